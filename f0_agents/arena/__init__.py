@@ -1,0 +1,1 @@
+"""Races between agents, and what they leave behind."""

@@ -1,0 +1,55 @@
+"""The `f0` command. It mounts each package's commands, and imports only the one that runs."""
+
+import importlib
+import os
+import sys
+import warnings
+from typing import Any
+
+import typer
+
+# name: (module, its Typer app, summary)
+_COMMANDS = {
+    "race": ("f0_agents.cli", "race_app", "Race drivers against each other and print the result."),
+}
+_USER_MISTAKE = 2  # exit status
+
+
+def main() -> None:
+    """Run `f0`. A user's mistake gets one line on standard error; F0_DEBUG=1 shows its traceback."""
+    name, *arguments = sys.argv[1:] or ["--help"]
+    if name in ("-h", "--help"):
+        print("Usage: f0 COMMAND [--help]\n\nHead-to-head autonomous racing at 1/10 scale.\n\nCommands:")
+        for command, (_, _, summary) in _COMMANDS.items():
+            print(f"  {command:<12}{summary}")
+        return
+    warnings.showwarning = _show_warning
+    try:
+        sys.exit(_run(name, arguments))
+    except (KeyboardInterrupt, typer.Abort):
+        sys.exit(130)
+    except Exception as error:
+        from f0_gym.toolkit import MissingExtraError
+
+        is_usage_error = hasattr(error, "format_message")
+        if os.environ.get("F0_DEBUG") or not (
+            is_usage_error or isinstance(error, ValueError | OSError | MissingExtraError)
+        ):
+            raise
+        message = error.format_message() if hasattr(error, "format_message") else str(error)
+        if message:  # empty when a group has shown its help instead
+            print(f"f0: {' '.join(message.splitlines())}", file=sys.stderr)
+        sys.exit(_USER_MISTAKE)
+
+
+def _run(name: str, arguments: list[str]) -> int:
+    if name not in _COMMANDS:
+        raise ValueError(f"unknown command {name!r}; choose from: {', '.join(_COMMANDS)}")
+    module, app, _ = _COMMANDS[name]
+    command = typer.main.get_command(getattr(importlib.import_module(module), app))
+    status = command.main(arguments, prog_name=f"f0 {name}", standalone_mode=False)
+    return status if isinstance(status, int) else 0
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"f0: warning: {message}", file=sys.stderr)

@@ -1,0 +1,20 @@
+"""The world of FormulaZero: tracks, cars, and the environments that race them."""
+
+from f0_gym.agent.protocol import Agent, Observation, Overlay, RaceInfo
+from f0_gym.sim.sensors import LidarParams
+from f0_gym.track.grid import OccupancyGrid
+from f0_gym.track.track import Track, TrackError
+from f0_gym.vehicle.params import VehicleParams, load_vehicle
+
+__all__ = [
+    "Agent",
+    "LidarParams",
+    "Observation",
+    "OccupancyGrid",
+    "Overlay",
+    "RaceInfo",
+    "Track",
+    "TrackError",
+    "VehicleParams",
+    "load_vehicle",
+]

@@ -1,0 +1,1 @@
+"""PettingZoo, Gymnasium and vector views of the one simulator."""

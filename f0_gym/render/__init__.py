@@ -1,0 +1,1 @@
+"""Frames, the window and video."""

@@ -1,0 +1,1 @@
+"""A batch of races as arrays, and the kernels that step it."""

@@ -1,0 +1,31 @@
+"""Building blocks for compiled drivers and for trainers. docs/toolkit.md describes each."""
+
+from f0_gym.support.arrays import Array, wrap
+from f0_gym.support.checks import MissingExtraError, check_count, check_name, check_number, import_extra
+from f0_gym.support.jit import kernel
+from f0_gym.support.storage import load_arrays, save_arrays, write_atomically
+from f0_gym.track.frame import TrackFrame, locate, locate_near, place
+from f0_gym.track.grid import ClearanceField, Walls, clearance_at
+from f0_gym.vehicle.params import GRAVITY
+
+__all__ = [
+    "GRAVITY",
+    "Array",
+    "ClearanceField",
+    "MissingExtraError",
+    "TrackFrame",
+    "Walls",
+    "check_count",
+    "check_name",
+    "check_number",
+    "clearance_at",
+    "import_extra",
+    "kernel",
+    "load_arrays",
+    "locate",
+    "locate_near",
+    "place",
+    "save_arrays",
+    "wrap",
+    "write_atomically",
+]

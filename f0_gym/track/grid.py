@@ -1,0 +1,130 @@
+"""The map as cells, and the tables that kernels read it through."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import numpy.typing as npt
+
+from f0_gym.support.arrays import Array
+from f0_gym.support.jit import kernel
+
+
+class Placement(NamedTuple):
+    """Where a grid lies in the world."""
+
+    x: float  # m, the outer corner of cell (0, 0)
+    y: float
+    cos: float  # of the grid's yaw
+    sin: float
+    resolution: float  # m, a cell's side
+
+
+class Walls(NamedTuple):
+    """A map for beams and bodies.
+
+    `boxes[row + 1, column + 1]` packs four bytes: for the quadrants (+x +y), (-x +y), (+x -y) and (-x -y), the
+    side in cells of the largest free square that has this cell at its corner. A wall is 0, and so is the border.
+    """
+
+    placement: Placement
+    boxes: Array  # uint32 (rows + 2, columns + 2)
+
+
+class ClearanceField(NamedTuple):
+    """Metres from each cell's centre to the nearest wall."""
+
+    placement: Placement
+    metres: Array  # float32 (rows, columns); 0 in a wall
+
+
+@dataclass(frozen=True, eq=False)
+class OccupancyGrid:
+    """A map. All that is not `free`, and all beyond the edge, stops cars and beams."""
+
+    free: Array  # bool (rows, columns); row 0 is the image's bottom row, so rows run along the grid's +y
+    resolution: float  # m, a cell's side
+    origin: tuple[float, float, float] = (0.0, 0.0, 0.0)  # x, y and yaw of the outer corner of cell (0, 0)
+
+    def __post_init__(self) -> None:
+        free = np.array(self.free, dtype=bool, order="C")
+        free.flags.writeable = False
+        object.__setattr__(self, "free", free)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpack, (np.packbits(self.free), self.free.shape, self.resolution, self.origin)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "OccupancyGrid":
+        return self
+
+    @functools.cached_property
+    def placement(self) -> Placement:
+        x, y, yaw = self.origin
+        return Placement(float(x), float(y), math.cos(yaw), math.sin(yaw), float(self.resolution))
+
+    @functools.cached_property
+    def walls(self) -> Walls:
+        rows, columns = self.free.shape
+        sides = np.zeros((rows + 2, columns + 2, 4), np.uint8)
+        _fill_box_sides(self.free, sides)
+        return Walls(self.placement, sides.view("<u4")[..., 0])
+
+    @functools.cached_property
+    def clearance(self) -> ClearanceField:
+        from scipy import ndimage  # slow to import, and plain stepping never needs it
+
+        cells = ndimage.distance_transform_edt(np.pad(self.free, 1))[1:-1, 1:-1]
+        return ClearanceField(self.placement, (np.maximum(cells - 0.5, 0.0) * self.resolution).astype(np.float32))
+
+    def to_cells(self, xy: npt.ArrayLike) -> Array:
+        """World points (..., 2) as fractional (column, row); cell (0, 0) spans [0, 1) in both."""
+        at = self.placement
+        return (np.asarray(xy, float) - (at.x, at.y)) @ np.array([[at.cos, -at.sin], [at.sin, at.cos]]) / at.resolution
+
+    def to_world(self, cells: npt.ArrayLike) -> Array:
+        """The inverse of `to_cells`."""
+        at = self.placement
+        return np.asarray(cells, float) * at.resolution @ np.array([[at.cos, at.sin], [-at.sin, at.cos]]) + (at.x, at.y)
+
+    def is_free(self, xy: npt.ArrayLike) -> Array:
+        """Whether each world point (..., 2) lies in a free cell."""
+        column, row = np.moveaxis(np.floor(self.to_cells(xy)), -1, 0)
+        inside = (row >= 0) & (row < self.free.shape[0]) & (column >= 0) & (column < self.free.shape[1])
+        return inside & self.free[np.where(inside, row, 0).astype(int), np.where(inside, column, 0).astype(int)]
+
+
+def _unpack(bits: Array, shape: tuple[int, int], resolution: float, origin: Any) -> OccupancyGrid:
+    return OccupancyGrid(np.unpackbits(bits, count=shape[0] * shape[1]).reshape(shape), resolution, origin)
+
+
+@kernel(allocates=False, inline=True)
+def to_cells(at: Placement, x: float, y: float) -> tuple[float, float]:
+    """A world point as fractional (column, row)."""
+    dx, dy = x - at.x, y - at.y
+    return (dx * at.cos + dy * at.sin) / at.resolution, (dy * at.cos - dx * at.sin) / at.resolution
+
+
+@kernel(allocates=False, inline=True)
+def clearance_at(field: ClearanceField, x: float, y: float) -> float:
+    """Metres from a world point to the nearest wall, to within a cell; 0 in a wall or off the map."""
+    column, row = to_cells(field.placement, x, y)
+    if 0.0 <= row < field.metres.shape[0] and 0.0 <= column < field.metres.shape[1]:
+        return field.metres[int(row), int(column)]
+    return 0.0
+
+
+@kernel(allocates=False)
+def _fill_box_sides(free: Array, sides: Array) -> None:
+    rows, columns = free.shape
+    for quadrant in range(4):
+        right, up = 1 - 2 * (quadrant & 1), 1 - (quadrant & 2)
+        for i in range(rows):
+            row = rows - i if up > 0 else i + 1
+            side = 0
+            for j in range(columns):
+                column = columns - j if right > 0 else j + 1
+                beyond = min(sides[row + up, column, quadrant], sides[row + up, column + right, quadrant])
+                side = min(side, np.int64(beyond), 254) + 1 if free[row - 1, column - 1] else 0
+                sides[row, column, quadrant] = side

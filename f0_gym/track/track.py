@@ -1,0 +1,103 @@
+"""A map with a loop on it."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+from f0_gym.support.arrays import Array
+from f0_gym.track.frame import TrackFrame, build_frame, locate_all, place_all
+from f0_gym.track.grid import OccupancyGrid
+
+STATION_SPACING = 0.1  # m
+
+
+class TrackError(ValueError):
+    """A track that cannot be used. The message names the file, the cause and the remedy."""
+
+
+class Track:
+    """A map and its closed centreline, whose first point is the start line. It never changes, so envs share it.
+
+    With `centerline=None` the map has no loop, and can only be driven with `laps=None`.
+    """
+
+    def __init__(self, grid: OccupancyGrid, centerline: npt.ArrayLike | None, name: str = "track") -> None:
+        self.name = name
+        self.grid = grid
+        self._centerline = None if centerline is None else resample_loop(centerline, STATION_SPACING)
+
+    def __repr__(self) -> str:
+        return f"Track({self.name!r}, {f'{self.length:.1f} m' if self.has_loop else 'no loop'})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        derived = {name for name, value in vars(Track).items() if isinstance(value, functools.cached_property)}
+        return {name: value for name, value in vars(self).items() if name not in derived}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Track":
+        return self
+
+    @property
+    def has_loop(self) -> bool:
+        return self._centerline is not None
+
+    @property
+    def centerline(self) -> Array:
+        """Evenly spaced world points (N, 2), in driving order, the first not repeated."""
+        if self._centerline is None:
+            raise TrackError(f"{self.name} has no loop; give centerline=FILE, or drive freely with laps=None")
+        view = self._centerline.view()
+        view.flags.writeable = False
+        return view
+
+    @functools.cached_property
+    def length(self) -> float:
+        """Metres in a lap of the centreline."""
+        return float(np.linalg.norm(np.roll(self.centerline, -1, axis=0) - self.centerline, axis=1).sum())
+
+    @functools.cached_property
+    def frame(self) -> TrackFrame:
+        """The track frame for compiled code."""
+        return build_frame(self.grid, self.centerline, self.length)
+
+    @functools.cached_property
+    def widths(self) -> Array:
+        """Metres of free space (N, 2) to the right and to the left of each centreline point, at most 10."""
+        normals = np.column_stack([-self.frame.stations["sin"], self.frame.stations["cos"]])
+        step = self.grid.resolution / 2
+        widths = np.zeros((len(normals), 2))
+        point, side = np.indices(widths.shape).reshape(2, -1)
+        for reach in np.arange(step, 10.0, step):
+            still_free = self.grid.is_free(self.centerline[point] + normals[point] * (reach * (2 * side - 1))[:, None])
+            point, side = point[still_free], side[still_free]
+            if not len(point):
+                break
+            widths[point, side] = reach
+        widths.flags.writeable = False
+        return widths
+
+    def to_frenet(self, xy: npt.ArrayLike) -> Array:
+        """World points (..., 2) as (s, d): metres along the centreline, and to its left."""
+        return self._convert(locate_all, xy)
+
+    def to_world(self, sd: npt.ArrayLike) -> Array:
+        """The inverse of `to_frenet`; `s` wraps at the line."""
+        return self._convert(place_all, sd)
+
+    def _convert(self, convert_all: Any, points: npt.ArrayLike) -> Array:
+        given = np.array(points, dtype=float, order="C")
+        if given.shape[-1:] != (2,) or not np.isfinite(given).all():
+            raise ValueError(f"points must be finite and of shape (..., 2); these have shape {given.shape}")
+        converted = np.empty_like(given)
+        convert_all(self.frame, given.reshape(-1, 2), converted.reshape(-1, 2))
+        return converted
+
+
+def resample_loop(points: npt.ArrayLike, spacing: float) -> Array:
+    """A closed polyline (N, 2) as points about `spacing` metres apart, from the same first point."""
+    corners = np.asarray(points, dtype=float)
+    closed = np.vstack([corners, corners[:1]])
+    along = np.concatenate([[0.0], np.cumsum(np.linalg.norm(np.diff(closed, axis=0), axis=1))])
+    even = np.linspace(0.0, along[-1], max(round(along[-1] / spacing), 8), endpoint=False)
+    return np.column_stack([np.interp(even, along, closed[:, axis]) for axis in (0, 1)])

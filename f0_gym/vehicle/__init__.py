@@ -1,0 +1,1 @@
+"""The car: parameters, single-track model, tyres and actuators."""

@@ -1,0 +1,1 @@
+"""The built-in tracks, a folder each, as ROS map files."""
