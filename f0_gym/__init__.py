@@ -3,6 +3,7 @@
 from f0_gym.agent.protocol import Agent, Observation, Overlay, RaceInfo
 from f0_gym.sim.sensors import LidarParams
 from f0_gym.track.grid import OccupancyGrid
+from f0_gym.track.load import load_track
 from f0_gym.track.track import Track, TrackError
 from f0_gym.vehicle.params import VehicleParams, load_vehicle
 
@@ -16,5 +17,6 @@ __all__ = [
     "Track",
     "TrackError",
     "VehicleParams",
+    "load_track",
     "load_vehicle",
 ]

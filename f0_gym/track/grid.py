@@ -78,6 +78,14 @@ class OccupancyGrid:
         cells = ndimage.distance_transform_edt(np.pad(self.free, 1))[1:-1, 1:-1]
         return ClearanceField(self.placement, (np.maximum(cells - 0.5, 0.0) * self.resolution).astype(np.float32))
 
+    def crop(self, keep: Array, margin: int) -> "OccupancyGrid":
+        """The part within `margin` cells of the box around the true cells of `keep`, at its place in the world."""
+        rows, columns = bounding_box(keep, margin)
+        if self.free[rows, columns].shape == self.free.shape:
+            return self
+        x, y = self.to_world((columns.start, rows.start))
+        return OccupancyGrid(self.free[rows, columns], self.resolution, (float(x), float(y), self.origin[2]))
+
     def to_cells(self, xy: npt.ArrayLike) -> Array:
         """World points (..., 2) as fractional (column, row); cell (0, 0) spans [0, 1) in both."""
         at = self.placement
@@ -93,6 +101,15 @@ class OccupancyGrid:
         column, row = np.moveaxis(np.floor(self.to_cells(xy)), -1, 0)
         inside = (row >= 0) & (row < self.free.shape[0]) & (column >= 0) & (column < self.free.shape[1])
         return inside & self.free[np.where(inside, row, 0).astype(int), np.where(inside, column, 0).astype(int)]
+
+
+def bounding_box(mask: Array, margin: int) -> tuple[slice, slice]:
+    """The rows and columns within `margin` of the box around the true cells, of which there must be one."""
+    rows, columns = np.flatnonzero(mask.any(axis=1)), np.flatnonzero(mask.any(axis=0))
+    return (
+        slice(max(rows[0] - margin, 0), rows[-1] + margin + 1),
+        slice(max(columns[0] - margin, 0), columns[-1] + margin + 1),
+    )
 
 
 def _unpack(bits: Array, shape: tuple[int, int], resolution: float, origin: Any) -> OccupancyGrid:

@@ -23,7 +23,14 @@ class Track:
     With `centerline=None` the map has no loop, and can only be driven with `laps=None`.
     """
 
-    def __init__(self, grid: OccupancyGrid, centerline: npt.ArrayLike | None, name: str = "track") -> None:
+    def __init__(
+        self,
+        grid: OccupancyGrid,
+        centerline: npt.ArrayLike | None,
+        name: str = "track",
+        given_raceline: npt.ArrayLike | None = None,
+    ) -> None:
+        self.given_raceline = None if given_raceline is None else np.array(given_raceline, dtype=float)
         self.name = name
         self.grid = grid
         self._centerline = None if centerline is None else resample_loop(centerline, STATION_SPACING)
