@@ -4,6 +4,7 @@ from f0_gym.agent.protocol import Agent, Observation, Overlay, RaceInfo
 from f0_gym.sim.sensors import LidarParams
 from f0_gym.track.grid import OccupancyGrid
 from f0_gym.track.load import load_track
+from f0_gym.track.raceline import Raceline, plan_raceline
 from f0_gym.track.track import Track, TrackError
 from f0_gym.vehicle.params import VehicleParams, load_vehicle
 
@@ -14,9 +15,11 @@ __all__ = [
     "OccupancyGrid",
     "Overlay",
     "RaceInfo",
+    "Raceline",
     "Track",
     "TrackError",
     "VehicleParams",
     "load_track",
     "load_vehicle",
+    "plan_raceline",
 ]

@@ -6,6 +6,7 @@ from f0_gym.support.jit import kernel
 from f0_gym.support.storage import load_arrays, save_arrays, write_atomically
 from f0_gym.track.frame import TrackFrame, locate, locate_near, place
 from f0_gym.track.grid import ClearanceField, Walls, clearance_at
+from f0_gym.track.speeds import SpeedLimits, limit_speeds, speed_limits
 from f0_gym.vehicle.params import GRAVITY
 
 __all__ = [
@@ -13,6 +14,7 @@ __all__ = [
     "Array",
     "ClearanceField",
     "MissingExtraError",
+    "SpeedLimits",
     "TrackFrame",
     "Walls",
     "check_count",
@@ -21,11 +23,13 @@ __all__ = [
     "clearance_at",
     "import_extra",
     "kernel",
+    "limit_speeds",
     "load_arrays",
     "locate",
     "locate_near",
     "place",
     "save_arrays",
+    "speed_limits",
     "wrap",
     "write_atomically",
 ]

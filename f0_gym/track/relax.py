@@ -1,0 +1,145 @@
+"""Relax a closed line to the least curvature that keeps it clear of the walls.
+
+The cost is ∫ (κ² + 1/R²) ds. Its second term keeps the line from swelling past radius R in an open room. Each round
+moves evenly spaced points along their normals by a Gauss-Newton step, which is a banded quadratic programme with
+bounds. A whole solve takes less time than OSQP needs to converge on one such step, whose condition grows as N⁴.
+"""
+
+import numpy as np
+
+from f0_gym.support.arrays import Array
+from f0_gym.track.grid import OccupancyGrid
+
+_SPACING = 0.2  # m between points
+_FREE_RADIUS = 6.0  # m, the R above
+_REACH = 0.5  # m that a point may move in a round
+_PROBES = np.linspace(-_REACH, _REACH, 21)
+_ROUNDS = 30
+_SETTLED = 2e-4  # the relative gain in cost below which a round is the last
+_FOLLOWING_STIFFNESS = 0.4**-4  # 1/m⁴: irons out only the wiggles shorter than about 2.5 m
+
+
+def relax_line(grid: OccupancyGrid, line: Array, margin: float, *, follow: bool = False) -> Array:
+    """The line (N, 2) of least curvature that passes obstacles on the same side as `line`, `margin` from walls.
+
+    In a gap too narrow for that it takes the middle. With `follow` the line is only smoothed and kept off the walls.
+    """
+    last_cost = np.inf
+    for _ in range(3 if follow else _ROUNDS):
+        line = resample_smoothly(line, _SPACING)
+        turns, normals, spacing = measure_loop(line)
+        cost = turns @ turns / spacing + len(line) * spacing / _FREE_RADIUS**2
+        low, high = _find_room(grid, line, normals, margin)
+        # Normals cross at the centre of a bend, so stop well short of it.
+        inward = 0.5 * spacing / np.maximum(np.abs(turns), 1e-9)
+        high = np.where(turns > 0, np.minimum(high, np.maximum(inward, low + 1e-3)), high)
+        low = np.where(turns < 0, np.maximum(low, np.minimum(-inward, high - 1e-3)), low)
+        bands, gradient = _linearise(turns, spacing, _FOLLOWING_STIFFNESS if follow else 1e-4)
+        line = line + normals * _solve_bounded(bands, gradient, low, high)[:, None]
+        if abs(last_cost - cost) < _SETTLED * cost:
+            break
+        last_cost = cost
+    return line
+
+
+def resample_smoothly(line: Array, spacing: float) -> Array:
+    """Evenly spaced points on a closed cubic through `line` (N, 2), from the same first point."""
+    line = line[np.linalg.norm(line - np.roll(line, -1, axis=0), axis=1) > 1e-6]
+    chords = np.roll(line, -1, axis=0) - line
+    lengths = np.linalg.norm(chords, axis=1, keepdims=True)
+    before = np.roll(lengths, 1, axis=0)
+    slopes = (before * chords / lengths + lengths * np.roll(chords, 1, axis=0) / before) / (before + lengths)
+    along = np.concatenate([[0.0], np.cumsum(lengths)])
+    even = np.linspace(0.0, along[-1], max(round(along[-1] / spacing), 12), endpoint=False)
+    i = np.searchsorted(along, even, side="right") - 1
+    u = (even - along[i])[:, None] / lengths[i]
+    bulge = (1 - u) * slopes[i] - u * slopes[(i + 1) % len(line)]
+    return line[i] + u * u * (3 - 2 * u) * chords[i] + u * (1 - u) * lengths[i] * bulge
+
+
+def measure_loop(line: Array) -> tuple[Array, Array, float]:
+    """The turn (N,) in radians and the left normal (N, 2) at evenly spaced points, and their spacing."""
+    ahead = (np.roll(line, -1, axis=0) - line) @ np.array([1, 1j])
+    turns = np.angle(ahead * np.roll(ahead, 1).conj())
+    headings = np.angle(ahead) - turns / 2
+    return turns, np.column_stack([-np.sin(headings), np.cos(headings)]), float(np.abs(ahead).mean())
+
+
+def _find_room(grid: OccupancyGrid, line: Array, normals: Array, margin: float) -> tuple[Array, Array]:
+    """The least and greatest move (N,) along each normal that ends `margin` from the walls."""
+    from scipy import ndimage
+
+    cells = grid.to_cells(line[:, None] + _PROBES[:, None] * normals[:, None]) - 0.5
+    clearance = ndimage.map_coordinates(grid.clearance.metres, [cells[..., 1], cells[..., 0]], float, order=1)
+    rows, middle = np.arange(len(line)), np.full(len(line), len(_PROBES) // 2)
+
+    # A point may climb away from a wall, but never dip past one to the room beyond.
+    first, last = _run_around(clearance >= np.minimum(clearance[rows, middle], margin)[:, None] - 0.01, middle)
+    columns = np.arange(len(_PROBES))
+    reachable = np.where((columns >= first[:, None]) & (columns <= last[:, None]), clearance, -1.0)
+    needed = np.minimum(margin, reachable.max(axis=1) - 0.03)
+    clear = reachable >= needed[:, None]
+    first, last = _run_around(clear, np.where(clear, np.abs(_PROBES), np.inf).argmin(axis=1))
+
+    def edge(inner: Array, step: int) -> Array:
+        outer = np.clip(inner + step, 0, len(_PROBES) - 1)
+        drop = np.maximum(clearance[rows, inner] - clearance[rows, outer], 1e-9)
+        share = np.minimum((clearance[rows, inner] - needed) / drop, 1.0)
+        return _PROBES[inner] + share * (_PROBES[outer] - _PROBES[inner])
+
+    return edge(first, -1) - 1e-3, edge(last, 1) + 1e-3
+
+
+def _run_around(mask: Array, inside: Array) -> tuple[Array, Array]:
+    """The first and last column of each row's run of true cells around column `inside`."""
+    columns = np.arange(mask.shape[1])
+    first = np.where(~mask & (columns < inside[:, None]), columns, -1).max(axis=1) + 1
+    last = np.where(~mask & (columns > inside[:, None]), columns, len(columns)).min(axis=1) - 1
+    return first, last
+
+
+def _linearise(turns: Array, spacing: float, stiffness: float) -> tuple[Array, Array]:
+    """Half the cost's Hessian, as entries (3, N) at (i, i), (i, i + 1) and (i, i + 2), and half its gradient (N,).
+
+    Point i adds the square of turn/√spacing, and a move x changes that by
+    (x[i-1] + (turn²/2 - 2)·x[i] + x[i+1]) / spacing^1.5. It changes the length by -turn·x[i] + (Δx)² / (2·spacing).
+    """
+    own = turns**2 / 2 - 2
+    tension = 0.5 / _FREE_RADIUS**2
+    bands = np.array([own**2 + 2, own + np.roll(own, -1), np.ones(len(own))]) / spacing**3
+    bands[0] += 2 * tension / spacing + stiffness * spacing
+    bands[1] -= tension / spacing
+    return bands, (np.roll(turns, 1) + own * turns + np.roll(turns, -1)) / spacing**2 - tension * turns
+
+
+def _solve_bounded(bands: Array, gradient: Array, low: Array, high: Array) -> Array:
+    """Minimise x·Hx/2 + gradient·x within the bounds, by a primal-dual interior point method. H is cyclic."""
+    from scipy.linalg import solveh_banded
+
+    # Taking points from both ends in turn unrolls the cycle into a plain band of twice the width.
+    count = len(gradient)
+    points = np.arange(count)
+    slot = np.minimum(2 * points, 2 * (count - points) - 1)
+    order = np.argsort(slot)
+    matrix = np.zeros((5, count))
+    for offset, band in enumerate(bands):
+        other = np.roll(slot, -offset)
+        matrix[np.abs(slot - other), np.minimum(slot, other)] = band
+    gradient, limits, diagonal = gradient[order], np.array([low[order], high[order]]), matrix[0].copy()
+
+    sign = np.array([[1.0], [-1.0]])
+    x, forces, centring = limits.mean(axis=0), np.ones((2, count)), 0.2
+    for _ in range(40):
+        slack = sign * (x - limits)
+        gap = float((slack * forces).mean())
+        if gap < 1e-7:
+            break
+        barrier, stiffness = centring * gap / slack, forces / slack
+        weight = stiffness.sum(axis=0)
+        matrix[0] = diagonal + weight
+        pull = weight * x - gradient + barrier[0] - barrier[1]
+        move = solveh_banded(matrix, pull, lower=True, check_finite=False) - x
+        change = barrier - forces - stiffness * sign * move
+        step = 1 / max(1.0, -1.01 * float((sign * move / slack).min()), -1.01 * float((change / forces).min()))
+        x, forces, centring = x + step * move, forces + step * change, max(0.05, 0.5 * (1 - step))
+    return x[slot]
