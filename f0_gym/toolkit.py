@@ -1,5 +1,7 @@
 """Building blocks for compiled drivers and for trainers. docs/toolkit.md describes each."""
 
+from f0_gym.sim.geometry import Box, time_to_touch
+from f0_gym.sim.lidar import Scanner, cast_scan, make_scanner, occlude_scan
 from f0_gym.support.arrays import Array, wrap
 from f0_gym.support.checks import MissingExtraError, check_count, check_name, check_number, import_extra
 from f0_gym.support.jit import kernel
@@ -12,11 +14,14 @@ from f0_gym.vehicle.params import GRAVITY
 __all__ = [
     "GRAVITY",
     "Array",
+    "Box",
     "ClearanceField",
     "MissingExtraError",
+    "Scanner",
     "SpeedLimits",
     "TrackFrame",
     "Walls",
+    "cast_scan",
     "check_count",
     "check_name",
     "check_number",
@@ -27,9 +32,12 @@ __all__ = [
     "load_arrays",
     "locate",
     "locate_near",
+    "make_scanner",
+    "occlude_scan",
     "place",
     "save_arrays",
     "speed_limits",
+    "time_to_touch",
     "wrap",
     "write_atomically",
 ]

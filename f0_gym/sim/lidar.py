@@ -1,0 +1,198 @@
+"""The ray marcher.
+
+Each cell knows the largest free square ahead of it in each quadrant, and a ray jumps to where it leaves that
+square, so it ends exactly on a wall's edge after five or six jumps. Neighbouring beams travel as one SIMD packet,
+and all live packets take one jump a pass, so the CPU overlaps their table reads.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from f0_gym.sim.geometry import Box
+from f0_gym.sim.sensors import LidarParams
+from f0_gym.support.arrays import Array, wrap
+from f0_gym.support.jit import kernel
+from f0_gym.support.lanes import (
+    WIDTH,
+    any_lane,
+    load,
+    look_up,
+    maximum,
+    minimum,
+    spread,
+    store,
+    to_floats,
+    to_ints,
+    where,
+)
+from f0_gym.support.memory import on_stack
+from f0_gym.track.grid import Walls, to_cells
+from f0_gym.track.track import Track
+
+# A packet of rays in the scratch space. Each is mirrored to run toward +u +v, in cells from the sensor's own.
+_TRAVELLED, _U0, _V0, _DU, _DV, _PER_U, _PER_V = range(0, 7 * WIDTH, WIDTH)  # floats: start, direction, its inverse
+_U, _V, _PLACE, _SIDE, _HOME, _U_STRIDE, _V_STRIDE = range(0, 7 * WIDTH, WIDTH)  # ints: cell, its byte in the table
+_PACKET_SIZE = 7 * WIDTH
+_PACKETS = 48  # in flight at once
+_SCRATCH_SIZE = _PACKETS * _PACKET_SIZE
+
+
+class Scanner(NamedTuple):
+    """A LIDAR on a map, for compiled code."""
+
+    walls: Walls
+    directions: Array  # float32 (2, beams padded to whole packets): each beam's cosine and sine in the car's frame
+    fov: float  # rad
+    max_range: float  # m
+    offset: float  # m ahead of the centre of gravity
+
+
+def beam_directions(lidar: LidarParams) -> Array:
+    angles = np.pad(lidar.angles, (0, -lidar.beams % WIDTH), mode="edge")
+    return np.array([np.cos(angles), np.sin(angles)], np.float32)
+
+
+def make_scanner(track: Track, lidar: LidarParams) -> Scanner:
+    """What `cast_scan` and `occlude_scan` need. It never changes, so threads may share it."""
+    return Scanner(track.grid.walls, beam_directions(lidar), lidar.fov, lidar.max_range, lidar.offset)
+
+
+@kernel(allocates=False)
+def cast_scan(scanner: Scanner, x: float, y: float, yaw: float, ranges: Array) -> None:
+    """Fill `ranges` (float32, one for each beam) with the walls as a car at this pose sees them, free of noise."""
+    at, boxes = scanner.walls
+    cos, sin = math.cos(yaw), math.sin(yaw)
+    column, row = to_cells(at, x + scanner.offset * cos, y + scanner.offset * sin)
+    if not (0.0 <= row < boxes.shape[0] - 2 and 0.0 <= column < boxes.shape[1] - 2 and abs(cos) <= 1.0):
+        for beam in range(len(ranges)):
+            ranges[beam] = 0.0
+        return
+    floats, ints = on_stack(_SCRATCH_SIZE, np.float32), on_stack(_SCRATCH_SIZE, np.int32)
+    sensor = Box(column, row, cos * at.cos + sin * at.sin, sin * at.cos - cos * at.sin, 0.0, 0.0)
+    beams = min(len(ranges), scanner.directions.shape[1])
+    for first in range(0, beams, _PACKETS * WIDTH):
+        count = min(beams - first, _PACKETS * WIDTH)
+        packets = (count + WIDTH - 1) // WIDTH
+        _aim(scanner, sensor, first, packets, floats, ints)
+        _march(boxes, scanner.max_range / at.resolution, packets, floats, ints)
+        for packet in range(packets):  # collect the results at the front, over packets already read
+            metres = load(floats, packet * _PACKET_SIZE + _TRAVELLED) * spread(at.resolution)
+            store(floats, packet * WIDTH, minimum(metres, spread(scanner.max_range)))
+        for beam in range(count):
+            ranges[np.uint64(first + beam)] = floats[np.uint64(beam)]
+
+
+@kernel(allocates=False, inline=True)
+def _aim(scanner: Scanner, sensor: Box, first: int, packets: int, floats: Array, ints: Array) -> None:
+    """Start `packets` of rays from beam `first`, for a `sensor` posed in the grid's cells."""
+    zero, one, cos, sin = spread(0.0), spread(1.0), spread(sensor.cos), spread(sensor.sin)
+    inside_x, inside_y = spread(sensor.x - int(sensor.x)), spread(sensor.y - int(sensor.y))
+    row_bytes = 4 * scanner.walls.boxes.shape[1]
+    cell = spread((int(sensor.y) + 1) * row_bytes + 4 * (int(sensor.x) + 1))
+    for packet in range(packets):
+        beam, start = first + packet * WIDTH, packet * _PACKET_SIZE
+        ahead, left = load(scanner.directions, beam), load(scanner.directions, scanner.directions.shape[1] + beam)
+        dx, dy = ahead * cos - left * sin, ahead * sin + left * cos
+        west, south = dx < zero, dy < zero
+        du, dv = where(west, zero - dx, dx), where(south, zero - dy, dy)
+        home = cell + where(west, spread(1), spread(0)) + where(south, spread(2), spread(0))
+        store(floats, start + _TRAVELLED, zero)
+        store(floats, start + _U0, where(west, one - inside_x, inside_x))
+        store(floats, start + _V0, where(south, one - inside_y, inside_y))
+        store(floats, start + _DU, du)
+        store(floats, start + _DV, dv)
+        store(floats, start + _PER_U, one / maximum(du, spread(1e-12)))
+        store(floats, start + _PER_V, one / maximum(dv, spread(1e-12)))
+        store(ints, start + _U, spread(0))
+        store(ints, start + _V, spread(0))
+        store(ints, start + _HOME, home)
+        store(ints, start + _PLACE, home)
+        store(ints, start + _U_STRIDE, where(west, spread(-4), spread(4)))
+        store(ints, start + _V_STRIDE, where(south, spread(-row_bytes), spread(row_bytes)))
+
+
+@kernel(allocates=False, inline=True)
+def _march(boxes: Array, limit: float, packets: int, floats: Array, ints: Array) -> None:
+    live, moves = on_stack(_PACKETS, np.int64), on_stack(_PACKETS, np.int64)
+    for packet in range(packets):
+        live[packet] = packet * _PACKET_SIZE
+    # Three short loops a pass, as the CPU overlaps more packets in each than it would in one long loop.
+    while packets > 0:
+        for slot in range(packets):
+            start = live[slot]
+            in_range = load(floats, start + _TRAVELLED) < spread(limit)
+            side = where(in_range, look_up(boxes, ints, start + _PLACE), spread(0))
+            store(ints, start + _SIDE, side)
+            moves[slot] = any_lane(spread(0) < side)
+        still_live = 0
+        for slot in range(packets):
+            live[np.uint64(still_live)] = live[slot]
+            still_live += moves[slot]
+        packets = still_live
+        for slot in range(packets):
+            _jump(live[slot], floats, ints)
+
+
+@kernel(allocates=False, inline=True)
+def _jump(start: int, floats: Array, ints: Array) -> None:
+    """Move a packet's rays to where they leave their free squares. A ray whose square has no size stays."""
+    u, v, side = load(ints, start + _U), load(ints, start + _V), load(ints, start + _SIDE)
+    u0, v0, far_u, far_v = load(floats, start + _U0), load(floats, start + _V0), u + side, v + side
+    to_far_u = (to_floats(far_u) - u0) * load(floats, start + _PER_U)
+    to_far_v = (to_floats(far_v) - v0) * load(floats, start + _PER_V)
+    leaves_by_u, reached = to_far_u < to_far_v, minimum(to_far_u, to_far_v)
+    # The other coordinate stays within the square, so rounding never slips a ray through a corner.
+    near_u = maximum(minimum(to_ints(u0 + reached * load(floats, start + _DU)), far_u - spread(1)), u)
+    near_v = maximum(minimum(to_ints(v0 + reached * load(floats, start + _DV)), far_v - spread(1)), v)
+    u, v = where(leaves_by_u, far_u, near_u), where(leaves_by_u, near_v, far_v)
+    offset = u * load(ints, start + _U_STRIDE) + v * load(ints, start + _V_STRIDE)
+    store(ints, start + _U, u)
+    store(ints, start + _V, v)
+    store(ints, start + _PLACE, load(ints, start + _HOME) + offset)
+    store(floats, start + _TRAVELLED, where(spread(0) < side, reached, load(floats, start + _TRAVELLED)))
+
+
+@kernel(allocates=False)
+def occlude_scan(scanner: Scanner, x: float, y: float, yaw: float, body: Box, ranges: Array) -> None:
+    """Shorten the `ranges` of a car at this pose where its beams meet another car's `body`."""
+    cos, sin = math.cos(yaw), math.sin(yaw)
+    dx, dy = body.x - x - scanner.offset * cos, body.y - y - scanner.offset * sin
+    distance, radius = math.sqrt(dx * dx + dy * dy), math.sqrt(body.half_length**2 + body.half_width**2)
+    if not distance - radius < scanner.max_range:
+        return
+    beams = min(len(ranges), scanner.directions.shape[1])
+    # The sensor, and the turn from its frame to the body's, in the body's frame.
+    sensor = Box(
+        -dx * body.cos - dy * body.sin,
+        dx * body.sin - dy * body.cos,
+        cos * body.cos + sin * body.sin,
+        sin * body.cos - cos * body.sin,
+        body.half_length,
+        body.half_width,
+    )
+    if distance <= radius or beams == 1:
+        _clip_beams(scanner.directions, sensor, 0, beams, ranges)
+        return
+    bearing, half_span = wrap(math.atan2(dy, dx) - yaw, math.tau), math.asin(radius / distance)
+    per_radian = (beams - 1) / scanner.fov
+    for turn in (-math.tau, 0.0, math.tau):  # a car straight behind shows at both ends of a wide scan
+        middle = bearing + turn + scanner.fov / 2
+        first, last = max((middle - half_span) * per_radian, 0.0), min((middle + half_span) * per_radian, beams - 1.0)
+        if first <= last:
+            _clip_beams(scanner.directions, sensor, int(first), int(last) + 1, ranges)
+
+
+@kernel(allocates=False)
+def _clip_beams(directions: Array, sensor: Box, first: int, stop: int, ranges: Array) -> None:
+    """The slab test against a rectangle of `sensor`'s half sides at the origin, from `sensor`'s pose."""
+    cos, sin, one, zero = np.float32(sensor.cos), np.float32(sensor.sin), np.float32(1.0), np.float32(0.0)
+    back, front = np.float32(-sensor.half_length - sensor.x), np.float32(sensor.half_length - sensor.x)
+    right, left = np.float32(-sensor.half_width - sensor.y), np.float32(sensor.half_width - sensor.y)
+    for beam in range(np.uint64(first), np.uint64(stop)):
+        per_x = one / (directions[0, beam] * cos - directions[1, beam] * sin)
+        per_y = one / (directions[0, beam] * sin + directions[1, beam] * cos)
+        enter = max(max(min(back * per_x, front * per_x), min(right * per_y, left * per_y)), zero)
+        leave = min(max(back * per_x, front * per_x), max(right * per_y, left * per_y))
+        ranges[beam] = enter if enter <= leave and enter < ranges[beam] else ranges[beam]

@@ -1,0 +1,56 @@
+"""Raw memory for kernels that may not allocate."""
+
+from typing import Any
+
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+from numba.np.arrayobj import populate_array
+
+
+def _make_array(context: Any, builder: Any, array_type: Any, pointer: Any, shape: list[Any]) -> Any:
+    array = context.make_array(array_type)(context, builder)
+    element = context.get_data_type(array_type.dtype)
+    item_size = context.get_constant(types.intp, context.get_abi_sizeof(element))
+    strides = [item_size]
+    for length in shape[:0:-1]:
+        strides.insert(0, builder.mul(strides[0], length))
+    data = builder.bitcast(pointer, array.data.type)
+    return populate_array(array, data=data, shape=shape, strides=strides, itemsize=item_size, meminfo=None)._getvalue()
+
+
+@intrinsic(prefer_literal=True)
+def on_stack(_: Any, length: Any, dtype: Any) -> Any:
+    """An uninitialised array of constant `length` that lives until the calling kernel returns."""
+    array_type = types.Array(dtype.dtype, 1, "C")
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        with builder.goto_entry_block():
+            pointer = builder.alloca(context.get_data_type(array_type.dtype), size=length.literal_value)
+        pointer.align = 64  # a cache line
+        return _make_array(context, builder, array_type, pointer, [values[0]])
+
+    return array_type(length, dtype), emit
+
+
+@intrinsic
+def at_address(_: Any, address: Any, shape: Any, dtype: Any) -> Any:
+    """The contiguous array at `address`. Whoever stored the address keeps the array alive."""
+    array_type = types.Array(dtype.dtype, len(shape), "C")
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointer = builder.inttoptr(values[0], cgutils.voidptr_t)
+        return _make_array(context, builder, array_type, pointer, cgutils.unpack_tuple(builder, values[1]))
+
+    return array_type(address, types.UniTuple(types.intp, len(shape)), dtype), emit
+
+
+@intrinsic
+def claim(_: Any, counter: Any, amount: Any) -> Any:
+    """Add `amount` to the int64 `counter[0]` atomically, and return what it held before."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(counter)(context, builder, values[0]).data
+        return builder.atomic_rmw("add", data, values[1], "monotonic")
+
+    return types.int64(counter, types.int64), emit
