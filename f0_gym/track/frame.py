@@ -14,12 +14,13 @@ from f0_gym.support.jit import kernel
 from f0_gym.track.grid import OccupancyGrid, Placement, to_cells
 
 STATION = np.dtype([("x", "f8"), ("y", "f8"), ("cos", "f8"), ("sin", "f8")])  # a point and its heading
+_LABELLED_MARGIN = 20.0  # m around the centreline's box; further out, the straight distance picks the station
 
 
 class TrackFrame(NamedTuple):
     """A centreline for kernels. Station `i` lies at s = i · length / len(stations)."""
 
-    placement: Placement
+    placement: Placement  # of `nearest`, which may cover less than the grid
     length: float  # m
     stations: Array  # STATION (N,)
     nearest: Array  # int32 (rows, columns): the station nearest by a way through free cells, or -1
@@ -30,6 +31,7 @@ def build_frame(grid: OccupancyGrid, centerline: Array, length: float) -> TrackF
     tangents = np.roll(centerline, -1, axis=0) - np.roll(centerline, 1, axis=0)
     tangents /= np.maximum(np.linalg.norm(tangents, axis=1, keepdims=True), 1e-12)
     stations = np.hstack([centerline, tangents]).view(STATION)[:, 0]
+    grid = grid.crop_around(centerline, _LABELLED_MARGIN)
     nearest = np.full(grid.free.shape, -1, np.int32)
     on_map = np.flatnonzero(grid.is_free(centerline))
     _spread_stations(grid.free, on_map, grid.to_cells(centerline[on_map]).astype(np.int64), nearest)

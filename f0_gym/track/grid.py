@@ -73,14 +73,27 @@ class OccupancyGrid:
 
     @functools.cached_property
     def clearance(self) -> ClearanceField:
-        from scipy import ndimage  # slow to import, and plain stepping never needs it
+        metres = np.zeros(self.free.shape, np.float32)
+        columns = self.free.shape[1]
+        _fill_clearance(self.free, float(self.resolution), metres, np.zeros((3, columns + 3)))
+        return ClearanceField(self.placement, metres)
 
-        cells = ndimage.distance_transform_edt(np.pad(self.free, 1))[1:-1, 1:-1]
-        return ClearanceField(self.placement, (np.maximum(cells - 0.5, 0.0) * self.resolution).astype(np.float32))
+    def with_free(self, free: Array) -> "OccupancyGrid":
+        """Other cells at the same place."""
+        return OccupancyGrid(free, self.resolution, self.origin)
 
     def crop(self, keep: Array, margin: int) -> "OccupancyGrid":
         """The part within `margin` cells of the box around the true cells of `keep`, at its place in the world."""
-        rows, columns = bounding_box(keep, margin)
+        rows, columns = np.flatnonzero(keep.any(axis=1)), np.flatnonzero(keep.any(axis=0))
+        return self._part(np.array([[columns[0], rows[0]], [columns[-1], rows[-1]]]), margin) if len(rows) else self
+
+    def crop_around(self, xy: Array, margin: float) -> "OccupancyGrid":
+        """The part within `margin` metres of the box around world points (N, 2)."""
+        cells = np.clip(self.to_cells(xy), 0, np.array(self.free.shape[::-1]) - 1)
+        return self._part(cells.astype(int), math.ceil(margin / self.resolution))
+
+    def _part(self, cells: Array, margin: int) -> "OccupancyGrid":
+        columns, rows = (slice(max(axis.min() - margin, 0), axis.max() + margin + 1) for axis in cells.T)
         if self.free[rows, columns].shape == self.free.shape:
             return self
         x, y = self.to_world((columns.start, rows.start))
@@ -101,15 +114,6 @@ class OccupancyGrid:
         column, row = np.moveaxis(np.floor(self.to_cells(xy)), -1, 0)
         inside = (row >= 0) & (row < self.free.shape[0]) & (column >= 0) & (column < self.free.shape[1])
         return inside & self.free[np.where(inside, row, 0).astype(int), np.where(inside, column, 0).astype(int)]
-
-
-def bounding_box(mask: Array, margin: int) -> tuple[slice, slice]:
-    """The rows and columns within `margin` of the box around the true cells, of which there must be one."""
-    rows, columns = np.flatnonzero(mask.any(axis=1)), np.flatnonzero(mask.any(axis=0))
-    return (
-        slice(max(rows[0] - margin, 0), rows[-1] + margin + 1),
-        slice(max(columns[0] - margin, 0), columns[-1] + margin + 1),
-    )
 
 
 def _unpack(bits: Array, shape: tuple[int, int], resolution: float, origin: Any) -> OccupancyGrid:
@@ -145,3 +149,35 @@ def _fill_box_sides(free: Array, sides: Array) -> None:
                 beyond = min(sides[row + up, column, quadrant], sides[row + up, column + right, quadrant])
                 side = min(side, np.int64(beyond), 254) + 1 if free[row - 1, column - 1] else 0
                 sides[row, column, quadrant] = side
+
+
+@kernel(allocates=False)
+def _fill_clearance(free: Array, resolution: float, metres: Array, scratch: Array) -> None:
+    """Felzenszwalb and Huttenlocher's exact distance transform (2012), in place: SciPy's takes 8 times the memory."""
+    rows, columns = free.shape
+    for row in range(rows):  # cells to the nearest wall below, and then below or above
+        for column in range(columns):
+            if free[row, column]:
+                metres[row, column] = metres[row - 1, column] + 1.0 if row else 1.0
+    for row in range(rows - 1, -1, -1):
+        for column in range(columns):
+            metres[row, column] = min(metres[row, column], metres[row + 1, column] + 1.0 if row < rows - 1 else 1.0)
+    # Along a row the squared distance is the lower envelope of one parabola for each column, and one for each edge.
+    apex, height, begins = scratch[0], scratch[1], scratch[2]
+    for row in range(rows):
+        last = 0
+        apex[0], height[0], begins[0] = -1.0, 0.0, -math.inf
+        for column in range(columns + 1):
+            squared = np.float64(metres[row, column]) ** 2 if column < columns else 0.0
+            while True:
+                crossing = (squared + column**2 - height[last] - apex[last] ** 2) / (2.0 * (column - apex[last]))
+                if crossing > begins[last]:
+                    break
+                last -= 1
+            last += 1
+            apex[last], height[last], begins[last] = column, squared, crossing
+        for column in range(columns - 1, -1, -1):
+            while begins[last] > column:
+                last -= 1
+            cells = math.sqrt((column - apex[last]) ** 2 + height[last])
+            metres[row, column] = max(cells - 0.5, 0.0) * resolution

@@ -31,7 +31,8 @@ class MapSettings(NamedTuple):
     negate: bool
     free_thresh: float
     mode: str
-    centerline: str | None  # a line file beside the YAML, named by the `formulazero_centerline` key that we write
+    centerline: str | None  # line files beside the YAML, named by keys that only we write
+    raceline: str | None
 
 
 def find_yaml(path: Path) -> Path:
@@ -83,10 +84,10 @@ def read_settings(path: Path) -> MapSettings:
     mode = str(keys.get("mode") or "trinary").strip().lower()
     if mode not in _MODES:
         raise refuse("mode", f"one of {', '.join(_MODES)}")
-    line = keys.get("formulazero_centerline")
+    lines = [str(keys.get(f"formulazero_{role}") or "") or None for role in ("centerline", "raceline")]
     x, y, yaw = [*origin, 0.0][:3]
     free = min(free, occupied)  # ROS tests for occupied first
-    return MapSettings(keys["image"], resolution, (x, y, yaw), bool(negated), free, mode, str(line) if line else None)
+    return MapSettings(keys["image"], resolution, (x, y, yaw), bool(negated), free, mode, *lines)
 
 
 def find_image(path: Path, written: str) -> tuple[Path, str | None]:
