@@ -147,7 +147,7 @@ def _fill_box_sides(free: Array, sides: Array) -> None:
             for j in range(columns):
                 column = columns - j if right > 0 else j + 1
                 beyond = min(sides[row + up, column, quadrant], sides[row + up, column + right, quadrant])
-                side = min(side, np.int64(beyond), 254) + 1 if free[row - 1, column - 1] else 0
+                side = min(side, int(beyond), 254) + 1 if free[row - 1, column - 1] else 0
                 sides[row, column, quadrant] = side
 
 

@@ -94,7 +94,7 @@ def _fill_in(floor: Floor, points: Array) -> Array:
 
 def _in_a_wall(floor: Floor, line: Array) -> Array:
     """Whether the step from each point to the next meets a wall, however thin."""
-    return ~floor.grid.is_free(np.linspace(line, np.roll(line, -1, axis=0), 8)).all(axis=0)
+    return np.logical_not(floor.grid.is_free(np.linspace(line, np.roll(line, -1, axis=0), 8)).all(axis=0))
 
 
 def _repair(floor: Floor, line: Array, name: str) -> tuple[Array, str | None]:

@@ -13,6 +13,8 @@ from f0_gym.track.track import TrackError
 
 IMAGE_SUFFIXES = (".png", ".pgm", ".pbm", ".ppm", ".pnm", ".bmp", ".tif", ".tiff", ".gif", ".webp", ".jpg", ".jpeg")
 YAML_SUFFIXES = (".yaml", ".yml")
+PLOT_ENDING = "_plot.png"  # of our own pictures, which are never the map
+FORMAT_VERSION = 1  # of the keys that only we write
 _MODES = ("trinary", "scale", "raw")
 _MAX_NODES = 100_000  # once aliases are expanded
 _MAX_DEPTH = 30
@@ -84,6 +86,8 @@ def read_settings(path: Path) -> MapSettings:
     mode = str(keys.get("mode") or "trinary").strip().lower()
     if mode not in _MODES:
         raise refuse("mode", f"one of {', '.join(_MODES)}")
+    if _number(keys.get("formulazero_format", "1")) > FORMAT_VERSION:
+        raise TrackError(f"{path} was written by a newer release; upgrade formulazero")
     lines = [str(keys.get(f"formulazero_{role}") or "") or None for role in ("centerline", "raceline")]
     x, y, yaw = [*origin, 0.0][:3]
     free = min(free, occupied)  # ROS tests for occupied first
@@ -100,6 +104,7 @@ def find_image(path: Path, written: str) -> tuple[Path, str | None]:
     except OSError:  # someone else's home folder, or a name too long for this system
         pass
     images = sorted(_files_in(path.parent, IMAGE_SUFFIXES), key=lambda file: IMAGE_SUFFIXES.index(file.suffix.lower()))
+    images = [file for file in images if not file.name.endswith(PLOT_ENDING)]
     alone = len(images) == 1 and not any(
         other.name != path.name and _describes_a_map(other) for other in _files_in(path.parent, YAML_SUFFIXES)
     )
