@@ -1,0 +1,186 @@
+"""The `follow-gap` driver: it steers for the deepest gap in its scan, and never uses its pose.
+
+Each return blocks the directions in which the car would pass too near it, which leaves gaps. The deepest gap often
+leads into a side room, so at a fork the car keeps to the infield, whose side is all that it takes from the track.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from f0_agents.classic.tracker import Motion, Tracker, drive_arc, make_tracker
+from f0_gym import Observation, RaceInfo
+from f0_gym.toolkit import Array, check_number, kernel
+
+_SECTORS = 128  # at most; beams are pooled into this many
+_VIEW = 2.0  # rad to each side in which it looks for a gap
+_HORIZON = 9.0  # m; all gaps past this depth are as good
+_WAY_ON = 3.0  # m of depth that make a gap a way on
+_SPREAD = 0.35  # rad that the aim may lie outward of the innermost way on
+_GAP_MARGIN = 0.12  # m to each side of the body that a gap must have
+_BERTH = 0.55  # m to each side of the body that it likes to have
+_CAUTION = 6.0  # rad of turning that it gives up for that berth
+_ARCS = 21
+_GRIP_SHARE = 0.8
+
+
+class _Sight(NamedTuple):
+    """How a scan is pooled into sectors, and room to work in."""
+
+    starts: Array  # int (N + 1,), each sector's first beam
+    angles: Array  # rad (N,)
+    max_range: float  # m
+    infield: float  # 1 if it lies to the left, -1 to the right, 0 if there is none
+    half_width: float  # m
+    nose: float  # m ahead of the LIDAR
+    ranges: Array  # m (N,)
+    depths: Array  # m (N,)
+    near: Array  # m (N, 3): how far, how far left and how far ahead each near return is
+
+
+class FollowGap:
+    """Drives by LIDAR and its own velocity, at most `max_speed` m/s. It needs no loop and no localisation."""
+
+    def __init__(self, max_speed: float | None = None) -> None:
+        self.max_speed = None if max_speed is None else check_number("max_speed", max_speed, positive=True)
+
+    def reset(self, race: RaceInfo, seed: int) -> None:
+        if race.lidar is None:
+            raise ValueError("follow-gap drives by LIDAR, and this race has none; leave out lidar=None")
+        count = min(race.lidar.beams, _SECTORS)
+        starts = np.arange(count + 1) * race.lidar.beams // count
+        infield = 0.0
+        if race.track.has_loop:
+            x, y = race.track.centerline.T
+            infield = float(np.sign(x @ np.roll(y, -1) - y @ np.roll(x, -1)))  # the sign of the enclosed area
+        self._tracker = make_tracker(race, self.max_speed)
+        self._sight = _Sight(
+            starts=starts,
+            angles=np.add.reduceat(race.lidar.angles, starts[:-1]) / np.diff(starts),
+            max_range=race.lidar.max_range,
+            infield=infield,
+            half_width=race.vehicle.width / 2,
+            nose=race.vehicle.length / 2 - race.lidar.offset,
+            ranges=np.empty(count),
+            depths=np.empty(count),
+            near=np.empty((count, 3)),
+        )
+
+    def act(self, observation: Observation) -> tuple[float, float]:
+        return _follow_gap(self._tracker, self._sight, observation["scan"], observation["velocity"])
+
+
+@kernel(allocates=False)
+def _follow_gap(tracker: Tracker, sight: _Sight, scan: Array, velocity: Array) -> tuple[float, float]:
+    motion = Motion(0.0, 0.0, 0.0, np.float64(velocity[0]), np.float64(velocity[1]), np.float64(velocity[2]))
+    speed = max(motion.forward, 0.0)
+    slip = math.atan2(motion.leftward, max(speed, 0.5))
+    _pool(sight, scan)
+    _measure_depths(sight)
+    aim = _choose_gap(sight)
+
+    course = slip + motion.yaw_rate * tracker.steering_lag
+    turn = min(max(sight.angles[aim] - course, -math.pi / 2), math.pi / 2)
+    lookahead = 0.7 + 0.35 * speed
+    sharpest = math.tan(tracker.max_steering) / (tracker.to_front + tracker.to_rear)
+    sharpest = min(0.9 * sharpest, 1.2 * tracker.grip / max(speed * speed, 0.1))
+    pursuit = 2.0 * math.sin(turn) / lookahead
+    curvature, room = _choose_arc(sight, course, pursuit, sharpest, lookahead + 0.4)
+
+    grip = _GRIP_SHARE * tracker.grip
+    room = min(room, sight.depths[aim]) - sight.nose - 0.1 - speed * (tracker.speed_lag + tracker.speed_response)
+    wanted = math.sqrt(min(grip, tracker.braking) * max(room, 0.0))  # brakes with half of the grip
+    wanted = min(wanted, math.sqrt(grip / max(abs(curvature), abs(pursuit), 1e-6)))
+    return drive_arc(tracker, motion, curvature, wanted)
+
+
+@kernel(allocates=False)
+def _pool(sight: _Sight, scan: Array) -> None:
+    """Each sector's nearest return. One with none is as near as its neighbours, unless they have none either."""
+    ranges, nearest = sight.ranges, sight.depths
+    count = len(ranges)
+    for sector in range(count):
+        least = math.inf
+        for beam in range(sight.starts[sector], min(sight.starts[sector + 1], len(scan))):
+            if 0.02 < scan[beam] < least:  # false for NaN; some drivers report no return as 0
+                least = scan[beam]
+        nearest[sector] = min(least, sight.max_range)
+    for sector in range(count):
+        ranges[sector] = nearest[sector]
+        if nearest[sector] >= sight.max_range and count >= 32:
+            ranges[sector] = min(nearest[max(sector - 1, 0)], nearest[min(sector + 1, count - 1)])
+
+
+@kernel(allocates=False)
+def _measure_depths(sight: _Sight) -> None:
+    """Fill `depths` with how far a disc a little wider than the car can slide in each direction."""
+    count, radius = len(sight.ranges), sight.half_width + _GAP_MARGIN
+    step = (sight.angles[-1] - sight.angles[0]) / (count - 1) if count > 1 else math.pi
+    for sector in range(count):
+        sight.depths[sector] = min(sight.ranges[sector], _HORIZON)
+    for sector in range(count):
+        distance = sight.ranges[sector]
+        if distance < min(_HORIZON, sight.max_range):
+            reach = int(math.asin(min(radius / distance, 1.0)) / step + 0.5)
+            for other in range(max(sector - reach, 0), min(sector + reach + 1, count)):
+                sight.depths[other] = min(sight.depths[other], distance)
+
+
+@kernel(allocates=False)
+def _choose_gap(sight: _Sight) -> int:
+    """The sector to steer for."""
+    angles, depths, count = sight.angles, sight.depths, len(sight.angles)
+    best, best_score = count // 2, -math.inf
+    for sector in range(count):
+        score = depths[sector] * (1.0 - 0.1 * angles[sector] ** 2)
+        if abs(angles[sector]) <= _VIEW and score > best_score:
+            best, best_score = sector, score
+    if sight.infield == 0.0:
+        return best
+    enough, outward = min(_WAY_ON, depths[best]), -int(sight.infield)
+    inner = 0 if outward > 0 else count - 1
+    while depths[inner] >= enough:  # it needs a wall to keep to, or it would circle in the open
+        inner += outward
+        if not 0 <= inner < count or sight.infield * angles[inner] < -_SPREAD:
+            return best
+    while not (abs(angles[inner]) <= _VIEW and depths[inner] >= enough):
+        inner += outward
+        if not 0 <= inner < count:
+            return best
+    aim = sector = inner
+    while 0 <= sector < count and depths[sector] >= enough and abs(angles[sector] - angles[inner]) <= _SPREAD:
+        if depths[sector] - 0.1 * abs(angles[sector]) > depths[aim] - 0.1 * abs(angles[aim]):
+            aim = sector
+        sector += outward
+    return aim
+
+
+@kernel(allocates=False)
+def _choose_arc(sight: _Sight, course: float, pursuit: float, sharpest: float, length: float) -> tuple[float, float]:
+    """The curvature that stays near `pursuit` yet gives returns a berth, and the metres of room along its arc."""
+    near = 0
+    for sector in range(len(sight.ranges)):
+        distance, angle = sight.ranges[sector], sight.angles[sector] - course
+        if distance < min(length + _BERTH, sight.max_range) and abs(angle) < 1.9:
+            sight.near[near, 0], sight.near[near, 1] = distance, distance * math.sin(angle)
+            sight.near[near, 2] = distance * math.cos(angle)
+            near += 1
+    pursuit = min(max(pursuit, -sharpest), sharpest)
+    best, best_cost, best_room = pursuit, math.inf, _HORIZON
+    for arc in range(_ARCS + 1):
+        curvature = pursuit if arc == _ARCS else sharpest * (2.0 * arc / (_ARCS - 1) - 1.0)
+        crowding, room = 0.0, _HORIZON
+        for i in range(near):
+            distance, left, ahead = sight.near[i, 0], sight.near[i, 1], sight.near[i, 2]
+            # The exact distance from the arc's circle, in a form that holds at zero curvature.
+            power = curvature * distance * distance - 2.0 * left
+            aside = abs(power) / (1.0 + math.sqrt(max(1.0 + curvature * power, 0.0))) - sight.half_width
+            fade = min((length + _BERTH - distance) / (0.5 * length), 1.0)
+            crowding = max(crowding, fade * (1.0 - aside / _BERTH))
+            if aside < 0.06 and ahead > 0.0:
+                room = min(room, distance)
+        cost = abs(curvature - pursuit) * length + _CAUTION * crowding**2
+        if cost < best_cost:
+            best, best_cost, best_room = curvature, cost, room
+    return best, best_room
