@@ -2,6 +2,7 @@
 
 from f0_gym.agent.protocol import Agent, Observation, Overlay, RaceInfo
 from f0_gym.sim.sensors import LidarParams
+from f0_gym.track.generate import generate_track
 from f0_gym.track.grid import OccupancyGrid
 from f0_gym.track.load import load_track
 from f0_gym.track.raceline import Raceline, plan_raceline
@@ -19,6 +20,7 @@ __all__ = [
     "Track",
     "TrackError",
     "VehicleParams",
+    "generate_track",
     "load_track",
     "load_vehicle",
     "plan_raceline",

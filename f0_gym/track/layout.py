@@ -67,7 +67,8 @@ def draw_track(layout: Layout, name: str, obstacles: Iterable[Obstacle] = ()) ->
     origin = np.floor((line.min(axis=0) - reach) / RESOLUTION) * RESOLUTION
     columns, rows = np.ceil((line.max(axis=0) + reach - origin) / RESOLUTION).astype(int)
     free = np.zeros((rows, columns), bool)
-    for point, width in zip(line - origin, widths, strict=True):
+    stride = math.ceil(widths.min() / 3)  # large discs leave no scallops even when further apart
+    for point, width in zip(line[::stride] - origin, widths[::stride], strict=True):
         _paint_disc(free, point, width / 2, True)
 
     tangents = np.roll(line, -1, axis=0) - np.roll(line, 1, axis=0)
