@@ -1,8 +1,10 @@
 """What one car is like."""
 
 import dataclasses
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, TypeAlias
 
 from f0_gym.support.checks import check_name, check_number
@@ -62,13 +64,15 @@ _LIMITS: dict[str, dict[str, Any]] = {
 }
 PRESETS = {"formulazero": VehicleParams(), "f1tenth": VehicleParams(friction=1.0489)}
 
-VehicleLike: TypeAlias = str | VehicleParams | Mapping[str, Any]
+VehicleLike: TypeAlias = str | os.PathLike[str] | VehicleParams | Mapping[str, Any]
 
 
 def load_vehicle(vehicle: VehicleLike = "formulazero") -> VehicleParams:
-    """Resolve a preset's name, or a dict of overrides whose optional `preset` key names the base."""
+    """Resolve a preset's name, or overrides in a dict or a JSON file, whose optional `preset` key names the base."""
     if isinstance(vehicle, VehicleParams):
         return vehicle
+    if isinstance(vehicle, os.PathLike) or (isinstance(vehicle, str) and _names_a_file(vehicle)):
+        return _load_file(Path(vehicle).expanduser())
     if not isinstance(vehicle, Mapping):
         return PRESETS[check_name("vehicle preset", vehicle, PRESETS)]
     overrides = dict(vehicle)
@@ -76,3 +80,17 @@ def load_vehicle(vehicle: VehicleLike = "formulazero") -> VehicleParams:
     for name in overrides:
         check_name("vehicle parameter", name, (field.name for field in dataclasses.fields(base)))
     return dataclasses.replace(base, **overrides)
+
+
+def _names_a_file(text: str) -> bool:
+    return text not in PRESETS and (any(mark in text for mark in "./\\") or os.path.isfile(text))
+
+
+def _load_file(path: Path) -> VehicleParams:
+    from f0_gym.vehicle.file import read_vehicle_file  # it needs the track package, which needs this module
+
+    overrides = read_vehicle_file(path)
+    try:
+        return load_vehicle(overrides)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error

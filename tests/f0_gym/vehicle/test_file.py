@@ -1,0 +1,47 @@
+import dataclasses
+from pathlib import Path
+
+import pytest
+
+from f0_gym import VehicleParams, load_vehicle
+from f0_gym.vehicle.file import write_vehicle_file
+
+SAMPLE = Path(__file__).with_name("vehicle_v1.json")
+EXPECTED = VehicleParams(friction=1.0489, mass=3.5, steering_delay=0.045, max_speed=8.0)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_the_first_format_opens_as_any_editor_saves_it(tmp_path, encoding):
+    path = tmp_path / "car.json"
+    path.write_text(SAMPLE.read_text(), encoding=encoding, newline="\r\n")
+    assert load_vehicle(path) == load_vehicle(str(path)) == EXPECTED
+
+
+def test_a_written_vehicle_comes_back(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("mine", "f1tenth"):
+        write_vehicle_file(name, dataclasses.asdict(EXPECTED), {"seconds": 30})
+    assert load_vehicle("mine") == EXPECTED
+    assert load_vehicle("f1tenth") == VehicleParams(friction=1.0489)  # a preset is never shadowed
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (None, "does not exist"),
+        ("mass: 3", "not a vehicle file in JSON.*line 1"),
+        ("[1]", "one JSON object"),
+        ('{"mass": 3, "mass": 4}', "given twice"),
+        ('{"mas": 3}', "did you mean 'mass'"),
+        ('{"mass": NaN}', "mass must be a finite number"),
+        ('{"mass": 1' + "0" * 400 + "}", "mass must be a finite number"),
+        ('{"formulazero_format": 2}', "upgrade"),
+    ],
+    ids=range(8),
+)
+def test_a_bad_file_is_refused_by_name(tmp_path, text, cause):
+    path = tmp_path / "car.json"
+    if text is not None:
+        path.write_text(text)
+    with pytest.raises(ValueError, match=f"car.json.*{cause}"):
+        load_vehicle(str(path))
