@@ -46,11 +46,11 @@ def at_address(_: Any, address: Any, shape: Any, dtype: Any) -> Any:
 
 
 @intrinsic
-def claim(_: Any, counter: Any, amount: Any) -> Any:
-    """Add `amount` to the int64 `counter[0]` atomically, and return what it held before."""
+def claim(_: Any, counters: Any, index: Any, amount: Any) -> Any:
+    """Add `amount` to the int64 `counters[index]` atomically, and return what it held before."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = context.make_array(counter)(context, builder, values[0]).data
-        return builder.atomic_rmw("add", data, values[1], "monotonic")
+        data = context.make_array(counters)(context, builder, values[0]).data
+        return builder.atomic_rmw("add", builder.gep(data, [values[1]]), values[2], "acq_rel")
 
-    return types.int64(counter, types.int64), emit
+    return types.int64(counters, types.intp, types.int64), emit

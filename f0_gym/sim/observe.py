@@ -1,0 +1,85 @@
+"""What each car senses, as one float32 row: its own state, then the other cars', then its scan."""
+
+import math
+
+import numpy as np
+
+from f0_gym.sim.chance import normal, random_bits, uniform
+from f0_gym.sim.lidar import Scanner, cast_scan, occlude_scan
+from f0_gym.sim.state import MAX_CARS, World, body_of, frame_of, walls_of
+from f0_gym.support.arrays import Array, Record, wrap
+from f0_gym.support.jit import kernel
+from f0_gym.track.frame import locate
+
+POSE, VELOCITY, STEERING, FRENET, TIME, OPPONENTS = 0, 3, 6, 7, 10, 11  # where each part of a row begins
+OPPONENT_SIZE = 5
+_FIRST_NOISE_KEY = 1 << 20  # lower counts of a race's key are spent at its start
+
+
+@kernel(allocates=False, inline=True)
+def observe_race(world: World, race: int, rows: Array) -> None:
+    """Fill `rows` (cars, row length). It changes nothing, and the same state always gives the same noise."""
+    rules, state, cars, setups = world.rules[0], world.races[race], world.cars[race], world.setups[race]
+    track = world.tracks[state.track]
+    scanner = Scanner(walls_of(track), world.directions, rules.fov, rules.max_range, rules.lidar_offset)
+    for i in range(len(cars)):
+        car, scan = cars[i], rows[i, rows.shape[1] - rules.beams :]
+        key = random_bits(state.key, _FIRST_NOISE_KEY + state.tick * MAX_CARS + i)
+        _observe_self(track, car, setups[i], random_bits(key, 0), rows[i])
+        rows[i, TIME] = state.time
+        if rules.beams > 0 and (car.stepped or car.running):
+            cast_scan(scanner, car.x, car.y, car.yaw, scan)
+            for j in range(len(cars)):
+                if j != i and cars[j].present:
+                    occlude_scan(scanner, car.x, car.y, car.yaw, body_of(cars[j], setups[j]), scan)
+            _spoil_scan(setups[i], np.float32(rules.max_range), key, scan)
+        else:
+            for beam in range(len(scan)):
+                scan[beam] = rules.max_range
+    for i in range(len(cars)):  # cars share the poses that they believe they have
+        start = OPPONENTS
+        for j in range(len(cars)):
+            if j != i:
+                for axis in range(3):
+                    rows[i, start + axis] = rows[j, POSE + axis]
+                rows[i, start + 3], rows[i, start + 4] = cars[j].speed, cars[j].present
+                start += OPPONENT_SIZE
+
+
+@kernel(allocates=False)
+def _observe_self(track: Record, car: Record, setup: Record, bits: np.uint64, row: Array) -> None:
+    x, y, yaw, s, d, heading = car.x, car.y, car.yaw, car.s, car.d, car.heading
+    if setup.pose_noise > 0.0 or setup.yaw_noise > 0.0:
+        x, y = x + setup.pose_noise * normal(bits, 0), y + setup.pose_noise * normal(bits, 1)
+        yaw = wrap(yaw + setup.yaw_noise * normal(bits, 2), math.tau)
+        if track.length > 0.0:
+            s, d, heading = locate(frame_of(track), x, y)
+    row[POSE], row[POSE + 1], row[POSE + 2] = x, y, yaw
+    row[VELOCITY], row[VELOCITY + 1] = car.speed * math.cos(car.slip), car.speed * math.sin(car.slip)
+    row[VELOCITY + 2], row[STEERING] = car.yaw_rate, car.steering
+    row[FRENET], row[FRENET + 1] = s, d
+    row[FRENET + 2] = wrap(yaw - heading, math.tau) if track.length > 0.0 else 0.0
+
+
+@kernel(allocates=False)
+def _spoil_scan(setup: Record, max_range: np.float32, key: np.uint64, scan: Array) -> None:
+    if setup.lidar_noise > 0.0:
+        noise, noise_key, whole = np.float32(setup.lidar_noise), random_bits(key, 1), len(scan) // 4
+        for group in range(whole):  # one draw serves four beams
+            bits = random_bits(noise_key, group)
+            for part in range(4):
+                beam = np.uint64(4 * group + part)
+                scan[beam] = _blur(scan[beam], noise * normal(bits, part), max_range)
+        for rest in range(4 * whole, len(scan)):
+            scan[rest] = _blur(scan[rest], noise * normal(random_bits(noise_key, rest + 1), 0), max_range)
+    if setup.lidar_dropout > 0.0:
+        dropout_key = random_bits(key, 2)
+        for index in range(len(scan)):
+            scan[index] = max_range if uniform(dropout_key, index) < setup.lidar_dropout else scan[index]
+
+
+@kernel(allocates=False, inline=True)
+def _blur(distance: np.float32, error: np.float32, max_range: np.float32) -> np.float32:
+    blurred = distance + error
+    blurred = blurred if blurred > np.float32(0.0) else np.float32(0.0)
+    return blurred if blurred < max_range and distance < max_range else max_range

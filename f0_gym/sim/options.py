@@ -1,0 +1,175 @@
+"""The options that every environment takes, checked once."""
+
+import dataclasses
+import math
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from f0_gym.sim.sensors import LidarParams, load_lidar
+from f0_gym.sim.state import CONTACT_MODES, MAX_CARS, REWARD_TERMS, SENSOR_FLAWS
+from f0_gym.support.arrays import Array
+from f0_gym.support.checks import check_count, check_name, check_number
+from f0_gym.track.load import load_track
+from f0_gym.track.track import Track, TrackError
+from f0_gym.vehicle.model import NUMBERS
+from f0_gym.vehicle.params import VehicleParams, load_vehicle
+
+RewardFunction: TypeAlias = Callable[[dict[str, Array], Array, dict[str, Any]], float]
+
+STARTS = ("grid", "random")
+DEFAULTS: Mapping[str, Any] = {
+    "track": None,  # hall, unless there is a pool
+    "track_pool": None,
+    "cars": 2,
+    "laps": 2,
+    "vehicle": "formulazero",
+    "lidar": {},
+    "timestep": 0.01,
+    "substeps": 1,
+    "max_time": None,
+    "start": "grid",
+    "contact": "retire",
+    "reward": None,
+    "pose_noise": 0.0,
+    "yaw_noise": 0.0,
+    "randomize": None,
+}
+_DEFAULT_WEIGHTS = {"progress": 1.0, "crash": -10.0}
+_DRAWN = (*(name for name in NUMBERS if name not in ("length", "width")), *SENSOR_FLAWS)  # grids are laid out once
+_SLOWEST_RACER = 0.5  # m/s, for the default time limit
+_FREE_DRIVING_TIME = 3600.0  # s
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """docs/environment.md describes each."""
+
+    tracks: tuple[Track, ...]
+    draws_track: bool
+    vehicles: tuple[VehicleParams, ...]  # one for each car
+    laps: int | None
+    lidar: LidarParams | None
+    timestep: float
+    substeps: int
+    max_time: float | None
+    start: str
+    contact: str
+    weights: Mapping[str, float]
+    reward_function: RewardFunction | None
+    flaws: Mapping[str, float]  # by the names in SENSOR_FLAWS
+    randomize: Mapping[str, tuple[float, float]]
+
+    @property
+    def period(self) -> float:
+        """Seconds between actions."""
+        return self.timestep * self.substeps
+
+    def last_tick(self, track: Track) -> int:
+        """The physics step after which a race on `track` is truncated."""
+        limit = self.max_time
+        if limit is None:
+            limit = _FREE_DRIVING_TIME if self.laps is None else 20.0 + self.laps * track.length / _SLOWEST_RACER
+        return max(math.ceil(limit / self.timestep - 1e-6), 1)
+
+    def span(self, name: str) -> tuple[float, float]:
+        """The least and the most that a vehicle parameter or sensor flaw can be, for any car in any race."""
+        if name in self.randomize:
+            return self.randomize[name]
+        values = [self.flaws[name]] if name in self.flaws else [getattr(vehicle, name) for vehicle in self.vehicles]
+        return min(values), max(values)
+
+
+def read_options(given: Mapping[str, Any], races: int, also_valid: Sequence[str] = ()) -> Options:
+    """Check a user's options. `also_valid` names those that the caller has taken out, for the error's hint."""
+    for name in given:
+        check_name("option", name, (*DEFAULTS, *also_valid))
+    option = {**DEFAULTS, **given}
+    laps = None if option["laps"] is None else check_count("laps", option["laps"], 1, 1_000_000)
+    max_time = option["max_time"]
+    vehicles = _read_vehicles(option["vehicle"], check_count("cars", option["cars"], 1, MAX_CARS))
+    lidar = load_lidar(option["lidar"])
+    reward = option["reward"]
+    return Options(
+        draws_track=option["track_pool"] is not None,
+        vehicles=vehicles,
+        laps=laps,
+        lidar=lidar,
+        timestep=check_number("timestep (s)", option["timestep"], 1e-5, 0.1),
+        substeps=check_count("substeps", option["substeps"], 1, 1000),
+        max_time=None if max_time is None else check_number("max_time (s)", max_time, high=1e9, positive=True),
+        start=check_name("start", option["start"], STARTS),
+        contact=check_name("contact mode", option["contact"], CONTACT_MODES),
+        weights=_read_weights(None if callable(reward) else reward),
+        reward_function=reward if callable(reward) else None,
+        flaws={
+            "lidar_noise": lidar.noise if lidar else 0.0,
+            "lidar_dropout": lidar.dropout if lidar else 0.0,
+            **{name: _check_drawn(name, option[name]) for name in ("pose_noise", "yaw_noise")},
+        },
+        randomize=_read_ranges(option["randomize"]),
+        tracks=_read_tracks(option["track"], option["track_pool"], races, needs_loop=laps is not None),
+    )
+
+
+def _read_tracks(track: Any, pool: Any, races: int, needs_loop: bool) -> tuple[Track, ...]:
+    if pool is not None and track is not None:
+        raise ValueError("give track or track_pool, not both")
+    named = pool if pool is not None else "hall" if track is None else track
+    names = list(named) if isinstance(named, list | tuple) else [named]
+    if not names or not all(isinstance(name, str | os.PathLike | Track) for name in names):
+        raise TrackError(f"a track is a built-in name, a map's path or a Track, alone or in a list; not {named!r}")
+    if pool is None and len(names) > races:
+        raise ValueError(
+            f"track lists {len(names)} tracks, one for each race, but there are only {races} races; "
+            "use track_pool to draw one at each reset"
+        )
+    loaded = {name: load_track(name, require_loop=needs_loop) for name in dict.fromkeys(names)}
+    for one in loaded.values():
+        if needs_loop and not one.has_loop:
+            raise TrackError(f"{one.name} has no loop; load it with centerline=FILE, or drive freely with laps=None")
+    return tuple(loaded[name] for name in names)
+
+
+def _read_vehicles(vehicle: Any, cars: int) -> tuple[VehicleParams, ...]:
+    if not isinstance(vehicle, list | tuple):
+        return (load_vehicle(vehicle),) * cars
+    if len(vehicle) != cars:
+        raise ValueError(f"vehicle lists {len(vehicle)} vehicles for {cars} cars; give one in all, or one for each")
+    return tuple(map(load_vehicle, vehicle))
+
+
+def _read_weights(reward: Any) -> dict[str, float]:
+    if reward is None:
+        return dict(_DEFAULT_WEIGHTS)
+    if not isinstance(reward, Mapping):
+        raise ValueError(
+            f"reward must be weights such as {_DEFAULT_WEIGHTS}, or a function of (observation, action, info); "
+            f"not {reward!r}"
+        )
+    return {
+        check_name("reward term", name, REWARD_TERMS): check_number(f"the weight of {name}", weight)
+        for name, weight in reward.items()
+    }
+
+
+def _read_ranges(randomize: Any) -> dict[str, tuple[float, float]]:
+    if randomize is not None and not isinstance(randomize, Mapping):
+        raise ValueError(f"randomize must be a dict such as {{'friction': (0.5, 1.0)}}, not {randomize!r}")
+    ranges = {}
+    for name, ends in (randomize or {}).items():
+        check_name("quantity to randomize", name, _DRAWN)
+        if not isinstance(ends, list | tuple) or len(ends) != 2:
+            raise ValueError(f"randomize[{name!r}] must be (low, high), not {ends!r}")
+        low, high = (_check_drawn(name, end) for end in ends)
+        if low > high:
+            raise ValueError(f"randomize[{name!r}] must be (low, high), but {low:g} is above {high:g}")
+        ranges[name] = low, high
+    return dict(sorted(ranges.items()))
+
+
+def _check_drawn(name: str, value: Any) -> float:
+    if name in SENSOR_FLAWS:
+        return check_number(name, value, 0.0, 1.0 if name == "lidar_dropout" else 100.0)
+    return float(getattr(dataclasses.replace(VehicleParams(), **{name: value}), name))

@@ -1,0 +1,153 @@
+"""The owner of a batch's arrays, and of the threads that work on them."""
+
+import functools
+import math
+import os
+import secrets
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numba
+import numpy as np
+
+from f0_gym.sim import step
+from f0_gym.sim.lidar import beam_directions
+from f0_gym.sim.observe import OPPONENT_SIZE, OPPONENTS
+from f0_gym.sim.options import Options
+from f0_gym.sim.sensors import LidarParams
+from f0_gym.sim.start import grid_poses
+from f0_gym.sim.state import (
+    CAR,
+    CONTACT_MODES,
+    DRAW,
+    RACE,
+    REWARD_TERMS,
+    RULES,
+    SCORE,
+    SENSOR_FLAWS,
+    SETUP,
+    World,
+    index_tracks,
+)
+from f0_gym.support.arrays import Array
+from f0_gym.vehicle.model import vehicle_values
+
+_THREAD_WORK = 80.0  # µs of a step for each thread; with less, waking it costs more than it saves
+_CHUNK_WORK = 10.0  # µs that a thread claims at once
+_SPINS = 20_000  # some 100 µs of polling before the caller sleeps instead
+_LAP_ROOM = 64  # lap times for which there is room at first
+
+
+class Simulator:
+    """Races in arrays. Each `run` gives every race an order, and returns what the cars then observe."""
+
+    def __init__(self, races: int, options: Options, threads: int | None) -> None:
+        self.options = options
+        self.world = _build_world(races, options)
+        cars, beams = len(options.vehicles), options.lidar.beams if options.lidar else 0
+        self.row_shape = (races, cars, OPPONENTS + OPPONENT_SIZE * (cars - 1) + beams)
+        work = cars * (0.4 * options.substeps + 0.012 * beams)  # µs for a race, roughly
+        self._threads = min(threads or min(_usable_cores(), max(int(races * work / _THREAD_WORK), 1)), races)
+        self._chunk = races if self._threads == 1 else max(min(int(_CHUNK_WORK / work), races // self._threads), 1)
+        self._no_actions = np.zeros((races, cars, 2))
+        self._may_outgrow = options.laps is None or options.laps > _LAP_ROOM
+        self._pool: tuple[int, ThreadPoolExecutor] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_pool": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        # The stored addresses are those of the original's tracks, and unpickled arrays may be read-only.
+        arrays = self.world._replace(tracks=index_tracks(self.options.tracks, self.world.tracks["last_tick"]))
+        self.world = World(*(np.require(array, requirements="CAW") for array in arrays))
+
+    def run(self, orders: Array, actions: Array | None = None) -> Array | None:
+        """Carry out uint8 `orders` with C-ordered float64 `actions`. None if one is not finite; nothing changed then."""
+        rows, tally = np.empty(self.row_shape, np.float32), np.zeros(step.TALLY_SIZE, np.int64)
+        job = (self.world, orders, self._no_actions if actions is None else actions, rows, tally, self._chunk)
+        run_races = _compiled[0] if _compiled else _compile(*job, 0)
+        if self._threads == 1:
+            outcome = run_races(*job, 1)
+        else:
+            outcome = self._run_on_threads(run_races, job)
+        if self._may_outgrow:
+            self._make_room_for_laps()
+        return None if outcome == step.REFUSED else rows
+
+    def close(self) -> None:
+        if self._pool is not None and self._pool[0] == os.getpid():
+            self._pool[1].shutdown()
+        self._pool = None
+
+    def _run_on_threads(self, run_races: Any, job: tuple[Any, ...]) -> int:
+        if self._pool is None or self._pool[0] != os.getpid():  # threads do not survive a fork
+            self._pool = os.getpid(), ThreadPoolExecutor(self._threads - 1, "f0-races")
+        helpers = [self._pool[1].submit(run_races, *job, 0) for _ in range(self._threads - 1)]
+        outcome = step.UNFINISHED
+        try:
+            outcome = run_races(*job, _SPINS)
+        finally:
+            if outcome != step.DONE:  # a helper that wakes after DONE finds nothing left to claim
+                for helper in helpers:
+                    helper.result()
+        return outcome
+
+    def _make_room_for_laps(self) -> None:
+        times = self.world.lap_times
+        laps = self.world.scores["laps"]
+        if 2 * laps.flat[laps.argmax()] > times.shape[2]:
+            self.world = self.world._replace(lap_times=np.concatenate([times, np.full_like(times, np.nan)], axis=2))
+
+
+_compiled: list[Any] = []
+
+
+def _compile(*arguments: Any) -> Any:
+    """The kernel's machine code itself. All batches have the same types, so numba need not look at them each step."""
+    _compiled.append(step.run_races.compile(tuple(map(numba.typeof, arguments))))  # type: ignore[attr-defined]
+    return _compiled[0]
+
+
+@functools.cache
+def _usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _build_world(races: int, options: Options) -> World:
+    shape, lidar = (races, len(options.vehicles)), options.lidar or LidarParams(beams=1)
+    rules = np.zeros(1, RULES)
+    for name, value in {
+        "timestep": options.timestep,
+        "substeps": options.substeps,
+        "laps": options.laps or 0,
+        "contact": CONTACT_MODES.index(options.contact),
+        "draws_track": options.draws_track,
+        "beams": lidar.beams if options.lidar else 0,
+        "fov": lidar.fov,
+        "max_range": lidar.max_range,
+        "lidar_offset": lidar.offset,
+    }.items():
+        rules[name] = value
+    states = np.zeros(races, RACE)
+    states["track"] = np.arange(races) % len(options.tracks)
+    states["stream"] = np.frombuffer(secrets.token_bytes(8 * races), np.uint64)
+    flaws = tuple(options.flaws[name] for name in SENSOR_FLAWS)
+    setups = np.array([vehicle_values(vehicle) + flaws for vehicle in options.vehicles], SETUP)
+    delay = max(options.span("steering_delay")[1], options.span("speed_delay")[1])
+    grids = {track: grid_poses(track, options.vehicles) for track in dict.fromkeys(options.tracks)}
+    return World(
+        rules=rules,
+        weights=np.array([options.weights.get(term, 0.0) for term in REWARD_TERMS]),
+        draws=np.array([((SETUP.names or ()).index(name), *ends) for name, ends in options.randomize.items()], DRAW),
+        directions=beam_directions(lidar),
+        tracks=index_tracks(options.tracks, [options.last_tick(track) for track in options.tracks]),
+        grids=np.array([grids[track] for track in options.tracks]),
+        races=states,
+        setups=np.tile(setups, (races, 1)),
+        cars=np.zeros(shape, CAR),
+        commands=np.zeros((*shape, math.ceil(delay / options.timestep) + 2, 2)),
+        scores=np.zeros(shape, SCORE),
+        terms=np.zeros((*shape, len(REWARD_TERMS))),
+        lap_times=np.full((*shape, min(options.laps or _LAP_ROOM, _LAP_ROOM)), np.nan),
+    )

@@ -1,0 +1,126 @@
+"""Where cars stand at the start."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import numpy.typing as npt
+
+from f0_gym.sim.chance import random_bits, uniform
+from f0_gym.sim.geometry import Box, time_to_touch, wall_touch
+from f0_gym.sim.lidar import cast_scan, make_scanner
+from f0_gym.sim.sensors import LidarParams
+from f0_gym.support.arrays import Array, Record, wrap
+from f0_gym.support.jit import kernel
+from f0_gym.track.frame import TrackFrame, locate, place
+from f0_gym.track.grid import Walls
+from f0_gym.track.track import Track, TrackError
+from f0_gym.vehicle.params import VehicleParams
+
+_ROW_SPACING = 1.5  # m along the track between one car and the next
+_SIDE_OFFSET = 1.0  # m from the centreline, where there is room
+_LINE_GAP = 0.05  # m from the first car's nose to the line
+_WALL_MARGINS = (0.3, 0.15, 0.02)  # m around a body: the widest that fits is kept
+_CAR_MARGIN = 0.05  # m
+_SEARCH_STEP = 0.1  # m
+_RANDOM_YAW = 0.1  # rad to either side of the centreline's heading
+
+
+def grid_poses(track: Track, vehicles: Sequence[VehicleParams]) -> Array:
+    """The starting grid as (cars, 3) poses, the first car in front."""
+    sizes = np.array([(vehicle.length, vehicle.width) for vehicle in vehicles])
+    poses = np.zeros((len(vehicles), 3))
+    if track.has_loop:
+        fits = line_up(track.grid.walls, track.frame, sizes, False, np.uint64(0), poses)
+    else:
+        fits = _park_in_the_open(track, sizes, poses)
+    if not fits:
+        raise TrackError(
+            f"{track.name} has no room for a starting grid of {len(vehicles)}; use fewer or smaller cars, "
+            "or check the map's resolution"
+        )
+    return poses
+
+
+def check_poses(track: Track, vehicles: Sequence[VehicleParams], poses: npt.NDArray[np.float64]) -> None:
+    """Refuse (cars, 3) poses that touch a wall or each other."""
+    bodies = [
+        Box(x, y, math.cos(yaw), math.sin(yaw), vehicle.length / 2, vehicle.width / 2)
+        for (x, y, yaw), vehicle in zip(poses.tolist(), vehicles, strict=True)
+    ]
+    for i, body in enumerate(bodies):
+        where = f"car_{i} at ({body.x:g}, {body.y:g})"
+        if wall_touch(track.grid.walls, body, 0.0, 0.0) <= 1.0:
+            raise ValueError(f"{where} touches a wall or is off the map of {track.name}; move it to free space")
+        for j in range(i):
+            if time_to_touch(body, bodies[j], 0.0, 0.0) == 0.0:
+                raise ValueError(f"{where} overlaps car_{j}; move them apart")
+
+
+@kernel(allocates=False)
+def line_up(walls: Walls, frame: TrackFrame, sizes: Array, at_random: bool, key: np.uint64, poses: Array) -> bool:
+    """Fill `poses` with a staggered grid: behind the line, or anywhere and in any order. False if none fits."""
+    count = len(poses)
+    spacing = min(max(_ROW_SPACING, sizes[0, 0] + 0.5), (frame.length - _ROW_SPACING) / count)
+    line, leader = (uniform(key, 0) * frame.length, int(uniform(key, 1) * count)) if at_random else (0.0, 0)
+    behind = sizes[leader, 0] / 2 + _LINE_GAP
+    for row in range(count):
+        offset, turn = (0.0 if count == 1 else _SIDE_OFFSET if row % 2 == 0 else -_SIDE_OFFSET), 0.0
+        if at_random:
+            own_key = random_bits(key, 2 + row)
+            offset, turn = _SIDE_OFFSET * (2 * uniform(own_key, 0) - 1), _RANDOM_YAW * (2 * uniform(own_key, 1) - 1)
+        while not _fit(walls, frame, sizes, leader, row, (line - behind, offset, turn), poses):
+            behind += _SEARCH_STEP
+            if behind >= frame.length:
+                return False
+        if behind >= frame.length:
+            return False
+        behind += spacing
+    return True
+
+
+@kernel(allocates=False, inline=True)
+def _fit(
+    walls: Walls, frame: TrackFrame, sizes: Array, leader: int, row: int, wish: tuple[float, float, float], poses: Array
+) -> bool:
+    """Pose the car of this grid `row` at the wished (s, d, heading error), or nearer the middle, or past it."""
+    s, offset, turn = wish
+    car, inward = (leader + row) % len(poses), -math.copysign(_SEARCH_STEP, offset)
+    for margin in _WALL_MARGINS:
+        for step in range(int((abs(offset) + _SIDE_OFFSET) / _SEARCH_STEP) + 1):
+            x, y, heading = place(frame, s, offset + step * inward)
+            poses[car, 0], poses[car, 1], poses[car, 2] = x, y, wrap(heading + turn, math.tau)
+            clear = wall_touch(walls, _grown(poses[car], sizes[car], margin), 0.0, 0.0) > 1.0
+            # The offset may have reached through a wall, or past the middle of a bend.
+            clear = clear and abs(wrap(locate(frame, x, y)[0] - s, frame.length)) < _LINE_GAP
+            body = _grown(poses[car], sizes[car], _CAR_MARGIN)
+            for earlier in range(row):
+                other = (leader + earlier) % len(poses)
+                clear = clear and time_to_touch(body, _grown(poses[other], sizes[other], 0.0), 0.0, 0.0) > 0.0
+            if clear:
+                return True
+    return False
+
+
+@kernel(allocates=False)
+def _grown(pose: Array, size: Record, margin: float) -> Box:
+    return Box(pose[0], pose[1], math.cos(pose[2]), math.sin(pose[2]), size[0] / 2 + margin, size[1] / 2 + margin)
+
+
+def _park_in_the_open(track: Track, sizes: Array, poses: Array) -> bool:
+    """With no loop: roomy spots near the world's origin, where mapping began, each facing the longest free way."""
+    clearance = track.grid.clearance.metres
+    radius = np.hypot(*sizes.T).max() / 2 + 1.5 * track.grid.resolution  # any heading is clear
+    rows, columns = np.nonzero(clearance >= radius)
+    spots = track.grid.to_world(np.column_stack([columns, rows]) + 0.5)
+    cramped = np.maximum(radius + 2 * _WALL_MARGINS[0] - clearance[rows, columns], 0.0)
+    spots = spots[np.argsort(np.linalg.norm(spots, axis=1) + 100.0 * cramped, kind="stable")]
+    lidar = LidarParams(beams=73, fov=math.tau, offset=0.0)
+    scanner, ranges = make_scanner(track, lidar), np.empty(lidar.beams, np.float32)
+    for pose in poses:
+        if not len(spots):
+            return False
+        cast_scan(scanner, spots[0, 0], spots[0, 1], 0.0, ranges)
+        pose[:] = *spots[0], wrap(lidar.angles[ranges.argmax()], math.tau)
+        spots = spots[np.linalg.norm(spots - spots[0], axis=1) > max(_ROW_SPACING, 2 * radius)]
+    return True
