@@ -1,6 +1,12 @@
 """The world of FormulaZero: tracks, cars, and the environments that race them."""
 
+import gymnasium
+
 from f0_gym.agent.protocol import Agent, Observation, Overlay, RaceInfo
+from f0_gym.envs.batch import RaceBatch
+from f0_gym.envs.parallel import env, parallel_env
+from f0_gym.envs.scaling import Scaling
+from f0_gym.render.video import VideoWriter
 from f0_gym.sim.sensors import LidarParams
 from f0_gym.track.generate import generate_track
 from f0_gym.track.grid import OccupancyGrid
@@ -15,13 +21,23 @@ __all__ = [
     "Observation",
     "OccupancyGrid",
     "Overlay",
+    "RaceBatch",
     "RaceInfo",
     "Raceline",
+    "Scaling",
     "Track",
     "TrackError",
     "VehicleParams",
+    "VideoWriter",
+    "env",
     "generate_track",
     "load_track",
     "load_vehicle",
+    "parallel_env",
     "plan_raceline",
 ]
+
+for _id, _options in (("F0Race-v0", {}), ("F0RaceRL-v0", {"preset": "rl"})):
+    gymnasium.register(
+        _id, "f0_gym.envs.single:RaceEnv", vector_entry_point="f0_gym.envs.vector:RaceVectorEnv", kwargs=_options
+    )

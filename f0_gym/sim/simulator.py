@@ -59,18 +59,15 @@ class Simulator:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         # The stored addresses are those of the original's tracks, and unpickled arrays may be read-only.
-        arrays = self.world._replace(tracks=index_tracks(self.options.tracks, self.world.tracks["last_tick"]))
-        self.world = World(*(np.require(array, requirements="CAW") for array in arrays))
+        arrays = self.world._replace(tracks=index_tracks(self.options.tracks, self.world.tracks["last_tick"].tolist()))
+        self.world = World(*(array.copy() for array in arrays))
 
     def run(self, orders: Array, actions: Array | None = None) -> Array | None:
-        """Carry out uint8 `orders` with C-ordered float64 `actions`. None if one is not finite; nothing changed then."""
+        """Carry out uint8 `orders` with C-ordered float64 `actions`. If one is not finite, do nothing: None."""
         rows, tally = np.empty(self.row_shape, np.float32), np.zeros(step.TALLY_SIZE, np.int64)
         job = (self.world, orders, self._no_actions if actions is None else actions, rows, tally, self._chunk)
         run_races = _compiled[0] if _compiled else _compile(*job, 0)
-        if self._threads == 1:
-            outcome = run_races(*job, 1)
-        else:
-            outcome = self._run_on_threads(run_races, job)
+        outcome = run_races(*job, 1) if self._threads == 1 else self._run_on_threads(run_races, job)
         if self._may_outgrow:
             self._make_room_for_laps()
         return None if outcome == step.REFUSED else rows

@@ -99,7 +99,7 @@ class _Locator(caching._CacheLocator):
 
 
 class _CacheImpl(caching.CompileResultCacheImpl):
-    _locator_classes = (_Locator,)  # type: ignore[assignment]
+    _locator_classes = (_Locator,)
 
 
 class _FunctionCache(caching.FunctionCache):

@@ -1,0 +1,69 @@
+"""Many races of many cars as plain arrays, for trainers."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+from f0_gym.agent.protocol import Observation, RaceInfo
+from f0_gym.envs.races import Races, read_actions
+from f0_gym.sim.options import read_options
+from f0_gym.support.arrays import Array
+from f0_gym.support.checks import check_count
+
+
+class RaceBatch:
+    """`races` races that step together. It takes the options of `parallel_env`, and never resets by itself.
+
+    Every array begins with the axes (races, cars). A car that has ended stands still, ignores its action and
+    earns nothing; its flags stay set until its race is reset.
+    """
+
+    def __init__(self, races: int, *, threads: int | None = None, **options: Any) -> None:
+        self.races = check_count("races", races, 1)
+        self._races = Races(self.races, read_options(options, self.races, ["threads"]), threads)
+        self.cars = self._races.cars
+
+    def reset(
+        self,
+        seed: int | Sequence[int] | None = None,
+        options: Mapping[str, Any] | None = None,
+        races: npt.ArrayLike | None = None,
+    ) -> Observation:
+        """Start all races, or those that `races` picks by mask or index, and return the observations of those."""
+        try:
+            chosen = None if races is None else np.arange(self.races)[races if np.size(races) else []].reshape(-1)  # type: ignore[index]
+        except IndexError as error:
+            raise ValueError(f"races must be a mask of {self.races} booleans or indices below that ({error})") from None
+        rows = self._races.start(seed, options, chosen)
+        return self._races.layout.many(rows if chosen is None else rows[chosen])
+
+    def step(self, actions: npt.ArrayLike) -> tuple[Observation, Array, Array, Array]:
+        """Apply actions (races, cars, 2). Return observations, rewards, terminations and truncations."""
+        races = self._races
+        commands = np.array(read_actions(actions, (self.races, self.cars, 2), "each car"), float, order="C")
+        rows = races.step(commands)
+        scores = races.world.scores
+        rewards = scores["reward"].copy()
+        if races.options.reward_function:
+            for race, car in np.ndindex(rewards.shape):
+                rewards[race, car] = races.own_reward(race, car, rows, commands)
+        return races.layout.many(rows), rewards, scores["terminated"].copy(), scores["truncated"].copy()
+
+    def info(self) -> dict[str, Any]:
+        """The cars' infos as arrays. `crash` is 0, 1 (wall) or 2 (car); `lap_times` is padded with NaN."""
+        self._races.check_started()
+        return self._races.infos(slice(None))
+
+    def race_info(self, race: int, car: int) -> RaceInfo:
+        """What to tell this car's driver after a reset."""
+        return self._races.race_info(race, car)
+
+    def driver_seed(self, race: int, car: int) -> int:
+        """A seed for this car's driver that follows from the race's."""
+        return self._races.driver_seed(race, car)
+
+    def close(self) -> None:
+        """End the batch's threads."""
+        self._races.close()

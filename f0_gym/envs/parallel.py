@@ -1,0 +1,142 @@
+"""One race as a PettingZoo environment."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import gymnasium
+import numpy as np
+import pettingzoo
+from pettingzoo.utils.conversions import parallel_to_aec
+
+from f0_gym.agent.protocol import Agent, Overlay, RaceInfo
+from f0_gym.envs import spaces
+from f0_gym.envs.races import Races, read_actions
+from f0_gym.envs.scaling import Scaling, apply_preset, scaled_spaces
+from f0_gym.render.viewer import RENDER_MODES, Viewer
+from f0_gym.sim.options import read_options
+from f0_gym.support.arrays import Array
+from f0_gym.support.checks import check_name
+
+VIEW_OPTIONS = ("render_mode", "camera", "preset", "scaling")
+
+
+class ParallelRaceEnv(pettingzoo.ParallelEnv):
+    """All cars act at once. Agents are `car_0`, `car_1`, ... in grid order, and leave as they finish or crash."""
+
+    metadata: dict[str, Any] = {"name": "f0_race_v0", "render_modes": RENDER_MODES, "is_parallelizable": True}  # noqa: RUF012
+
+    def __init__(
+        self,
+        *,
+        render_mode: str | None = None,
+        camera: str = "map",
+        preset: str | None = None,
+        scaling: Scaling | Mapping[str, Any] | None = None,
+        **options: Any,
+    ) -> None:
+        self.scaling = apply_preset(preset, scaling, options)
+        settings = read_options(options, 1, VIEW_OPTIONS)
+        self._races = Races(1, settings)
+        self._viewer = Viewer(self._races, render_mode, camera)
+        self._commands = np.zeros((1, self._races.cars, 2))
+        self._cars = {f"car_{car}": car for car in range(self._races.cars)}
+        self.render_mode = render_mode
+        self.metadata = {**self.metadata, "render_fps": 1 / settings.period}
+        self.possible_agents = list(self._cars)
+        self.agents: list[str] = []
+        self.observation_spaces: dict[str, gymnasium.Space] = {}
+        self.action_spaces: dict[str, gymnasium.Space] = {}
+        for agent, car in self._cars.items():
+            raw = spaces.observation_space(settings)
+            self.observation_spaces[agent], self.action_spaces[agent] = (
+                scaled_spaces(self.scaling, raw) if self.scaling else (raw, spaces.action_space(settings, car))
+            )
+
+    def observation_space(self, agent: str) -> gymnasium.Space:
+        return self.observation_spaces[agent]
+
+    def action_space(self, agent: str) -> gymnasium.Space:
+        return self.action_spaces[agent]
+
+    def reset(self, seed: int | None = None, options: Mapping[str, Any] | None = None) -> tuple[dict, dict]:
+        if isinstance(options, Mapping) and options.get("options") == 1:  # PettingZoo's checkers send this
+            options = None
+        rows = self._races.start(seed, options)
+        self.agents = list(self._cars)
+        self._viewer.refresh()
+        observations = {agent: self._observe(rows[0, car]) for agent, car in self._cars.items()}
+        return observations, self.standings()
+
+    def step(self, actions: Mapping[str, Any]) -> tuple[dict, dict, dict, dict, dict]:
+        races, commands = self._races, self._commands
+        self._take(actions)
+        rows = races.step(commands)
+        observations, rewards, terminations, truncations, infos = {}, {}, {}, {}, {}
+        staying = []
+        for agent in self.agents:
+            car = self._cars[agent]
+            observations[agent] = self._observe(rows[0, car])
+            rewards[agent], terminations[agent], truncations[agent], infos[agent] = races.report(0, car)
+            if races.options.reward_function:
+                rewards[agent] = races.own_reward(0, car, rows, commands)
+            if not (terminations[agent] or truncations[agent]):
+                staying.append(agent)
+        self.agents = staying
+        if self.render_mode == "human":
+            self._viewer.refresh()
+        return observations, rewards, terminations, truncations, infos
+
+    def standings(self) -> dict[str, dict[str, Any]]:
+        """The info of every car as of now, also of those that have left: their ranks can still change."""
+        self._races.check_started()
+        return {agent: self._races.report(0, car)[3] for agent, car in self._cars.items()}
+
+    def race_info(self, agent: str) -> RaceInfo:
+        """What to tell this car's driver after a reset."""
+        return self._races.race_info(0, self._car(agent))
+
+    def driver_seed(self, agent: str) -> int:
+        """A seed for this car's driver that follows from the race's."""
+        return self._races.driver_seed(0, self._car(agent))
+
+    def show(self, agent: str, driver: Agent | Overlay | None = None, name: str | None = None) -> None:
+        """In frames, draw an overlay (or a driver's current one) in this car's colour, and call the car `name`."""
+        self._viewer.show(self._car(agent), driver, name)
+
+    def render(self) -> Array | None:
+        return self._viewer.render()
+
+    def close(self) -> None:
+        self._viewer.close()
+
+    def _car(self, agent: str) -> int:
+        return self._cars[check_name("agent", agent, self._cars)]
+
+    def _observe(self, row: Array) -> Any:
+        observation = self._races.layout.one(row)
+        return self.scaling.observe(observation) if self.scaling else observation
+
+    def _take(self, actions: Mapping[str, Any]) -> None:
+        if not (type(actions) is dict or isinstance(actions, Mapping)):
+            raise ValueError(f"actions must be a dict such as {{'car_0': [steering, speed]}}, not {actions!r}")
+        if len(actions) != len(self.agents):
+            for agent in actions:
+                self._car(agent)
+        for agent in self.agents:
+            if agent not in actions:
+                raise ValueError(f"there is no action for {agent}; give one for each of {', '.join(self.agents)}")
+            car = self._cars[agent]
+            action = read_actions(actions[agent], (2,), agent, self.scaling is not None)
+            if self.scaling:
+                action = self.scaling.command(action, self._races.options.vehicles[car].max_steering)
+            self._commands[0, car] = action
+
+
+def parallel_env(**options: Any) -> ParallelRaceEnv:
+    """A race as a PettingZoo parallel environment. docs/environment.md lists the options."""
+    return ParallelRaceEnv(**options)
+
+
+def env(**options: Any) -> pettingzoo.AECEnv:
+    """The same race as a PettingZoo AEC environment: the world moves once every car has acted."""
+    return parallel_to_aec(parallel_env(**options))

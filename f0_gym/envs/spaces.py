@@ -1,0 +1,89 @@
+"""The shape of observations and actions."""
+
+import math
+
+import numpy as np
+from gymnasium import spaces
+
+from f0_gym.agent.protocol import Observation
+from f0_gym.sim.chance import NORMAL_REACH
+from f0_gym.sim.observe import FRENET, OPPONENT_SIZE, OPPONENTS, POSE, STEERING, TIME, VELOCITY
+from f0_gym.sim.options import Options
+from f0_gym.support.arrays import Array
+from f0_gym.vehicle.model import MAX_YAW_RATE
+
+_OWN_PARTS = {
+    "pose": slice(POSE, VELOCITY),
+    "velocity": slice(VELOCITY, STEERING),
+    "steering": slice(STEERING, FRENET),
+    "frenet": slice(FRENET, TIME),
+    "time": slice(TIME, OPPONENTS),
+}
+
+
+class RowLayout:
+    """Names the parts of the simulator's observation rows, without copying them."""
+
+    def __init__(self, options: Options) -> None:
+        self._others = (len(options.vehicles) - 1, OPPONENT_SIZE)
+        scan = OPPONENTS + math.prod(self._others)
+        parts = {"scan": slice(scan, None)} if options.lidar else {}
+        parts |= _OWN_PARTS | ({"opponents": slice(OPPONENTS, scan)} if scan > OPPONENTS else {})
+        self._parts = tuple(parts.items())
+
+    def one(self, row: Array) -> Observation:
+        observation = {name: row[part] for name, part in self._parts}
+        if self._others[0]:
+            observation["opponents"] = observation["opponents"].reshape(self._others)
+        return observation
+
+    def many(self, rows: Array) -> Observation:
+        observation = {name: rows[..., part] for name, part in self._parts}
+        if self._others[0]:
+            observation["opponents"] = observation["opponents"].reshape(*rows.shape[:-1], *self._others)
+        return observation
+
+
+def observation_space(options: Options) -> spaces.Dict:
+    """Bounds that hold for every car on every track, with noise and in a crash."""
+    corners = np.vstack(
+        [
+            track.grid.to_world(np.array([(0, 0), (0, 1), (1, 0), (1, 1)]) * track.grid.free.shape[::-1])
+            for track in options.tracks
+        ]
+    )
+    slack = 1.0 + NORMAL_REACH * options.span("pose_noise")[1]
+    low, high = corners.min(axis=0) - slack, corners.max(axis=0) + slack
+    across = float(np.linalg.norm(high - low))
+    speed = max(options.span("max_speed")[1], -options.span("min_speed")[0])
+    lock = options.span("max_steering")[1]
+    lap = max(track.length if track.has_loop else 1.0 for track in options.tracks)
+    duration = max(map(options.last_tick, options.tracks)) * options.timestep
+    bounds: dict[str, tuple[object, object]] = {}
+    if options.lidar:
+        bounds["scan"] = ([0.0] * options.lidar.beams, options.lidar.max_range)
+    bounds |= {
+        "pose": ([*low, -math.pi], [*high, math.pi]),
+        "velocity": ([-speed, -speed, -MAX_YAW_RATE], [speed, speed, MAX_YAW_RATE]),
+        "steering": ([-lock], [lock]),
+        "frenet": ([0.0, -across, -math.pi], [lap, across, math.pi]),
+        "time": ([0.0], [duration]),
+    }
+    if others := len(options.vehicles) - 1:
+        bounds["opponents"] = ([[*low, -math.pi, -speed, 0.0]] * others, [*high, math.pi, speed, 1.0])
+    return spaces.Dict([(name, _box(*ends)) for name, ends in bounds.items()])
+
+
+def action_space(options: Options, car: int) -> spaces.Box:
+    """Steering angle and speed. Commands beyond these are clipped."""
+    vehicle = options.vehicles[car]
+    lock, slowest, fastest = (
+        options.randomize[name][end] if name in options.randomize else getattr(vehicle, name)
+        for name, end in (("max_steering", 1), ("min_speed", 0), ("max_speed", 1))
+    )
+    return _box([-lock, slowest], [lock, fastest])
+
+
+def _box(low: object, high: object) -> spaces.Box:
+    lows = np.array(low, np.float32)
+    return spaces.Box(lows, np.broadcast_to(np.array(high, np.float32), lows.shape).copy(), dtype=np.float32)
