@@ -2,9 +2,17 @@
 
 import numpy as np
 
-from f0_agents.classic.tracker import Tracker, follow_path, keep_distance, make_tracker, read_motion, read_opponents
+from f0_agents.classic.tracker import (
+    Tracker,
+    follow_path,
+    keep_distance,
+    keep_off_walls,
+    make_tracker,
+    read_motion,
+    read_opponents,
+)
 from f0_gym import Observation, Overlay, RaceInfo, plan_raceline
-from f0_gym.toolkit import Array, check_number, kernel
+from f0_gym.toolkit import Array, ClearanceField, check_number, kernel
 
 
 class PurePursuit:
@@ -18,13 +26,15 @@ class PurePursuit:
         line = plan_raceline(race.track, race.vehicle, self.max_speed)
         self._tracker = make_tracker(race, self.max_speed)
         self._path = np.column_stack([line.points, self.pace * line.speeds])
+        self._clearance = race.track.grid.clearance
         self._station_points = line.station_points
         self._stations_per_metre = len(line.station_points) / race.track.length
 
     def act(self, observation: Observation) -> tuple[float, float]:
         station = int(observation["frenet"].item(0) * self._stations_per_metre) % len(self._station_points)
         near, opponents = self._station_points.item(station), read_opponents(observation)
-        return _pursue(self._tracker, self._path, near, observation["pose"], observation["velocity"], opponents)
+        pose, velocity = observation["pose"], observation["velocity"]
+        return _pursue(self._tracker, self._path, self._clearance, near, pose, velocity, opponents)
 
     def overlay(self) -> Overlay:
         return Overlay(paths={"raceline": self._path[:, :2]})
@@ -32,7 +42,9 @@ class PurePursuit:
 
 @kernel(allocates=False)
 def _pursue(
-    tracker: Tracker, path: Array, near: int, pose: Array, velocity: Array, opponents: Array
+    tracker: Tracker, path: Array, clearance: ClearanceField, near: int, pose: Array, velocity: Array, opponents: Array
 ) -> tuple[float, float]:
     motion = read_motion(pose, velocity)
-    return follow_path(tracker, motion, path, True, near, keep_distance(tracker, motion, path, True, near, opponents))
+    behind_cars = keep_distance(tracker, motion, path, True, near, opponents)
+    off_walls = keep_off_walls(tracker, motion, path, True, near, clearance)
+    return follow_path(tracker, motion, path, True, near, min(behind_cars, off_walls))

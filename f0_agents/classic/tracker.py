@@ -14,19 +14,22 @@ from typing import NamedTuple
 import numpy as np
 
 from f0_gym import Observation, RaceInfo
-from f0_gym.toolkit import GRAVITY, Array, kernel, speed_limits, wrap
+from f0_gym.toolkit import GRAVITY, Array, ClearanceField, clearance_at, kernel, speed_limits, wrap
 
 X, Y, SPEED = range(3)  # a path's columns
 
 _LOOKAHEAD = 0.35  # m, at rest
-_LOOKAHEAD_TIME = 0.2  # s
+_LOOKAHEAD_PHASE = 2.2  # rad of the slide's own swing that the lookahead spans
 _PREVIEW = 0.15  # m ahead at which the path's curvature is read, at rest
 _PREVIEW_TIME = 0.07  # s, about what the car takes to build up a turn
-_SLIDE_FREQUENCY = 12.0  # rad/s at which slip is made to settle, where the delay allows
+_AIM = 1.6  # lookaheads to the point aimed at
+_RETURN_GRIP = 0.6  # the share of grip that the way back to the path may take
+_OVERSHOOT = 0.12  # m that a car may stray past its path
 _SLIDE_DAMPING = 0.8
 _PLAN_EXCESS = 1.3  # corrections may ask this much more of linear tyres than a plan does
 _FOLLOWING_GAP = 0.35  # m from nose to tail behind a standing car
-_PASSING_GAP = 0.15  # m between two cars' sides, below which one is in the other's way
+_FORESIGHT = 0.6  # s for which another car is taken to hold its course
+_PASSING_GAP = 0.25  # m between two cars' sides, below which one is in the other's way
 _ALONE = np.zeros((0, 5), np.float32)
 
 
@@ -54,6 +57,7 @@ class Tracker(NamedTuple):
     saturating: float  # 1 if side force stops at the friction limit, else 0
     max_steering: float  # rad
     steering_lag: float  # s from an observation to its command's mean effect
+    frequency: float  # rad/s at which slip is made to settle
     speed_lag: float  # s
     speed_response: float  # s
     grip: float  # m/s² that a plan may use
@@ -66,6 +70,9 @@ class Tracker(NamedTuple):
 
 def make_tracker(race: RaceInfo, max_speed: float | None = None) -> Tracker:
     car, limits = race.vehicle, speed_limits(race.vehicle, max_speed)
+    lag = car.steering_delay + race.period / 2
+    front_grip = car.friction * GRAVITY * car.stiffness_front * car.cog_to_rear / car.wheelbase
+    authority = car.mass / car.inertia * front_grip * car.cog_to_front  # rad/s² of yaw for a radian of steering
     return Tracker(
         to_front=car.cog_to_front,
         to_rear=car.cog_to_rear,
@@ -76,7 +83,9 @@ def make_tracker(race: RaceInfo, max_speed: float | None = None) -> Tracker:
         stiffness_rear=car.stiffness_rear,
         saturating=float(car.tyres == "saturating"),
         max_steering=car.max_steering,
-        steering_lag=car.steering_delay + race.period / 2,
+        steering_lag=lag,
+        # Any quicker, and the delay or the servo's rate limit makes the car weave.
+        frequency=min(0.5 / lag, 0.9 * math.sqrt(authority * min(car.max_steering_rate / 3.2, 1.0))),
         speed_lag=car.speed_delay + race.period / 2,
         speed_response=max(car.speed_response, race.period),
         grip=limits.grip,
@@ -116,15 +125,18 @@ def follow_path(
     path_x, path_y, heading, bend = _fit_arc(path, closed, at, _PREVIEW + _PREVIEW_TIME * speed)
     offset = (y - path_y) * math.cos(heading) - (x - path_x) * math.sin(heading)
 
-    # Far from the path it looks further, so that the way back takes no more than half of the grip.
-    lookahead = _LOOKAHEAD + (_LOOKAHEAD_TIME + 2.0 * tracker.steering_lag) * speed
-    lookahead = max(lookahead, 1.2 * astray, 2.0 * speed * math.sqrt(astray / tracker.grip))
+    # Aiming past the arc's end keeps the car from overshooting, and the way back within a share of the grip.
+    lookahead = _LOOKAHEAD + (_LOOKAHEAD_PHASE / tracker.frequency + 2.0 * tracker.steering_lag) * speed
+    aim = max(_AIM * lookahead, 0.8 * astray, speed * math.sqrt(astray / (_RETURN_GRIP * tracker.grip)))
     cos, sin = math.cos(course - heading), math.sin(course - heading)
-    ahead, left = lookahead * cos - offset * sin, -offset * cos - lookahead * sin
-    curvature = 2.0 * left / (lookahead**2 + offset**2) if ahead > 0.0 else math.copysign(2.0, left)
+    ahead, left = aim * cos - offset * sin, -offset * cos - aim * sin
+    curvature = 2.0 / lookahead * (left / math.hypot(aim, offset) if ahead > 0.0 else math.copysign(1.0, left))
     curvature += bend * max(cos, 0.0) / max(1.0 - bend * offset, 1.0)
 
     _, _, wanted = look_ahead(path, closed, at, speed * (tracker.speed_response + tracker.speed_lag))
+    # A car that points across the path must be slow enough to straighten up in the room that it has.
+    room = _OVERSHOOT + (astray if offset * sin < 0.0 else 0.0)
+    wanted = min(wanted, max(math.sqrt(0.5 * tracker.grip * room / max(1.0 - cos, 1e-6)), 1.0))
     return drive_arc(tracker, motion, curvature, min(wanted, speed_cap))
 
 
@@ -132,14 +144,11 @@ def follow_path(
 def keep_distance(tracker: Tracker, motion: Motion, path: Array, closed: bool, near: int, opponents: Array) -> float:
     """The most speed from which the car can still stop behind each car that is on `path` ahead, or about to be."""
     cap, speed = math.inf, max(motion.forward, 0.0)
-    braking = 0.6 * min(tracker.braking, tracker.grip)  # some grip goes to turning
-    headway = tracker.length + _FOLLOWING_GAP + speed * (tracker.speed_lag + tracker.speed_response)
-    reach = headway + speed * speed / (2.0 * braking) + 1.0
     for other in range(len(opponents)):
         x, y, yaw, pace, racing = opponents[other]
         dx, dy = x - motion.x, y - motion.y
         distance = math.hypot(dx, dy)
-        if not (racing > 0.5 and distance < reach):
+        if not (racing > 0.5 and trailing_speed(tracker, speed, distance, 0.0) < speed + 1.0):
             continue
         here, _ = project(path, closed, near, motion.x, motion.y)
         own_side, own_cos, own_sin = _beside(path, closed, here, motion.x, motion.y)
@@ -148,13 +157,44 @@ def keep_distance(tracker: Tracker, motion: Motion, path: Array, closed: bool, n
         if dx * (own_cos + cos) + dy * (own_sin + sin) <= 0.0:
             continue
         along, across = math.cos(yaw) * cos + math.sin(yaw) * sin, math.sin(yaw) * cos - math.cos(yaw) * sin
-        closing = min(max(distance - tracker.length, 0.0) / max(speed - pace * along, 0.5), 0.4)  # s
-        soon = side + pace * across * closing
-        own_side *= max(1.0 - distance / (2.0 + 0.6 * speed), 0.0)  # the car will have rejoined its path by then
-        apart = max(min(side, soon) - own_side, own_side - max(side, soon))
+        travel = pace * min(distance / max(speed - pace * along, 0.5), _FORESIGHT)
+        soon_x, soon_y = x + travel * math.cos(yaw), y + travel * math.sin(yaw)
+        soon, _, _ = _beside(path, closed, project(path, closed, int(there), soon_x, soon_y)[0], soon_x, soon_y)
+        apart = max(min(side, soon) - max(own_side, 0.0), min(own_side, 0.0) - max(side, soon))
         if apart < tracker.width + _PASSING_GAP + 0.5 * tracker.length * abs(across):
-            cap = min(cap, math.sqrt(max(max(pace * along, 0.0) ** 2 + 2.0 * braking * (distance - headway), 0.0)))
+            cap = min(cap, trailing_speed(tracker, speed, distance, pace * along))
     return cap
+
+
+@kernel(allocates=False)
+def trailing_speed(tracker: Tracker, speed: float, distance: float, leader_speed: float) -> float:
+    """The most speed at which to trail a car whose centre is `distance` metres ahead, should it brake harder."""
+    braking = 0.6 * min(tracker.braking, tracker.grip)  # some grip goes to turning
+    headway = tracker.length + _FOLLOWING_GAP + speed * (tracker.speed_lag + tracker.speed_response)
+    return math.sqrt(max(0.75 * max(leader_speed, 0.0) ** 2 + 2.0 * braking * (distance - headway), 0.0))
+
+
+@kernel(allocates=False)
+def keep_off_walls(
+    tracker: Tracker, motion: Motion, path: Array, closed: bool, near: int, clearance: ClearanceField
+) -> float:
+    """The most speed at which a car that is off `path` is back on it before a wall closes in."""
+    at, astray = project(path, closed, near, motion.x, motion.y)
+    if astray < _OVERSHOOT:
+        return math.inf
+    offset, speed = _beside(path, closed, at, motion.x, motion.y)[0], max(motion.forward, 0.0)
+    braking = 0.5 * min(tracker.braking, tracker.grip)
+    x, y, _ = look_ahead(path, closed, at, 0.0)
+    for step in range(1, int((2.0 + speed * speed / (2.0 * braking)) / 0.25)):
+        next_x, next_y, _ = look_ahead(path, closed, at, 0.25 * step)
+        aside = offset * math.exp(-0.25 * step / (1.5 + 0.8 * speed))
+        if abs(aside) < 0.5 * _OVERSHOOT:
+            break
+        room = clearance_at(clearance, next_x - (next_y - y) * aside / 0.25, next_y + (next_x - x) * aside / 0.25)
+        if room < 0.5 * tracker.width + 0.08:
+            return math.sqrt(1.0 + 2.0 * braking * max(0.25 * step - 1.5, 0.0))
+        x, y = next_x, next_y
+    return math.inf
 
 
 @kernel(allocates=False)
@@ -186,7 +226,8 @@ def drive_arc(tracker: Tracker, motion: Motion, curvature: float, wanted: float)
 
     spare = math.sqrt(max(1.0 - (sideways / most) ** 2, 0.05))
     acceleration = (wanted - motion.forward) / tracker.speed_response
-    acceleration = min(max(acceleration, -1.15 * tracker.braking * spare), tracker.acceleration * spare)
+    braking = 1.15 * tracker.braking * max(spare, 0.3 if tracker.saturating else 0.6)  # too fast is worse than sliding
+    acceleration = min(max(acceleration, -braking), tracker.acceleration * spare)
     steering = _steer(tracker, motion, sideways, acceleration)
     command = min(max(motion.forward + acceleration * tracker.speed_response, 0.0), tracker.top_speed)
     return min(max(steering, -tracker.max_steering), tracker.max_steering), command
@@ -205,7 +246,7 @@ def _steer(tracker: Tracker, motion: Motion, sideways: float, acceleration: floa
     steering = math.atan(wheelbase * curvature) + front_slip - rear_slip
 
     # Add what the car's own yaw damping and stiffness lack. At low speed they lack nothing.
-    frequency = min(_SLIDE_FREQUENCY, 0.5 / tracker.steering_lag)
+    frequency = tracker.frequency
     authority = tracker.yaw_gain * front * to_front
     damping = (front + rear + tracker.yaw_gain * (front * to_front**2 + rear * to_rear**2)) / speed
     yaw_gain = max(2.0 * _SLIDE_DAMPING * frequency - damping, 0.0) / authority

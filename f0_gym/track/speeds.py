@@ -48,7 +48,7 @@ def limit_speeds(limits: SpeedLimits, curvature: Array, spacing: float, closed: 
     first, last = (slowest, slowest + count) if closed else (0, count - 1)
     for step in range(last, first, -1):
         speed, before = speeds[step % count], (step - 1) % count
-        braking = min(limits.braking, _spare_grip(limits, speed, curvature[step % count]))
+        braking = min(limits.braking / limits.grip, 1.0) * _spare_grip(limits, speed, curvature[step % count])
         speeds[before] = min(speeds[before], math.sqrt(speed * speed + 2.0 * braking * spacing))
     for step in range(first, last):
         speed, after = speeds[step % count], (step + 1) % count
