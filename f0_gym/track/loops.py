@@ -21,7 +21,8 @@ _HALF_GAPS = (0.19, 0.26, 0.34, 0.44, 0.56, 0.7, 0.9, 1.15)  # m; at each level,
 _FINE_CELLS = 600_000  # a larger floor is searched at every other cell
 _ISLANDS_A_LEVEL = 5
 _SHORT_CUTS = 12  # tried for one loop
-_MIN_ISLAND = 1.5  # m across; anything smaller is an obstacle
+_MIN_ISLAND = 0.9  # m across; anything smaller is an obstacle
+_SMALL_ISLAND = 1.5  # m across; only an even ring around one this small is a track
 _LONG_ISLAND = 4.0  # m across; anything longer is surely a barrier
 _ROOMY = 1.5  # m from the walls; more is no better, unless the whole track is wider
 _OPEN = 8.0  # m; a wall further off does not bound a track
@@ -71,7 +72,7 @@ class LoopSearch:
         loops = []
         for half_gap in _HALF_GAPS:
             labels = self._label(half_gap)
-            for island in self._islands(labels, half_gap, _ISLANDS_A_LEVEL):
+            for island in self._islands(labels, half_gap, _ISLANDS_A_LEVEL, _MIN_ISLAND):
                 if any(labels[way.anchor] == island and not labels[tuple(way.cells.T)].any() for way in tried):
                     continue
                 way = self._way_around(labels, island, half_gap)
@@ -101,12 +102,12 @@ class LoopSearch:
             blocked[fence] = True
         return ndimage.label(blocked)[0]
 
-    def _islands(self, labels: Array, half_gap: float, most: int) -> list[int]:
+    def _islands(self, labels: Array, half_gap: float, most: int, least_span: float) -> list[int]:
         """The labels of the largest islands, largest first."""
         boxes = ndimage.find_objects(labels)
         spans = np.array([np.hypot(r.stop - r.start, c.stop - c.start) for r, c in boxes]) * self._cell - 2.8 * half_gap
         spans[0] = 0.0
-        return [int(index) + 1 for index in np.argsort(-spans, kind="stable")[:most] if spans[index] >= _MIN_ISLAND]
+        return [int(index) + 1 for index in np.argsort(-spans, kind="stable")[:most] if spans[index] >= least_span]
 
     def _way_around(self, labels: Array, island: int, half_gap: float, roomy: float = _ROOMY) -> Way | None:
         # A step costs more near a wall, and so steeply more in a gap that an obstacle is passed on its wider side.
@@ -171,11 +172,12 @@ class LoopSearch:
         if loop.walled < 0.6:
             return False
         walls = island & (self._room < 0.75 * self._cell)
-        if self._span(walls) < max(_MIN_ISLAND, 0.6 * np.median(loop.widths)):
-            return False
+        span = self._span(walls)
+        if span < max(_SMALL_ISLAND, 0.6 * np.median(loop.widths)):
+            return loop.even > 0.95 and span >= max(_MIN_ISLAND, 0.5 * np.median(loop.widths))
         pieces, _ = ndimage.label(island & (self._room < max(0.1, 0.75 * self._cell)), EIGHT_WAYS)
         longest = self._span(walls & (pieces == np.bincount(pieces[pieces > 0]).argmax()))
-        return longest >= _LONG_ISLAND or loop.even >= (0.6 if longest >= _MIN_ISLAND else 0.75)
+        return longest >= _LONG_ISLAND or loop.even >= (0.6 if longest >= _SMALL_ISLAND else 0.75)
 
     def _span(self, mask: Array) -> float:
         """Metres across the true cells, the longest way."""
@@ -190,7 +192,8 @@ class LoopSearch:
         """
         way = loop.way
         labels = self._label(way.half_gap, way.fences)
-        others = [i for i in self._islands(labels, way.half_gap, _SHORT_CUTS) if i != labels[way.anchor]]
+        islands = self._islands(labels, way.half_gap, _SHORT_CUTS, _SMALL_ISLAND)
+        others = [island for island in islands if island != labels[way.anchor]]
         if not others:
             return
         left = normals_of(smooth_loop(loop.points, 0.5 / _SPACING))
@@ -215,7 +218,10 @@ class LoopSearch:
             # The way around a long barrier may hold an obstacle; the way around an obstacle must be the wider.
             is_long = self._span(labels == other) - 2 * way.half_gap >= _LONG_ISLAND
             room = np.percentile(longer.room[new], 25 if is_long else 0) if new.any() else 0.0
-            wide_enough = room >= loop.room[gap] * (0.85 if is_long else 1.0)
+            # A gap may even be wider than the track that it cuts off.
+            is_far = is_long and longer.length > 1.08 * loop.length and longer.even > loop.even
+            to_match = min(loop.room[gap], np.percentile(loop.room, 25)) if is_far else loop.room[gap]
+            wide_enough = room >= to_match * (0.85 if is_long else 1.0)
             no_squeeze = longer.room.min() >= 0.85 * min(loop.room.min(), 0.5) or longer.score > loop.score
             if wide_enough and no_squeeze and longer.walled >= loop.walled - 0.05 and longer.even >= loop.even - 0.1:
                 yield longer

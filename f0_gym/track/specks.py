@@ -8,9 +8,11 @@ from f0_gym.track.floor import EIGHT_WAYS, Floor
 from f0_gym.track.grid import OccupancyGrid
 
 _SPECK_AREA = 0.011  # m², four cells of 5 cm; a cone is larger
-_DOTS = 6  # in a row, to make a dotted wall
-_DOTS_REACH = 0.7  # m, from the middle one
-_DOTS_SCATTER = 0.03  # m, across the row
+_HEAVY = 0.002  # specks for each free cell; where they are so many, they clump by chance
+_CLUMP = 6  # cells
+_DOTS = 8  # in a row, to make a dotted wall
+_DOTS_REACH = 0.9  # m, from the middle one
+_DOTS_SCATTER = 0.04  # m, across the row
 _BY_THE_WALL = 0.3  # m; no car passes between such a speck and the wall
 _ACROSS = 1.5  # a speck is on the track within this many half-widths of the line
 
@@ -23,6 +25,8 @@ def find_specks(grid: OccupancyGrid) -> Array:
     for strip in np.array_split(labels, labels.size // 2_000_000 + 1):  # bincount copies its input at twice the size
         sizes += np.bincount(strip.ravel(), minlength=count + 1)
     is_small = sizes <= max(_SPECK_AREA / grid.resolution**2, 2)
+    if is_small.sum() > _HEAVY * sizes[0] + 100:
+        is_small |= sizes <= _CLUMP
     is_small[0] = False
     rows, columns = np.nonzero(is_small[labels])
     points = grid.to_world(np.column_stack([columns, rows]) + 0.5)

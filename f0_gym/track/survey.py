@@ -10,11 +10,13 @@ from f0_gym.support.arrays import Array
 from f0_gym.track.floor import Floor, region_at, trim
 from f0_gym.track.grid import OccupancyGrid
 from f0_gym.track.loops import Loop, LoopSearch
-from f0_gym.track.smoothing import smooth_within_walls
+from f0_gym.track.smoothing import ease_bends, smooth_within_walls
 from f0_gym.track.specks import clear, find_specks, specks_on_track
+from f0_gym.track.track import STATION_SPACING, resample_loop
 
 _AMBIGUOUS = 0.8  # a rival with this share of the best score leaves no choice to make
 _NOTABLE = 0.4  # and one with this share is worth a warning
+_APART = 0.15  # loops that share less of their way than this are different tracks
 _NESTED = 0.5  # a loop with this share of the length of one around it is more than infield furniture
 _SAFE_ROOM = 0.35  # m from a speck to the centreline
 
@@ -85,19 +87,22 @@ def _find_line(floor: Floor, start: Array | None) -> tuple[Array | None, str | N
     if not loops:
         return None, None
     best = max(loops, key=lambda loop: loop.score)
-    rivals = [loop for loop in loops if loop.score > _NOTABLE * best.score and _shared(loop, best) == 0.0]
+    rivals = [loop for loop in loops if loop.score > _NOTABLE * best.score and _shared(loop, best) < _APART]
     finished = search.finish(best)
-    rival = max((loop for loop in rivals if _shared(loop, finished) == 0.0), key=lambda loop: loop.score, default=None)
-    line = smooth_within_walls(floor, finished.points)
+    rivals = [loop for loop in rivals if _shared(loop, finished) < _APART]
+    rival = max(rivals, key=lambda loop: loop.score, default=None)
+    line = ease_bends(floor, resample_loop(smooth_within_walls(floor, finished.points), STATION_SPACING))
     if rival is None or start is not None:
         return line, None
     if rival.score > _AMBIGUOUS * finished.score or _are_twin_lanes(rival, finished):
-        return None, f"is ambiguous: it holds {_describe(finished)} and {_describe(rival)}"
-    return line, f"holds more than one loop: using {_describe(finished)}, not {_describe(rival)}"
+        return None, f"is ambiguous: it holds {_describe(finished, rival)} and {_describe(rival, finished)}"
+    return line, f"holds more than one loop: using {_describe(finished, rival)}, not {_describe(rival, finished)}"
 
 
-def _describe(loop: Loop) -> str:
-    x, y = loop.points[loop.room.argmax()]
+def _describe(loop: Loop, other: Loop) -> str:
+    """Name a loop by a point that would serve as `start`: roomy, and well away from the `other`."""
+    away = spatial.KDTree(other.points).query(loop.points)[0]
+    x, y = loop.points[np.where(away >= np.median(away), loop.room, 0.0).argmax()]
     return f"a loop of {loop.length:.0f} m through ({x:.1f}, {y:.1f})"
 
 
