@@ -6,7 +6,7 @@ from skimage import graph
 
 from f0_gym.support.arrays import Array
 from f0_gym.track.floor import Floor
-from f0_gym.track.smoothing import smooth_within_walls, steps_of, turns_of
+from f0_gym.track.smoothing import ease_bends, smooth_within_walls, steps_of, turns_of
 from f0_gym.track.track import STATION_SPACING, Track, TrackError, resample_loop
 
 _MIN_LENGTH = 3.0  # m
@@ -14,6 +14,7 @@ _TOO_NEAR = 0.13  # m from a wall: half a car's width, less half a cell
 _REPAIRED_ROOM = 0.35  # m from a wall
 _MOST_OFF_TRACK = 0.15  # of the line; with more it is taken to belong to another map
 _LEAD_IN = 1.0  # m of good line that are redrawn on each side of a fault
+_CUSP = 2.0  # rad of turn at one point
 _SMOOTHING_SPANS = (0.2, 0.35, 0.5)  # m
 _MAX_CURVATURE = 2.0  # 1/m
 _MAX_CURVATURE_STEP = 0.4  # 1/m from one point to the next
@@ -28,7 +29,9 @@ def fit_line(floor: Floor, points: Array, name: str) -> tuple[Array, list[str]]:
             "give a line made for this map, in metres in its frame, or leave the file out"
         )
     points, notes = _one_lap(points, name)
-    line = _fill_in(floor, points)
+    line, spur = _without_spurs(_fill_in(floor, points), name)
+    if spur is not None:
+        notes.append(f"doubles back at ({spur[0]:.1f}, {spur[1]:.1f}); leaving that part out")
     line, faults = _repair(floor, line, name)
     if faults:
         notes.append(f"touches or crosses a wall {faults}; moved onto the track there")
@@ -38,6 +41,8 @@ def fit_line(floor: Floor, points: Array, name: str) -> tuple[Array, list[str]]:
         if np.abs(curvature).max() < _MAX_CURVATURE and np.abs(np.diff(curvature)).max() < _MAX_CURVATURE_STEP:
             break
         smooth = smooth_within_walls(floor, line, span)
+    if np.abs(turns_of(smooth) / steps_of(smooth)).max() > 1.2 * _MAX_CURVATURE:
+        smooth = ease_bends(floor, resample_loop(smooth, STATION_SPACING))
     blocked = _in_a_wall(floor, smooth)
     if blocked.any():
         raise _crossing_error(name, smooth[blocked.argmax()])
@@ -90,6 +95,25 @@ def _fill_in(floor: Floor, points: Array) -> Array:
     curved = resample_loop(spline(np.linspace(0.0, along[-1], 4 * len(straight), endpoint=False)), STATION_SPACING)
     faults = [(floor.clearance(line) < _TOO_NEAR).sum() for line in (curved, straight)]
     return curved if faults[0] <= faults[1] and len(curved) < 1.05 * len(straight) else straight
+
+
+def _without_spurs(line: Array, name: str) -> tuple[Array, Array | None]:
+    """The line without stretches that go out and straight back, and the tip of the first if they were long."""
+    kept, tip = line, None
+    while True:
+        turns = turns_of(kept)
+        tips = np.abs(turns + np.roll(turns, 1) / 2 + np.roll(turns, -1) / 2) > _CUSP
+        tips |= np.abs(turns) > _CUSP
+        if not tips.any():
+            break
+        tip = kept[tips.argmax()] if tip is None else tip
+        kept = kept[~tips]
+        if len(kept) < len(line) / 2:
+            raise TrackError(f"{name} is not a loop: it keeps doubling back; give a lap's points in driving order")
+    if tip is None:
+        return line, None
+    kept = resample_loop(kept, STATION_SPACING)
+    return kept, tip if len(line) - len(kept) > 1.0 / STATION_SPACING else None
 
 
 def _in_a_wall(floor: Floor, line: Array) -> Array:

@@ -15,6 +15,7 @@ _DELIMITERS = (";", "\t", "|", ",", " ")
 _SAMPLE_ROWS = 60
 _MIN_POINTS = 3
 _MAX_OFFSET = 1e8  # m
+_COMMENT = re.compile('"?#(?!N/A|[A-Z/0]+[!?])')  # but not a spreadsheet's #REF! or #DIV/0!
 # Words that may stand beside "x" or "y" in the name of a position's column.
 _POSITION_WORD = re.compile(
     "m|meters?|metres?|in|cent(er|re)(line)?|ref|p|pos|pose|position|point|coord(inate)?|world|map|field|"
@@ -31,11 +32,13 @@ def parse_line_file(path: Path, content: bytes) -> Array:
     sample = [line for _, line in lines[:: len(lines) // _SAMPLE_ROWS + 1]]
     delimiter = max(_DELIMITERS, key=lambda each: sum(_share_of_numbers(_split(line, each)) for line in sample))
     rows = [(number, line, _split(line, delimiter)) for number, line in lines]
-    data = [index for index, (_, line, cells) in enumerate(rows) if _share_of_numbers(cells) >= 0.5 and line[0] != "#"]
+    data = [
+        index
+        for index, (_, line, cells) in enumerate(rows)
+        if _share_of_numbers(cells) >= 0.5 and not _COMMENT.match(line)
+    ]
     if len(data) < _MIN_POINTS:
-        raise TrackError(
-            f"{path} holds {len(data)} rows of numbers, too few for a loop; give a CSV with x and y columns"
-        )
+        raise TrackError(f"{path} has too few points for a loop ({len(data)}); give a CSV with x and y columns")
     header, columns = _named_columns([line for _, line, _ in rows[: data[_MIN_POINTS - 1]]], delimiter)
     if columns is None:
         columns = _guess_columns([rows[index][2] for index in data])
@@ -43,7 +46,7 @@ def parse_line_file(path: Path, content: bytes) -> Array:
     points = []
     for number, line, cells in rows[first : data[-1] + 1]:
         point = [_number(cells[column]) if column < len(cells) else None for column in columns]
-        if line.lstrip('"').startswith("#") or (header >= 0 and line == rows[header][1]):
+        if _COMMENT.match(line) or (header >= 0 and line == rows[header][1]):
             continue
         if not all(value is not None and abs(value) < _MAX_OFFSET for value in point):
             raise TrackError(f"{path}, line {number}: {line[:60]!r} has no finite x and y; correct or delete that row")
@@ -59,6 +62,8 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def _number(cell: str) -> float | None:
+    if cell[:1] + cell[-1:] == "()":  # a spreadsheet's accounting format
+        cell = "-" + cell[1:-1]
     try:
         return float(cell.strip("'[]()").replace(",", ".").replace("−", "-"))
     except ValueError:

@@ -67,7 +67,7 @@ def load_track(
         image, note = find_image(path, settings.image)
         if note:
             warnings.warn(note, stacklevel=2)
-        options = _with_own_lines(options, path.parent, settings)
+        options = _with_own_lines(options, path, settings)
         pixels = InputFile(image, read_bytes(image, "map image", _IMAGE_MEGABYTES))
         # A large image is not worth holding on to for the sake of recognising it.
         load = _load_map if len(pixels.content) < 20_000_000 else _load_map.__wrapped__
@@ -94,14 +94,22 @@ def _existing_path(track: object) -> Path:
     )
 
 
-def _with_own_lines(options: Options, folder: Path, settings: MapSettings) -> Options:
+def _with_own_lines(options: Options, path: Path, settings: MapSettings) -> Options:
     """Add the line files that `f0 track import` or `generate` recorded in the YAML, unless the user gave others."""
     if options.centerline is not None or settings.centerline is None:
         return options
-    centerline = read_line_file(folder / Path(settings.centerline).name, "centerline")
-    raceline = options.raceline
-    if raceline is None and settings.raceline is not None:
-        raceline = read_line_file(folder / Path(settings.raceline).name, "raceline")
+
+    def read(name: str | None, role: str) -> InputFile | None:
+        if name is None:
+            return None
+        file = path.parent / Path(name).name
+        if os.path.exists(file):
+            return read_line_file(file, role)
+        warnings.warn(f"{path} names the {role} {name!r}, which is not there; going by the image", stacklevel=4)
+        return None
+
+    centerline = read(settings.centerline, "centerline")
+    raceline = options.raceline or read(settings.raceline, "raceline")
     return dataclasses.replace(options, centerline=centerline, raceline=raceline, is_own_centerline=True)
 
 
