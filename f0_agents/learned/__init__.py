@@ -1,0 +1,1 @@
+"""Drivers that were trained with torch, and race without it."""
