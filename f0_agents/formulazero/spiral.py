@@ -1,0 +1,119 @@
+"""Cubic spirals: paths whose curvature is a cubic in arc length, fitted between two poses.
+
+The heading is then a quartic. Given both end headings and curvatures, two unknowns remain, the length and a bulge
+16u²(1 − u)² that changes neither end, and Newton's method finds them from a closed-form first guess.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from f0_gym.toolkit import Array, kernel, wrap
+
+POINTS = 16  # in a path, evenly spaced
+POINT = np.dtype([(name, "f8") for name in ("x", "y", "heading", "cos", "sin", "curvature", "along", "speed", "time")])
+_TOLERANCE = 0.002  # m, at the goal
+_NEWTON_STEPS = 8
+_NODES, _WEIGHTS = (np.array(np.polynomial.legendre.leggauss(8)) + np.array([[1.0], [0.0]])) / 2
+
+
+class Knot(NamedTuple):
+    """One end of a spiral."""
+
+    x: float  # m
+    y: float
+    heading: float  # rad, the direction of travel
+    curvature: float  # 1/m
+
+
+class _Shape(NamedTuple):
+    """A spiral in the frame of its chord."""
+
+    first: float  # rad, the heading at the start
+    last: float
+    first_curvature: float
+    last_curvature: float
+    length: float
+    bulge: float  # rad
+
+
+@kernel(allocates=False, fastmath=True)
+def join(start: Knot, goal: Knot, path: Array) -> bool:
+    """Fill the geometry of `path` (POINT) with the spiral from `start` to `goal`. False if none was found."""
+    dx, dy = goal.x - start.x, goal.y - start.y
+    chord, bearing = math.sqrt(dx * dx + dy * dy), math.atan2(dy, dx)
+    first, last = wrap(start.heading - bearing, math.tau), wrap(goal.heading - bearing, math.tau)
+    if not (chord > 0.05 and abs(first) < 2.0 and abs(last) < 2.0):
+        return False
+    length = chord * (1.0 + (2.0 * first * first - first * last + 2.0 * last * last) / 30.0)
+    bulge = -15.0 / 8.0 * ((first + last) / 2.0 + length * (start.curvature - goal.curvature) / 12.0)
+    for _ in range(_NEWTON_STEPS):
+        shape = _Shape(first, last, start.curvature, goal.curvature, length, bulge)
+        miss, length, bulge = _newton_step(shape, chord)
+        if miss < _TOLERANCE:
+            _trace(shape, start, bearing, dx / chord, dy / chord, path)
+            return (path[-1].x - goal.x) ** 2 + (path[-1].y - goal.y) ** 2 < (5.0 * _TOLERANCE) ** 2
+        if not (0.5 * chord < length < 3.0 * chord and abs(bulge) < 3.0):
+            break
+    return False
+
+
+@kernel(allocates=False, inline=True, fastmath=True)
+def _heading(shape: _Shape, u: float) -> tuple[float, float, float]:
+    """The heading at the share `u` of the way, and its derivatives by the length and by the bulge."""
+    both = u * (1.0 - u)
+    by_length, by_bulge = both * (shape.first_curvature * (1.0 - u) - shape.last_curvature * u), 16.0 * both * both
+    blend = shape.first + (shape.last - shape.first) * u * u * (3.0 - 2.0 * u)
+    return blend + shape.length * by_length + shape.bulge * by_bulge, by_length, by_bulge
+
+
+@kernel(allocates=False, inline=True, fastmath=True)
+def _cos_sin(angle: float) -> tuple[float, float]:
+    """Good to 1e-5 within ±π, and several times faster than the C library."""
+    half = 0.5 * angle
+    square = half * half
+    cos = 1 - square / 2 * (1 - square / 12 * (1 - square / 30 * (1 - square / 56 * (1 - square / 90))))
+    sin = half * (1 - square / 6 * (1 - square / 20 * (1 - square / 42 * (1 - square / 72))))
+    return cos * cos - sin * sin, 2.0 * sin * cos
+
+
+@kernel(allocates=False, fastmath=True)
+def _newton_step(shape: _Shape, chord: float) -> tuple[float, float, float]:
+    """How far `shape` ends from (chord, 0), and a better length and bulge."""
+    x = y = x_by_length = y_by_length = x_by_bulge = y_by_bulge = 0.0
+    for node in range(len(_NODES)):
+        heading, by_length, by_bulge = _heading(shape, _NODES[node])
+        cos, sin = _cos_sin(heading)
+        cos, sin = cos * _WEIGHTS[node], sin * _WEIGHTS[node]
+        x, y = x + cos, y + sin
+        x_by_length, y_by_length = x_by_length - sin * by_length, y_by_length + cos * by_length
+        x_by_bulge, y_by_bulge = x_by_bulge - sin * by_bulge, y_by_bulge + cos * by_bulge
+    # So far all is for a spiral of unit length, which should end at (chord / length, 0).
+    x -= chord / shape.length
+    x_by_length += chord / shape.length**2
+    determinant = x_by_length * y_by_bulge - x_by_bulge * y_by_length
+    return (
+        shape.length * math.sqrt(x * x + y * y),
+        shape.length - (x * y_by_bulge - y * x_by_bulge) / determinant,
+        shape.bulge - (y * x_by_length - x * y_by_length) / determinant,
+    )
+
+
+@kernel(allocates=False, fastmath=True)
+def _trace(shape: _Shape, start: Knot, bearing: float, chord_cos: float, chord_sin: float, path: Array) -> None:
+    step = shape.length / (len(path) - 1)
+    for i in range(len(path)):
+        point, u = path[i], i / (len(path) - 1)
+        heading = _heading(shape, u)[0]
+        cos, sin = _cos_sin(heading)
+        point.heading, point.along = bearing + heading, i * step
+        point.cos, point.sin = cos * chord_cos - sin * chord_sin, sin * chord_cos + cos * chord_sin
+        turning = u * (1.0 - u) * (6.0 * (shape.last - shape.first) + 32.0 * shape.bulge * (1.0 - 2.0 * u))
+        ends = shape.first_curvature * (1.0 - u) * (1.0 - 3.0 * u) + shape.last_curvature * u * (3.0 * u - 2.0)
+        point.curvature = turning / shape.length + ends
+    path[0].x, path[0].y = start.x, start.y
+    for i in range(1, len(path)):  # the trapezoid rule, with the end correction that makes it fourth order
+        a, b = path[i - 1], path[i]
+        b.x = a.x + step / 2.0 * (a.cos + b.cos + step / 6.0 * (b.curvature * b.sin - a.curvature * a.sin))
+        b.y = a.y + step / 2.0 * (a.sin + b.sin + step / 6.0 * (a.curvature * a.cos - b.curvature * b.cos))
