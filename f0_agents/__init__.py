@@ -1,6 +1,16 @@
 """The drivers, and the arena that races them."""
 
+import importlib
+from types import ModuleType
+
 from f0_agents.arena.race import CarResult, RaceResult, race
 from f0_gym.toolkit import make_agent as make
 
 __all__ = ["CarResult", "RaceResult", "make", "race"]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """Import `f0_agents.formulazero` at its first use."""
+    if name != "formulazero":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return importlib.import_module(f"{__name__}.{name}")

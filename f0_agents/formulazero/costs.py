@@ -1,0 +1,174 @@
+"""The paper's 13 costs. Ten belong to a path (POINT), and three to two cars' motions (POSE) at equal times."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from f0_agents.formulazero.course import Car
+from f0_gym.toolkit import Array, ClearanceField, clearance_at, kernel, wrap
+
+TICK = 0.1  # s between the poses of a motion; the first lies one tick ahead
+SHORT, LONG = 10, 20  # ticks in the two horizons
+POSE = np.dtype([(name, "f8") for name in ("x", "y", "cos", "sin", "s")])
+_DISCOUNT = 0.9**2  # a tick; the paper's 0.9 is for 0.05 s
+_NEAREST = 0.1  # m or m/s: the least that a cost divides by
+
+# Each cost is divided by its usual spread among the goals of one plan, so that equal weights have an equal say.
+_SPREADS = {
+    "length": 0.04,
+    "max_curvature": 0.05,
+    "mean_curvature": 0.025,
+    "hysteresis": 0.008,
+    "progress": 0.01,
+    "max_acceleration": 1.0,
+    "max_curvature_rate": 0.45,
+    "max_lateral_acceleration": 0.3,
+    "min_speed": 0.03,
+    "clearance": 0.6,
+    "closeness_short": 3.0,
+    "closeness_long": 5.5,
+    "lag": 0.6,
+}
+COSTS = tuple(_SPREADS)
+SPREADS = np.array(list(_SPREADS.values()))
+PATH_COSTS = 10  # the first so many do not depend on an opponent
+
+
+@kernel(allocates=False)
+def length(path: Array) -> float:
+    """1. Short, myopic paths cost more."""
+    return 1.0 / max(path[-1].along, _NEAREST)
+
+
+@kernel(allocates=False)
+def max_curvature(path: Array) -> float:
+    """2. max |κ|."""
+    largest = 0.0
+    for i in range(len(path)):
+        largest = max(largest, abs(path[i].curvature))
+    return largest
+
+
+@kernel(allocates=False)
+def mean_curvature(path: Array) -> float:
+    """3. The mean of |κ|."""
+    total = 0.0
+    for i in range(len(path)):
+        total += abs(path[i].curvature)
+    return total / len(path)
+
+
+@kernel(allocates=False, fastmath=True)
+def hysteresis(path: Array, previous: Array) -> float:
+    """4. The mean squared difference in heading from what is left of the `previous` path, where the two overlap."""
+    if len(previous) < 2:
+        return 0.0
+    per_metre = (len(previous) - 1) / previous[-1].along
+    whole_turns = path[0].heading - previous[0].heading - wrap(path[0].heading - previous[0].heading, math.tau)
+    total, count = 0.0, 0
+    while count < len(path) and path[count].along <= previous[-1].along:
+        place = path[count].along * per_metre
+        i = min(int(place), len(previous) - 2)
+        before = previous[i].heading + (place - i) * (previous[i + 1].heading - previous[i].heading)
+        total += (path[count].heading - whole_turns - before) ** 2
+        count += 1
+    return total / count
+
+
+@kernel(allocates=False)
+def progress(start_s: float, motion: Array) -> float:
+    """5. 1 / the metres gained along the track by the long horizon. A motion's `s` does not wrap."""
+    return 1.0 / max(motion[-1].s - start_s, _NEAREST)
+
+
+@kernel(allocates=False)
+def max_acceleration(path: Array) -> float:
+    """6. max |Δv / Δt|."""
+    largest = 0.0
+    for i in range(1, len(path)):
+        largest = max(largest, abs(path[i].speed - path[i - 1].speed) / (path[i].time - path[i - 1].time))
+    return largest
+
+
+@kernel(allocates=False)
+def max_curvature_rate(path: Array) -> float:
+    """7. max |Δκ / Δt|."""
+    largest = 0.0
+    for i in range(1, len(path)):
+        largest = max(largest, abs(path[i].curvature - path[i - 1].curvature) / (path[i].time - path[i - 1].time))
+    return largest
+
+
+@kernel(allocates=False)
+def max_lateral_acceleration(path: Array) -> float:
+    """8. max |κ| v²."""
+    largest = 0.0
+    for i in range(len(path)):
+        largest = max(largest, abs(path[i].curvature) * path[i].speed ** 2)
+    return largest
+
+
+@kernel(allocates=False)
+def min_speed(path: Array) -> float:
+    """9. 1 / the least speed from the first speed knot on. Before it, a slow car's own speed would hide the goal's."""
+    least = math.inf
+    for i in range(len(path) // 3, len(path)):
+        least = min(least, path[i].speed)
+    return 1.0 / max(least, _NEAREST)
+
+
+@kernel(allocates=False)
+def clearance(room: float) -> float:
+    """10. 1 / the least `room` that `wall_room` finds along a path."""
+    return 1.0 / (max(room, 0.0) + _NEAREST)
+
+
+@kernel(allocates=False, inline=True, fastmath=True)
+def wall_room(field: ClearanceField, point: Any, car: Car) -> float:
+    """Metres between the walls and a body at `point`, which two discs cover at its ends."""
+    reach = car.half_length - 0.5 * car.half_width
+    inward = min(max(point.curvature * (car.slip * point.speed**2 - car.to_rear), -0.3), 0.3)  # rad, of the nose
+    dx, dy = reach * (point.cos - inward * point.sin), reach * (point.sin + inward * point.cos)
+    x, y = point.x, point.y
+    return min(clearance_at(field, x + dx, y + dy), clearance_at(field, x - dx, y - dy)) - 1.12 * car.half_width
+
+
+@kernel(allocates=False, fastmath=True)
+def measure_gaps(own: Array, other: Array, half_length: float, half_width: float, gaps: Array) -> None:
+    """Metres between two bodies at each tick, along the side of either that parts them most; negative in overlap."""
+    for tick in range(len(gaps)):
+        a, b = own[tick], other[tick]
+        dx, dy = b.x - a.x, b.y - a.y
+        along, across = abs(a.cos * b.cos + a.sin * b.sin), abs(a.cos * b.sin - a.sin * b.cos)
+        ahead = max(abs(dx * a.cos + dy * a.sin), abs(dx * b.cos + dy * b.sin))
+        beside = max(abs(dy * a.cos - dx * a.sin), abs(dy * b.cos - dx * b.sin))
+        gaps[tick] = max(
+            ahead - half_length * (1.0 + along) - half_width * across,
+            beside - half_width * (1.0 + along) - half_length * across,
+        )
+
+
+@kernel(allocates=False, fastmath=True)
+def closeness_short(gaps: Array) -> float:
+    """11. Σ 1 / gap over the short horizon."""
+    total = 0.0
+    for tick in range(SHORT):
+        total += 1.0 / max(gaps[tick], _NEAREST)
+    return total
+
+
+@kernel(allocates=False, fastmath=True)
+def closeness_long(gaps: Array) -> float:
+    """12. The discounted Σ 1 / gap from the short horizon to the long one."""
+    total, weight = 0.0, 1.0
+    for tick in range(SHORT, LONG):
+        total += weight / max(gaps[tick], _NEAREST)
+        weight *= _DISCOUNT
+    return total
+
+
+@kernel(allocates=False)
+def lag(own: Array, other: Array, lap: float) -> float:
+    """13. Metres behind the opponent at the long horizon, or 0 if ahead."""
+    return max(wrap(other[0].s - own[0].s, lap) + (other[-1].s - other[0].s) - (own[-1].s - own[0].s), 0.0)

@@ -1,0 +1,182 @@
+"""A track as the planner sees it: a frame along the raceline, with its speeds and the room to each side."""
+
+import math
+import weakref
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from f0_agents.formulazero.flow import CONTEXT
+from f0_gym import LidarParams, Track, VehicleParams, plan_raceline
+from f0_gym.toolkit import (
+    GRAVITY,
+    Array,
+    ClearanceField,
+    Scanner,
+    SpeedLimits,
+    TrackFrame,
+    clearance_at,
+    kernel,
+    make_scanner,
+    place,
+    speed_limits,
+)
+
+FLOW_LIDAR = LidarParams(beams=CONTEXT - 1)  # the scan that a flow is given
+MARK = np.dtype([(name, "f8") for name in ("curvature", "speed", "ceiling", "right", "left")])  # 1/m, m/s, m
+_MAX_ROOM = 2.5  # m to either side
+_ROOM_SLOPE = 0.3  # m of room gained or lost in a metre
+_SIDE_GAP = 0.17  # m between a wall and a car at the edge of the room
+_EXTRA_GRIP = {"linear": 1.15, "saturating": 1.05}  # over the raceline's, as any other line bends more
+
+
+class Prior(NamedTuple):
+    """What a goal's six numbers mean. Under the identity flow each is standard normal."""
+
+    reach: float = 1.0  # m along the line, at rest
+    reach_time: float = 0.85  # s: what speed adds
+    reach_spread: float = 0.2  # of its logarithm
+    side_kept: float = 0.5  # of the car's own distance from the line
+    side_reach: float = 1.3  # m: enough to pass
+    heading_kept: float = 0.4
+    side_spread: float = 0.45  # of the room on that side, before a tanh
+    heading_spread: float = 0.07  # rad
+    pace_spread: float = 0.1  # of the line's speed, at the first knot
+    pace_step: float = 0.06  # from one knot to the next
+    wall_margin: float = 0.08
+    car_margin: float = 0.12
+    conflict: float = 1.0
+    room: float = 0.3
+    blend: float = 0.0
+    jerk: float = 30.0
+    wall: float = 1.0
+    skid: float = 1.0
+    follower: float = 1.0
+    ceiling: float = 1.0
+    motor: float = 0.6
+    margin_speed: float = 0.007
+    growth: float = 0.0
+    grip: float = 1.0
+    top_pace: float = 1.2
+    detour: float = 1.0
+    repeat: float = 1.0
+
+
+class Car(NamedTuple):
+    half_length: float  # m
+    half_width: float
+    max_curvature: float  # 1/m
+    to_rear: float  # m, from the centre of gravity to the rear axle
+    slip: float  # rad that the rear slides for each m/s² of cornering
+
+
+class Course(NamedTuple):
+    frame: TrackFrame  # `s` runs along the raceline, and `d` is 0 on it
+    marks: Array  # MARK, one for each of the frame's stations
+    walls: ClearanceField
+    scanner: Scanner  # of FLOW_LIDAR
+    car: Car
+    limits: SpeedLimits
+    prior: Prior
+
+
+class Seat(NamedTuple):
+    """A car's state, as a plan starts from it."""
+
+    x: float  # m
+    y: float
+    heading: float  # rad, the direction of travel
+    curvature: float  # 1/m
+    speed: float  # m/s, never negative
+    s: float  # m
+    d: float
+
+
+_COURSES: weakref.WeakKeyDictionary[Track, dict[tuple[VehicleParams, float | None], Course]]
+_COURSES = weakref.WeakKeyDictionary()
+_KEPT = 8  # for each track; randomised vehicles would otherwise pile up
+
+
+def load_course(track: Track, vehicle: VehicleParams, max_speed: float | None = None) -> Course:
+    """The course for this car, built once."""
+    known = _COURSES.setdefault(track, {})
+    course = known.get((vehicle, max_speed))
+    if course is None:
+        if len(known) >= _KEPT:
+            known.clear()
+        course = known[vehicle, max_speed] = _build(track, vehicle, max_speed)
+    return course
+
+
+def _build(track: Track, vehicle: VehicleParams, max_speed: float | None) -> Course:
+    line = plan_raceline(track, vehicle, max_speed)
+    frame = Track(track.grid, line.points).frame
+    marks = np.zeros(len(frame.stations), MARK)
+    abreast = np.arange(len(marks)) * len(line.points) // len(marks)
+    marks["curvature"], marks["speed"] = line.curvature[abreast], line.speeds[abreast]
+    _measure_room(frame, track.grid.clearance, vehicle.width / 2 + _SIDE_GAP, marks)
+    car = Car(
+        half_length=vehicle.length / 2,
+        half_width=vehicle.width / 2,
+        max_curvature=float(np.tan(vehicle.max_steering)) / vehicle.wheelbase,
+        to_rear=vehicle.cog_to_rear,
+        slip=1.0 / (vehicle.friction * GRAVITY * vehicle.stiffness_rear),
+    )
+    limits = speed_limits(vehicle, max_speed)
+    limits = limits._replace(grip=limits.grip * _EXTRA_GRIP[vehicle.tyres])
+    _find_ceilings(limits, frame.length / len(marks), marks)
+    return Course(frame, marks, track.grid.clearance, make_scanner(track, FLOW_LIDAR), car, limits, Prior())
+
+
+@kernel(allocates=False, inline=True)
+def station_at(course: Course, s: float) -> int:
+    """The index of the station at or just before `s`, which wraps."""
+    laps = s * (1.0 / course.frame.length)
+    return min(int((laps - np.floor(laps)) * len(course.marks)), len(course.marks) - 1)
+
+
+@kernel(allocates=False, inline=True)
+def mark_at(course: Course, s: float) -> Any:
+    return course.marks[station_at(course, s)]
+
+
+@kernel(allocates=False, inline=True, fastmath=True)
+def spare_share(grip: float, squared_speed: float, bend: float) -> float:
+    """The share of its braking or acceleration that cornering leaves a car."""
+    return math.sqrt(max(1.0 - (squared_speed * bend / grip) ** 2, 0.0))
+
+
+@kernel(allocates=False)
+def _find_ceilings(limits: SpeedLimits, spacing: float, marks: Array) -> None:
+    """The speeds on the line from which a car can still brake for every bend ahead."""
+    squared = math.inf
+    for i in range(2 * len(marks), 0, -1):
+        mark = marks[i % len(marks)]
+        bend = abs(mark.curvature)
+        squared = min(squared, limits.top_speed**2, limits.grip / max(bend, 1e-9))
+        mark.ceiling = math.sqrt(squared)
+        squared += 2.0 * spacing * min(limits.braking, 0.85 * limits.grip * spare_share(limits.grip, squared, bend))
+
+
+@kernel(allocates=False)
+def _measure_room(frame: TrackFrame, walls: ClearanceField, needed: float, marks: Array) -> None:
+    count, step = len(marks), 0.025
+    spacing = frame.length / count
+    for i in range(count):
+        for side in (-1.0, 1.0):
+            room = 0.0
+            # On the inside of a bend, the frame folds over itself at the centre of the turn.
+            while room < _MAX_ROOM and side * marks[i].curvature * room < 0.5:
+                x, y, _ = place(frame, i * spacing, side * (room + step))
+                if clearance_at(walls, x, y) < needed:
+                    break
+                room += step
+            if side < 0.0:
+                marks[i].right = room
+            else:
+                marks[i].left = room
+    for direction in (1, -1):
+        for i in range(2 * count):
+            mark, before = marks[direction * i % count], marks[direction * (i - 1) % count]
+            mark.right = min(mark.right, before.right + _ROOM_SLOPE * spacing)
+            mark.left = min(mark.left, before.left + _ROOM_SLOPE * spacing)

@@ -1,0 +1,130 @@
+"""The `formulazero` driver: it plans ten times a second against a belief about its opponents, and tracks the plan."""
+
+import math
+import os
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from f0_agents.classic.tracker import make_tracker
+from f0_agents.formulazero.pilot import ORDERS, Pilot, Settings, obey, steps_per_plan
+from f0_agents.formulazero.population import Population
+from f0_gym import Observation, Overlay, RaceInfo
+from f0_gym.toolkit import Array, check_count, check_name, check_number
+
+_STALE = 0.5  # s: the car brakes along a plan that is older than this
+_FAR = 1e6  # a pose or a velocity beyond this is a fault
+
+
+class _Thought(NamedTuple):
+    """What a plan in the background hands over."""
+
+    step: int  # at which it was begun
+    orders: Array
+    overlay: Overlay
+
+
+class FormulaZero:
+    """The paper's online agent. docs/formulazero.md describes each option.
+
+    `robustness` runs from 0 (plan for the mean cost over the drawn prototypes) to 1 (for the worst). If `adaptive`,
+    the belief learns by the rule `update`, "exp3" or "mirror". Each plan draws `samples` goals and `arms` prototypes;
+    with no arms, opponents are only extrapolated. `member` indexes the `population`, and defaults to its best.
+    With `background`, a thread plans while `act` follows the last path; races are then no longer repeatable.
+    """
+
+    def __init__(
+        self,
+        *,
+        robustness: float = 0.2,
+        adaptive: bool = True,
+        update: str = "exp3",
+        arms: int = 8,
+        samples: int = 50,
+        population: Population | str | os.PathLike[str] | None = None,
+        member: int | None = None,
+        max_speed: float | None = None,
+        background: bool = False,
+    ) -> None:
+        if not isinstance(population, Population | str | os.PathLike | None):
+            raise ValueError(f"population must be the path of a population file, not {population!r}")
+        self.robustness = check_number("robustness", robustness, 0.0)
+        self.adaptive = _check_switch("adaptive", adaptive)
+        self.update = check_name("belief update", update, ("exp3", "mirror"))
+        self.arms = check_count("arms", arms, 0, 1000)
+        self.samples = check_count("samples", samples, 1, 10_000)
+        self.max_speed = None if max_speed is None else check_number("max_speed", max_speed, positive=True)
+        self.background = _check_switch("background", background)
+        self.population = population if isinstance(population, Population) else Population.load(population)
+        last = len(self.population.members) - 1
+        self.member = self.population.best if member is None else check_count("member", member, 0, last)
+        self._pilot: Pilot | None = None
+        self._worker: ThreadPoolExecutor | None = None
+        self._pending: Future[_Thought] | None = None
+        self._overlay: Overlay | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy has the options, and needs its own `reset`."""
+        options = {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        return options | dict.fromkeys(("_pilot", "_worker", "_pending", "_overlay"))
+
+    def reset(self, race: RaceInfo, seed: int) -> None:
+        members, update = self.population.members, self.update if self.adaptive else None
+        prototypes = tuple(members[index] for index in self.population.prototypes)
+        settings = Settings(
+            members[self.member], self.samples, prototypes, self.arms, self.robustness, update, self.max_speed
+        )
+        self._pilot = Pilot(race, settings, np.random.default_rng(seed))
+        self._tracker = make_tracker(race, self.max_speed)
+        self._period, self._steps_per_plan = race.period, steps_per_plan(race.period)
+        self._orders = np.zeros(1, ORDERS)
+        self._step, self._begun, self._followed = 0, -self._steps_per_plan, 0
+        self._pending = self._overlay = None
+        if self.background and self._worker is None:
+            self._worker = ThreadPoolExecutor(1, "formulazero")
+
+    def act(self, observation: Observation) -> tuple[float, float]:
+        if self._pilot is None:
+            raise ValueError("call reset(race, seed) before act")
+        step, self._step = self._step, self._step + 1
+        pose, velocity = np.array(observation["pose"], np.float32), np.array(observation["velocity"], np.float32)
+        if not math.hypot(*pose.tolist(), *velocity.tolist()) < _FAR:
+            return 0.0, 0.0  # with no idea where it is, it can only stop
+        if self._pending and self._pending.done():
+            finished, self._pending = self._pending, None
+            self._followed, self._orders, self._overlay = finished.result()
+        if step - self._begun >= self._steps_per_plan and not self._pending:
+            elapsed, self._begun = (step - self._begun) * self._period, step
+            if self._worker:
+                copied = {name: np.array(values) for name, values in observation.items()}
+                self._pending = self._worker.submit(_think, self._pilot, copied, elapsed, step)
+            else:
+                self._pilot.plan(observation, elapsed, self._orders)
+                self._followed, self._overlay = step, None
+        is_stale = (step - self._followed) * self._period > _STALE + self._period
+        return obey(self._tracker, self._orders, pose, velocity, 0.0 if is_stale else math.inf)
+
+    @property
+    def beliefs(self) -> Array:
+        """For each row of `opponents`, the chance that it is each of `population.prototypes`."""
+        beliefs = [opponent.bandit.belief for opponent in self._pilot.opponents] if self._pilot else []
+        return np.array(beliefs).reshape(len(beliefs), len(self.population.prototypes))
+
+    def overlay(self) -> Overlay:
+        """The paths `candidates`, `chosen` and `predicted`, and the bars of the `belief` about the nearest car."""
+        if self._overlay is None and self._pilot and not self._worker:
+            self._overlay = self._pilot.overlay()
+        return self._overlay or Overlay()
+
+
+def _think(pilot: Pilot, observation: Observation, elapsed: float, step: int) -> _Thought:
+    orders = np.zeros(1, ORDERS)
+    pilot.plan(observation, elapsed, orders)
+    return _Thought(step, orders, pilot.overlay())
+
+
+def _check_switch(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be true or false, not {value!r}")
+    return bool(value)

@@ -1,0 +1,88 @@
+"""A population of drivers, and its file."""
+
+import functools
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from f0_agents.formulazero.costs import COSTS
+from f0_agents.formulazero.flow import Flow
+from f0_gym.toolkit import Array, check_count, load_arrays, save_arrays
+
+_KIND, _VERSION = "population", 1
+_SENSIBLE = {"progress": 4.0, "min_speed": 2.0, "lag": 3.0, "max_acceleration": 0.3, "max_lateral_acceleration": 0.2}
+_SHIPPED = Path(__file__).with_name("population.safetensors")
+
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    """One way to drive: how it weighs the costs, and the flow that proposes its goals."""
+
+    weights: Array  # (13,) on the simplex, in the order of COSTS
+    iaf: Flow = field(default_factory=Flow)
+    maf: Flow = field(default_factory=Flow)  # of the goals that an observer recovers; only a prototype needs one
+
+    def __post_init__(self) -> None:
+        weights = np.array(self.weights, dtype=float)
+        if weights.shape != (len(COSTS),) or not ((weights >= 0).all() and abs(weights.sum() - 1) < 1e-6):
+            raise ValueError(f"a member needs {len(COSTS)} weights, none negative, that sum to 1, not {self.weights}")
+        weights.flags.writeable = False
+        object.__setattr__(self, "weights", weights)
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """Members, those of them that model opponents, and the one that races unless another is named."""
+
+    members: Sequence[Member]
+    prototypes: Sequence[int]  # indices of members; a belief is over these, in this order
+    best: int = 0
+    details: Mapping[str, Any] = field(default_factory=dict)  # JSON: how it was trained, and its results
+
+    def __post_init__(self) -> None:
+        if not len(self.members) or not len(self.prototypes):
+            raise ValueError("a population needs at least one member and one prototype")
+        last = len(self.members) - 1
+        object.__setattr__(self, "members", tuple(self.members))
+        object.__setattr__(self, "prototypes", tuple(check_count("prototype", i, 0, last) for i in self.prototypes))
+        object.__setattr__(self, "best", check_count("best", self.best, 0, last))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one safetensors file. A flow takes 171 kB, and the identity nothing."""
+        arrays = {"weights": np.array([member.weights for member in self.members])}
+        for index, member in enumerate(self.members):
+            flows = {"iaf": member.iaf, "maf": member.maf}
+            arrays |= {f"{role}.{index}": flow.parameters for role, flow in flows.items() if not flow.is_identity}
+        details = {"prototypes": self.prototypes, "best": self.best, "details": dict(self.details)}
+        save_arrays(path, _KIND, _VERSION, arrays, details)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str] | None = None) -> "Population":
+        """Read what `save` wrote, or with no `path` the population that comes with the package."""
+        if path is None:
+            return _default()
+        arrays, details = load_arrays(path, _KIND, _VERSION)
+        try:
+            members = [
+                Member(weights, Flow(arrays.get(f"iaf.{index}")), Flow(arrays.get(f"maf.{index}")))
+                for index, weights in enumerate(arrays["weights"])
+            ]
+            return cls(members, details["prototypes"], details["best"], dict(details["details"]))
+        except (KeyError, TypeError, ValueError) as error:
+            raise ValueError(f"{path} is a damaged population ({error}); restore it or train it again") from error
+
+
+@functools.cache
+def _default() -> Population:
+    return Population.load(_SHIPPED) if _SHIPPED.exists() else untrained_population()
+
+
+def untrained_population() -> Population:
+    """Identity flows. The best member's weights favour speed, and each of ten prototypes also favours one cost."""
+    sensible = np.array([_SENSIBLE.get(name, 1.0) for name in COSTS])
+    leanings = [sensible] + [sensible + 6.0 * np.eye(len(COSTS))[cost] for cost in (0, 1, 3, 5, 6, 7, 8, 9, 10, 12)]
+    return Population([Member(weights / weights.sum()) for weights in leanings], prototypes=range(1, len(leanings)))

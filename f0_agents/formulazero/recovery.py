@@ -1,0 +1,64 @@
+"""Getting a stopped car out of a place from which no goal is safe: nose to a wall, boxed in, or turned around."""
+
+import math
+
+from f0_agents.formulazero.course import Course, Seat
+from f0_agents.formulazero.observer import ON_TRACK, X, Y
+from f0_gym.toolkit import Array, clearance_at, kernel, place, wrap
+
+_SPEED = 0.5  # m/s
+_PATIENCE = 0.5  # s at a stand before it acts
+_LEG = 2.0  # s, the longest that it goes one way
+_PROBE = 0.15  # m that must be free
+
+
+class Recovery:
+    """Shunts back and forth, each time turning the nose toward the raceline ahead."""
+
+    def __init__(self, course: Course, max_steering: float) -> None:
+        self._course, self._max_steering = course, max_steering
+        self._waited = self._leg = 0.0
+        self._direction = -1.0
+
+    def command(self, seat: Seat, yaw: float, cars: Array, stuck: bool, elapsed: float) -> tuple[float, float] | None:
+        """Call at each plan. The steering and speed to hold until the next, or None to follow the plan."""
+        if not stuck or seat.speed > 2.0 * _SPEED:
+            self._waited, self._leg, self._direction = 0.0, 0.0, -1.0
+            return None
+        self._waited += elapsed
+        if self._waited < _PATIENCE:
+            return 0.0, 0.0
+        x, y, _ = place(self._course.frame, seat.s + 1.5, 0.0)
+        turn = min(max(3.0 * wrap(math.atan2(y - seat.y, x - seat.x) - yaw, math.tau), -1.0), 1.0)
+        self._leg += elapsed
+        if self._leg < _LEG:
+            for lock in (turn, 0.0):
+                if _is_free(self._course, seat, yaw, self._direction, lock, cars):
+                    speed = min(_SPEED, self._course.limits.top_speed)
+                    return self._direction * lock * self._max_steering, self._direction * speed
+        self._direction, self._leg = -self._direction, 0.0
+        return 0.0, 0.0
+
+
+@kernel(allocates=False)
+def _is_free(course: Course, seat: Seat, yaw: float, direction: float, turn: float, cars: Array) -> bool:
+    """Whether no corner of the body comes too near a wall or a car in a short move that turns the nose by `turn`."""
+    car, turned = course.car, yaw + turn * course.car.max_curvature * _PROBE
+    x, y = seat.x + direction * _PROBE * math.cos(turned), seat.y + direction * _PROBE * math.sin(turned)
+    for ahead in (-car.half_length, 0.0, car.half_length):
+        for left in (-car.half_width, 0.0, car.half_width):
+            now = _room(course, seat.x, seat.y, yaw, ahead, left, cars)
+            if _room(course, x, y, turned, ahead, left, cars) < min(now, 0.08):
+                return False
+    return True
+
+
+@kernel(allocates=False)
+def _room(course: Course, x: float, y: float, yaw: float, ahead: float, left: float, cars: Array) -> float:
+    x += ahead * math.cos(yaw) - left * math.sin(yaw)
+    y += ahead * math.sin(yaw) + left * math.cos(yaw)
+    room, radius = float(clearance_at(course.walls, x, y)), math.hypot(course.car.half_length, course.car.half_width)
+    for row in range(len(cars) - 1):
+        if cars[row, ON_TRACK]:
+            room = min(room, math.hypot(cars[row, X] - x, cars[row, Y] - y) - radius)
+    return room

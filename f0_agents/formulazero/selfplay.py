@@ -1,0 +1,176 @@
+"""Races of a member against itself with no robust step: what a trainer scores members by, and learns flows from."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import f0_gym
+from f0_agents.classic.tracker import Tracker, make_tracker
+from f0_agents.formulazero.course import load_course
+from f0_agents.formulazero.flow import CONTEXT, FEATURES
+from f0_agents.formulazero.observer import Observer
+from f0_agents.formulazero.pilot import ORDERS, Pilot, Settings, obey, steps_per_plan
+from f0_agents.formulazero.population import Member
+from f0_gym import RaceInfo, Track, VehicleParams
+from f0_gym.toolkit import Array, check_count, check_name, kernel
+
+_BEHIND = 1  # the car that is timed
+_TIME_OUT = (5.0, 3.0)  # s, and multiples of par
+_UNBEATABLE = 1.25  # no car covers a stretch of the race this many times as fast as the raceline
+_RECORDS = ("chosen", "observed", "trail")
+
+
+class Pairs(NamedTuple):
+    """Examples for a flow."""
+
+    contexts: Array  # float32 (N, 101)
+    goals: Array  # float32 (N, 6)
+
+
+@dataclass(frozen=True)
+class SelfPlay:
+    """How one race went for the car that started behind. What was not recorded is empty."""
+
+    time: float  # s, or infinity if it did not finish
+    progress: float  # the share of the race that it drove, from 0 to 1
+    par: float  # s for as many flying laps of the raceline, to compare times across tracks
+    crashed: bool  # whether either car did
+    gave_up: bool  # stopped early, as it could no longer meet its limit
+    chosen: Pairs  # the goals that both cars chose from the IAF
+    observed: Pairs  # the goals that an observer recovers from both cars' poses, for the MAF
+    trail: Array  # (N, 3): its x, y and speed at each plan
+
+
+def self_play(
+    members: Sequence[Member],
+    tracks: Track | str | Sequence[Track | str],
+    seeds: Sequence[int],
+    *,
+    limits: Sequence[float] | None = None,
+    record: Sequence[str] = (),
+    laps: int = 2,
+    samples: int = 50,
+    substeps: int = 2,
+    vehicle: str | VehicleParams | Mapping[str, Any] = "formulazero",
+    pose_noise: float = 0.0,
+    yaw_noise: float = 0.0,
+) -> list[SelfPlay]:
+    """Race each of `members` against itself, on one track or one each, with its own seed, on one core.
+
+    A race is given up once its time cannot be within its entry of `limits` (s). `record` names what to keep, among
+    "chosen", "observed" and "trail". `laps` and the options from `substeps` on are the environment's.
+    A result does not depend on the other races, on what is recorded, or on a limit that it meets.
+    """
+    count = len(members)
+    tracks = [tracks] * count if isinstance(tracks, Track | str) else tracks
+    limits = [math.inf] * count if limits is None else limits
+    if not len(tracks) == len(seeds) == len(limits) == count:
+        raise ValueError(
+            f"{count} members need as many tracks, seeds and limits, not {len(tracks)}, {len(seeds)} and {len(limits)}"
+        )
+    kept = {check_name("record", name, _RECORDS) for name in ([record] if isinstance(record, str) else record)}
+    laps, samples = check_count("laps", laps, 1), check_count("samples", samples, 1)
+    options: dict[str, Any] = {"vehicle": vehicle, "pose_noise": pose_noise, "yaw_noise": yaw_noise, "lidar": None}
+    options |= {"cars": 2, "laps": laps, "substeps": substeps, "threads": 1}
+    results: dict[int, SelfPlay] = {}
+    for given in dict.fromkeys(tracks):
+        rows = [row for row in range(count) if tracks[row] == given]
+        track, own_seeds = f0_gym.load_track(given), [check_count("seed", seeds[row], 0) for row in rows]
+        par = laps * f0_gym.plan_raceline(track, vehicle).lap_time
+        batch = f0_gym.RaceBatch(len(rows), track=track, max_time=_TIME_OUT[0] + _TIME_OUT[1] * par, **options)
+        observations = batch.reset(seed=own_seeds)
+        race = batch.race_info(0, 0)
+        seats = [
+            [_Car(race, Settings(members[row], samples), np.random.default_rng([seed, car]), kept) for car in (0, 1)]
+            for row, seed in zip(rows, own_seeds, strict=True)
+        ]
+        outcomes = _run(batch, observations, seats, np.array([limits[row] for row in rows], float), par)
+        results |= zip(rows, outcomes, strict=True)
+    return [results[row] for row in range(count)]
+
+
+class _Car:
+    """A pilot, and the records kept of it."""
+
+    def __init__(self, race: RaceInfo, settings: Settings, random: np.random.Generator, kept: set[str]) -> None:
+        self.pilot = Pilot(race, settings, random)
+        self.records: dict[str, list[Any]] = {name: [] for name in _RECORDS}
+        self._observer = Observer(load_course(race.track, race.vehicle))
+        self._kept = kept
+
+    def note(self, elapsed: float) -> None:
+        pilot = self.pilot
+        if "chosen" in self._kept and pilot.latest and pilot.latest.goal is not None:
+            self.records["chosen"].append((pilot.context, pilot.latest.goal))
+        if "observed" in self._kept:
+            self._observer.see(pilot.cars, len(pilot.cars) - 1, elapsed, with_context=True)
+            if recovered := self._observer.recover():
+                self.records["observed"].append(recovered)
+        if "trail" in self._kept:
+            x, y, _, speed, _ = pilot.cars[-1].tolist()
+            self.records["trail"].append((x, y, speed))
+
+
+def _run(batch: Any, observations: Any, seats: list[list[_Car]], limits: Array, par: float) -> list[SelfPlay]:
+    race = batch.race_info(0, 0)
+    tracker, steps = make_tracker(race), steps_per_plan(race.period)
+    interval, distance = steps * race.period, race.laps * race.track.length
+    metres, least_times = _least_times(race)
+    orders, actions = np.zeros((len(seats), 2, 1), ORDERS), np.zeros((len(seats), 2, 2))
+    ended = np.zeros((len(seats), 2), bool)
+    results: dict[int, SelfPlay] = {}
+    plans = 0
+    while True:
+        info = batch.info()
+        hopeless = plans * interval + np.interp(info["progress"][:, _BEHIND], metres, least_times) > limits
+        for row in np.flatnonzero(ended[:, _BEHIND] | hopeless).tolist():
+            if row not in results:
+                finished = bool(info["finished"][row, _BEHIND])
+                results[row] = SelfPlay(
+                    time=float(info["time"][row, _BEHIND]) if finished else math.inf,
+                    progress=1.0 if finished else min(max(float(info["progress"][row, _BEHIND]) / distance, 0.0), 1.0),
+                    par=par,
+                    crashed=bool(info["crash"][row].any()),
+                    gave_up=not ended[row, _BEHIND],
+                    chosen=_pairs(seats[row], "chosen"),
+                    observed=_pairs(seats[row], "observed"),
+                    trail=np.array(seats[row][_BEHIND].records["trail"]).reshape(-1, 3),
+                )
+                ended[row], orders["follows"][row], orders["speed"][row] = True, False, 0.0
+        if ended.all():
+            return [results[row] for row in range(len(seats))]
+        for row, car in np.argwhere(~ended).tolist():
+            seen = {name: observations[name][row, car] for name in ("pose", "velocity", "opponents")}
+            seats[row][car].pilot.plan(seen, interval, orders[row, car])
+            seats[row][car].note(interval)
+        for _ in range(steps):
+            _obey_all(tracker, orders, observations["pose"], observations["velocity"], actions)
+            observations, _, terminated, truncated = batch.step(actions)
+            ended |= terminated | truncated
+        plans += 1
+
+
+def _least_times(race: RaceInfo) -> tuple[Array, Array]:
+    """Metres of progress, and from each a time within which no car can finish."""
+    line, laps = f0_gym.plan_raceline(race.track, race.vehicle), race.laps or 1
+    advances = np.diff(line.station_points, append=line.station_points[0]) % len(line.points)
+    times = np.tile(advances * line.length / len(line.points) / line.station_speeds, laps)
+    to_go = times[::-1].cumsum()[::-1] / _UNBEATABLE - 0.2  # s of slack, as a short stretch can be cut further
+    return np.linspace(0.0, laps * race.track.length, len(times), endpoint=False), to_go
+
+
+def _pairs(cars: list[_Car], name: str) -> Pairs:
+    pairs = [pair for car in cars for pair in car.records[name]]
+    contexts, goals = (np.array([pair[part] for pair in pairs], np.float32) for part in (0, 1))
+    return Pairs(contexts.reshape(-1, CONTEXT), goals.reshape(-1, FEATURES))
+
+
+@kernel(allocates=False)
+def _obey_all(tracker: Tracker, orders: Array, poses: Array, velocities: Array, actions: Array) -> None:
+    for race in range(actions.shape[0]):
+        for car in range(actions.shape[1]):
+            command = obey(tracker, orders[race, car], poses[race, car], velocities[race, car], math.inf)
+            actions[race, car, 0], actions[race, car, 1] = command
