@@ -76,7 +76,8 @@ def _follow_gap(tracker: Tracker, sight: _Sight, scan: Array, velocity: Array) -
     motion = Motion(0.0, 0.0, 0.0, np.float64(velocity[0]), np.float64(velocity[1]), np.float64(velocity[2]))
     speed = max(motion.forward, 0.0)
     slip = math.atan2(motion.leftward, max(speed, 0.5))
-    _pool(sight, scan)
+    if not _pool(sight, scan):
+        return drive_arc(tracker, motion, 0.0, 0.0)
     _measure_depths(sight)
     aim = _choose_gap(sight)
 
@@ -96,20 +97,21 @@ def _follow_gap(tracker: Tracker, sight: _Sight, scan: Array, velocity: Array) -
 
 
 @kernel(allocates=False)
-def _pool(sight: _Sight, scan: Array) -> None:
-    """Each sector's nearest return. One with none is as near as its neighbours, unless they have none either."""
-    ranges, nearest = sight.ranges, sight.depths
+def _pool(sight: _Sight, scan: Array) -> bool:
+    """Find each sector's nearest return, or its neighbours' if it has none. False if no beam is of any use."""
+    ranges, nearest, usable = sight.ranges, sight.depths, False
     count = len(ranges)
     for sector in range(count):
         least = math.inf
         for beam in range(sight.starts[sector], min(sight.starts[sector + 1], len(scan))):
-            if 0.02 < scan[beam] < least:  # false for NaN; some drivers report no return as 0
-                least = scan[beam]
+            if scan[beam] > 0.02:  # false for NaN; some drivers report no return as 0
+                least, usable = min(least, scan[beam]), True
         nearest[sector] = min(least, sight.max_range)
     for sector in range(count):
         ranges[sector] = nearest[sector]
         if nearest[sector] >= sight.max_range and count >= 32:
             ranges[sector] = min(nearest[max(sector - 1, 0)], nearest[min(sector + 1, count - 1)])
+    return usable
 
 
 @kernel(allocates=False)

@@ -72,6 +72,8 @@ def make_tracker(race: RaceInfo, max_speed: float | None = None) -> Tracker:
     car, limits = race.vehicle, speed_limits(race.vehicle, max_speed)
     lag = car.steering_delay + race.period / 2
     front_grip = car.friction * GRAVITY * car.stiffness_front * car.cog_to_rear / car.wheelbase
+    if car.tyres == "saturating":
+        front_grip *= 0.5  # what is left of it in a bend
     authority = car.mass / car.inertia * front_grip * car.cog_to_front  # rad/s² of yaw for a radian of steering
     return Tracker(
         to_front=car.cog_to_front,
@@ -89,7 +91,7 @@ def make_tracker(race: RaceInfo, max_speed: float | None = None) -> Tracker:
         speed_lag=car.speed_delay + race.period / 2,
         speed_response=max(car.speed_response, race.period),
         grip=limits.grip,
-        acceleration=limits.acceleration,
+        acceleration=min(limits.acceleration, limits.grip if car.tyres == "saturating" else math.inf),
         braking=limits.braking,
         top_speed=limits.top_speed,
         length=car.length,
@@ -220,7 +222,7 @@ def _beside(path: Array, closed: bool, at: float, x: float, y: float) -> tuple[f
 def drive_arc(tracker: Tracker, motion: Motion, curvature: float, wanted: float) -> tuple[float, float]:
     """The steering and speed that put the car on an arc (1/m, positive to the left), at `wanted` m/s if grip allows."""
     speed = max(motion.forward, 0.5)
-    most = 0.95 * tracker.friction if tracker.saturating else _PLAN_EXCESS * tracker.grip
+    most = 0.85 * tracker.friction if tracker.saturating else _PLAN_EXCESS * tracker.grip
     wanted = min(wanted, tracker.top_speed, math.sqrt(most / max(abs(curvature), 1e-6)))
     sideways = min(max(speed * speed * curvature, -most), most)
 
@@ -242,6 +244,9 @@ def _steer(tracker: Tracker, motion: Motion, sideways: float, acceleration: floa
     front = tracker.friction * tracker.stiffness_front * max(to_rear - shift, 0.1 * to_rear) / wheelbase
     rear = tracker.friction * tracker.stiffness_rear * max(to_front + shift, 0.1 * to_front) / wheelbase
     front_slip, rear_slip = sideways * to_rear / wheelbase / front, sideways * to_front / wheelbase / rear
+    if tracker.saturating:
+        front_slip, front = _saturate(front_slip, front, tracker.stiffness_front)
+        rear_slip, rear = _saturate(rear_slip, rear, tracker.stiffness_rear)
     curvature = sideways / speed**2
     steering = math.atan(wheelbase * curvature) + front_slip - rear_slip
 
@@ -254,7 +259,18 @@ def _steer(tracker: Tracker, motion: Motion, sideways: float, acceleration: floa
     stiffness = tracker.yaw_gain * (coupling + rear * to_rear - front * to_front)
     slip_gain = max(frequency**2 - stiffness, 0.0) / authority
     slip_error = math.atan2(motion.leftward, speed) - (to_rear * curvature - rear_slip)
-    return steering + slip_gain * slip_error - yaw_gain * (motion.yaw_rate - speed * curvature)
+    steering += slip_gain * slip_error - yaw_gain * (motion.yaw_rate - speed * curvature)
+    if tracker.saturating:  # more lock than the front tyres can use only takes longer to unwind
+        rolling, most = math.atan2(motion.leftward + to_front * motion.yaw_rate, speed), 1.6 / tracker.stiffness_front
+        steering = min(max(steering, rolling - most), rolling + most)
+    return steering
+
+
+@kernel(allocates=False, inline=True)
+def _saturate(slip: float, force_per_slip: float, stiffness: float) -> tuple[float, float]:
+    """The slip at which a tanh tyre gives a linear one's force, and its own force for a radian there."""
+    used = min(max(stiffness * slip, -0.9), 0.9)
+    return math.atanh(used) / stiffness, force_per_slip * max(1.0 - used * used, 0.4)
 
 
 @kernel(allocates=False)

@@ -8,9 +8,9 @@ from f0_gym.support.jit import kernel
 from f0_gym.vehicle.params import GRAVITY, VehicleParams
 
 # The share of friction that a plan may use. The rest is for the tracker's corrections.
-_GRIP_SHARE = {"linear": 0.9, "saturating": 0.8}
+_GRIP_SHARE = {"linear": 0.9, "saturating": 0.65}
 # Braking unloads the rear axle. A plan may take this share of its load away; much more and the car spins.
-_REAR_UNLOADING = 0.3
+_REAR_UNLOADING = {"linear": 0.3, "saturating": 0.2}
 
 
 class SpeedLimits(NamedTuple):
@@ -25,7 +25,7 @@ class SpeedLimits(NamedTuple):
 
 def speed_limits(vehicle: VehicleParams, max_speed: float | None = None) -> SpeedLimits:
     """The limits that racelines are planned to."""
-    stable_braking = _REAR_UNLOADING * GRAVITY * vehicle.cog_to_front / max(vehicle.cog_height, 1e-6)
+    stable_braking = _REAR_UNLOADING[vehicle.tyres] * GRAVITY * vehicle.cog_to_front / max(vehicle.cog_height, 1e-6)
     return SpeedLimits(
         grip=_GRIP_SHARE[vehicle.tyres] * vehicle.friction * GRAVITY,
         acceleration=vehicle.max_acceleration,
