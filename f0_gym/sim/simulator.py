@@ -130,7 +130,7 @@ def _build_world(races: int, options: Options) -> World:
     states["track"] = np.arange(races) % len(options.tracks)
     states["stream"] = np.frombuffer(secrets.token_bytes(8 * races), np.uint64)
     flaws = tuple(options.flaws[name] for name in SENSOR_FLAWS)
-    setups = np.array([vehicle_values(vehicle) + flaws for vehicle in options.vehicles], SETUP)
+    setups = np.array([flaws + vehicle_values(vehicle) for vehicle in options.vehicles], SETUP)
     delay = max(options.span("steering_delay")[1], options.span("speed_delay")[1])
     grids = {track: grid_poses(track, options.vehicles) for track in dict.fromkeys(options.tracks)}
     return World(

@@ -34,7 +34,7 @@ RULES = _record(
     bool=("draws_track",),
 )
 # What a car is like in its current race. All are floats, so that a DRAW can name one by its place.
-SETUP = _record(float64=(*(VEHICLE.names or ()), *SENSOR_FLAWS))
+SETUP = _record(float64=(*SENSOR_FLAWS, *(VEHICLE.names or ())))
 DRAW = _record(int64=("place",), float64=("low", "high"))
 RACE = _record(
     float64=("time",),

@@ -21,7 +21,7 @@ _KINEMATIC_BELOW, _DYNAMIC_ABOVE = 0.5, 1.0  # m/s
 _SETTLING_RATE = 100.0  # 1/s at which slip and yaw rate close on their kinematic values
 # A spin leaves the range where the model means anything. These bounds keep it finite and plausible.
 _MAX_TYRE_SLIP = 1.0  # rad
-MAX_SLIP = 1.5  # rad
+_MAX_SLIP = 1.5  # rad
 MAX_YAW_RATE = 15.0  # rad/s
 
 
@@ -60,7 +60,9 @@ def advance(
         k3 = rates(vehicle, _add(motion, k2, step / 2), halfway, steering_rate, speed_goal)
         k4 = rates(vehicle, _add(motion, k3, step), reached, steering_rate, speed_goal)
         x, y, yaw, speed, yaw_rate, slip = _add(motion, _add(_add(k1, k4, 1.0), _add(k2, k3, 1.0), 2.0), step / 6)
-        motion, steering = Motion(x, y, yaw, speed, _clip(yaw_rate, MAX_YAW_RATE), _clip(slip, MAX_SLIP)), reached
+        if abs(slip) > _MAX_SLIP:  # a spin ends side-on, and the car slides on along its course
+            yaw, yaw_rate, slip = yaw + slip - _clip(slip, _MAX_SLIP), 0.0, _clip(slip, _MAX_SLIP)
+        motion, steering = Motion(x, y, yaw, speed, _clip(yaw_rate, MAX_YAW_RATE), slip), reached
     return motion, steering
 
 

@@ -1,0 +1,24 @@
+PYTHON ?= python3
+
+.PHONY: race test
+
+# The core alone, as a user would install it.
+race: .venv/installed
+	.venv/bin/f0 race pure-pursuit follow-gap --track hall
+
+test: .venv-dev/installed
+	.venv-dev/bin/ruff check .
+	.venv-dev/bin/ruff format --check .
+	.venv-dev/bin/mypy
+	.venv-dev/bin/lint-imports
+	.venv-dev/bin/pytest -n 2 --dist worksteal
+
+.venv/installed: setup.cfg
+	$(PYTHON) -m venv .venv
+	.venv/bin/pip install --quiet --editable .
+	touch $@
+
+.venv-dev/installed: setup.cfg constraints.txt
+	$(PYTHON) -m venv .venv-dev
+	.venv-dev/bin/pip install --quiet --constraint constraints.txt --editable ".[render,train,cluster,car,dev]"
+	touch $@
