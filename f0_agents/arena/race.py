@@ -1,13 +1,21 @@
 """One race between drivers."""
 
 import contextlib
+import math
 import os
-from collections.abc import Sequence
+import reprlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
 
 import f0_gym
-from f0_gym import Agent
+from f0_agents.arena.recorder import Recorder
+from f0_agents.arena.recording import Recording
+from f0_agents.arena.replay import write_replay
+from f0_gym import Agent, Observation
 from f0_gym.toolkit import make_agent
 
 _VIDEO_PERIOD = 0.04  # s between frames, at least
@@ -37,6 +45,88 @@ class RaceResult:
         return asdict(self)
 
 
+class ForfeitError(Exception):
+    """Raised by `act` to have the car taken out of the race. The message is the reason."""
+
+
+class Step(NamedTuple):
+    """What a reset or a step returned, by agent, and the actions that led to it."""
+
+    observations: Mapping[str, Observation]
+    infos: Mapping[str, Mapping[str, Any]]
+    actions: Mapping[str, tuple[float, float]]
+
+
+class Race:
+    """A race under way. `options` are the environment's."""
+
+    def __init__(
+        self, drivers: Sequence[Agent], names: Sequence[str], seed: int, options: Mapping[str, Any], recorded: bool
+    ) -> None:
+        self.env = f0_gym.parallel_env(**{**options, "cars": len(drivers)})
+        self.forfeits: dict[str, str] = {}
+        self._drivers = dict(zip(self.env.possible_agents, drivers, strict=True))
+        self._names = dict(zip(self._drivers, names, strict=True))
+        self._crashes: dict[str, str] = {}
+        self._start = Step(*self.env.reset(seed=seed), {})
+        self._recorder = None
+        if recorded:
+            self._recorder = Recorder([self.env.race_info(car) for car in self._drivers], names, seed=seed)
+            self._recorder.add(*self._start)
+
+    def steps(self) -> Iterator[Step]:
+        """Drive until all cars have ended."""
+        env, step = self.env, self._start
+        for car, driver in self._drivers.items():
+            driver.reset(env.race_info(car), env.driver_seed(car))
+            env.show(car, driver, self._names[car])
+        while actions := self._ask(step.observations):
+            observations, _, _, _, infos = env.step(actions)
+            step = Step(observations, infos, actions)
+            for car, info in infos.items():
+                if info["crash"]:
+                    self._crashes.setdefault(car, info["crash"])
+            if self._recorder:
+                self._recorder.add(*step, self._drivers)
+            yield step
+
+    def result(self) -> RaceResult:
+        infos = self.env.standings()
+        order = sorted(infos, key=lambda car: (car in self.forfeits, infos[car]["rank"]))
+        cars = [
+            CarResult(
+                agent=self._names[car],
+                rank=order.index(car) + 1,
+                finished=info["finished"],
+                time=info["time"] if info["finished"] else None,
+                lap_times=info["lap_times"],
+                crash=self._crashes.get(car),
+            )
+            for car, info in infos.items()
+        ]
+        winner = next((index for index, car in enumerate(cars) if car.finished and car.rank == 1), None)
+        return RaceResult(winner=winner, cars=cars)
+
+    def recording(self) -> Recording:
+        assert self._recorder
+        return self._recorder.finish(ranks=[car.rank for car in self.result().cars], forfeits=self.forfeits)
+
+    def _ask(self, observations: Mapping[str, Observation]) -> dict[str, tuple[float, float]]:
+        actions = {}
+        for car in tuple(self.env.agents):
+            try:
+                answer = self._drivers[car].act(observations[car])
+            except ForfeitError as forfeit:
+                self.forfeits[car] = str(forfeit)
+                self.env.retire(car)
+                continue
+            if (action := read_action(answer)) is None:
+                when = observations[car]["time"].item()
+                raise ValueError(f"the driver {self._names[car]} ({car}), at {when:.2f} s, {nonsense(answer)}")
+            actions[car] = action
+        return actions
+
+
 def race(
     agents: Sequence[str | Agent],
     track: Any = "hall",
@@ -45,38 +135,76 @@ def race(
     seed: int = 0,
     render: bool = False,
     video: str | os.PathLike[str] | None = None,
+    replay: str | os.PathLike[str] | None = None,
+    record: str | os.PathLike[str] | None = None,
     **options: Any,
 ) -> RaceResult:
-    """Race `agents`, specs or drivers in grid order, until all have ended. `options` are the environment's."""
+    """Race `agents`, specs or drivers in grid order, until all have ended. `options` are the environment's.
+
+    `replay` names a page (.html) to write, and `record` a recording (.safetensors), even of an interrupted race.
+    """
     if isinstance(agents, str | Agent):
         agents = [agents]
-    drivers = {f"car_{car}": make_agent(spec) for car, spec in enumerate(agents)}
-    names = {
-        car: spec if isinstance(spec, str) else type(spec).__name__ for car, spec in zip(drivers, agents, strict=True)
-    }
-    _check_entry(list(drivers.values()), render and video is not None, options)
+    page = None if replay is None else check_output("replay", replay, ".html", ".htm")
+    file = None if record is None else check_output("record", record, ".safetensors")
+    drivers = [make_agent(spec) for spec in agents]
+    _check_entry(drivers, render and video is not None, options)
     options.setdefault("render_mode", "human" if render else None if video is None else "rgb_array")
-    env = f0_gym.parallel_env(track=track, laps=laps, **{**options, "cars": len(drivers)})
+    names = [name_of(spec) for spec in agents]
+    running = Race(drivers, names, seed, {"track": track, "laps": laps, **options}, bool(page or file))
     with contextlib.ExitStack() as cleanup:
-        cleanup.callback(env.close)
-        steps_per_frame = max(round(_VIDEO_PERIOD * env.metadata["render_fps"]), 1)
-        fps = env.metadata["render_fps"] / steps_per_frame
-        writer = None if video is None else cleanup.enter_context(f0_gym.VideoWriter(video, fps))
-        observations, _ = env.reset(seed=seed)
-        for car, driver in drivers.items():
-            driver.reset(env.race_info(car), env.driver_seed(car))
-            env.show(car, driver, names[car])
-        crashes: dict[str, str] = {}
-        steps = 0
-        while env.agents:
-            observations, _, _, _, infos = env.step({car: drivers[car].act(observations[car]) for car in env.agents})
-            for car, info in infos.items():
-                if info["crash"]:
-                    crashes.setdefault(car, info["crash"])
-            if writer and (steps % steps_per_frame == 0 or not env.agents):
-                writer.write(env.render())  # type: ignore[arg-type]
-            steps += 1
-    return _result(names, env.standings(), crashes)
+        cleanup.callback(running.env.close)
+        film = None if video is None else _filming(running.env, video, cleanup)
+        if page:
+            cleanup.callback(lambda: write_replay(running.recording(), page))
+        if file:
+            cleanup.callback(lambda: running.recording().save(file))
+        for count, _ in enumerate(running.steps()):
+            if film:
+                film(count)
+    return running.result()
+
+
+def name_of(agent: str | Agent) -> str:
+    return agent if isinstance(agent, str) else type(agent).__name__
+
+
+def read_action(answer: Any) -> tuple[float, float] | None:
+    """What a driver returned as (steering, speed), or None if it is not two finite numbers."""
+    try:
+        numbers = np.asarray(answer)
+    except Exception:  # converting runs the driver's own code
+        return None
+    if numbers.shape != (2,) or numbers.dtype.kind not in "fiu":
+        return None
+    steering, speed = numbers.tolist()
+    return (float(steering), float(speed)) if math.isfinite(steering) and math.isfinite(speed) else None
+
+
+def nonsense(answer: Any) -> str:
+    return f"returned {reprlib.repr(answer)}, not two finite numbers (steering, speed)"
+
+
+def check_output(option: str, path: str | os.PathLike[str], *suffixes: str) -> Path:
+    """Refuse now a file that could not be written after the race, or that may be one of the user's own."""
+    if not isinstance(path, str | os.PathLike) or Path(path).suffix.lower() not in suffixes:
+        raise ValueError(f"{option} must name a {suffixes[0]} file, such as race{suffixes[0]}; not {str(path)!r}")
+    path = Path(path).expanduser()
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    if path.is_dir() or not (folder.is_dir() and os.access(folder, os.W_OK)):
+        raise ValueError(f"cannot write {path}; give {option} a file in a folder that you may write to")
+    return path
+
+
+def _filming(env: Any, video: str | os.PathLike[str], cleanup: contextlib.ExitStack) -> Callable[[int], None]:
+    steps_per_frame = max(round(_VIDEO_PERIOD * env.metadata["render_fps"]), 1)
+    writer = cleanup.enter_context(f0_gym.VideoWriter(video, env.metadata["render_fps"] / steps_per_frame))
+
+    def film(step: int) -> None:
+        if step % steps_per_frame == 0 or not env.agents:
+            writer.write(env.render())
+
+    return film
 
 
 def _check_entry(drivers: Sequence[Agent], two_outputs: bool, options: dict[str, Any]) -> None:
@@ -90,18 +218,3 @@ def _check_entry(drivers: Sequence[Agent], two_outputs: bool, options: dict[str,
         raise ValueError("drivers take plain observations; leave preset and scaling out")
     if two_outputs:
         raise ValueError("choose a window or a video; the same seed gives the same race again")
-
-
-def _result(names: dict[str, str], infos: dict[str, dict[str, Any]], crashes: dict[str, str]) -> RaceResult:
-    cars = [
-        CarResult(
-            agent=name,
-            rank=infos[car]["rank"],
-            finished=infos[car]["finished"],
-            time=infos[car]["time"] if infos[car]["finished"] else None,
-            lap_times=infos[car]["lap_times"],
-            crash=crashes.get(car),
-        )
-        for car, name in names.items()
-    ]
-    return RaceResult(winner=next((i for i, car in enumerate(cars) if car.finished and car.rank == 1), None), cars=cars)

@@ -1,0 +1,124 @@
+"""What happened in a race or on a drive, and its file."""
+
+import dataclasses
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from f0_gym import OccupancyGrid, Overlay, Track, VehicleParams
+from f0_gym.toolkit import Array, load_arrays, save_arrays
+
+_KIND, _VERSION = "recording", 1
+# Each series and its columns in a row of samples. `action` is the command that led to the row.
+SERIES: Mapping[str, int | slice] = {
+    "time": 0,
+    "pose": slice(1, 4),
+    "velocity": slice(4, 7),
+    "steering": 7,
+    "action": slice(8, 10),
+    "progress": 10,
+    "ittc": 11,
+}
+ROW_SIZE = 12
+
+
+@dataclass(kw_only=True, eq=False)
+class CarLog:
+    """One car's race. `samples` holds the `SERIES`, a row for each step until the car left the track."""
+
+    name: str
+    vehicle: VehicleParams
+    samples: dict[str, Array] = field(default_factory=dict)
+    overlays: list[tuple[float, Overlay]] = field(default_factory=list)  # each from its time until the next
+    rank: int = 1
+    time: float | None = None  # s for all laps, if it finished
+    lap_times: list[float] = field(default_factory=list)
+    crashes: list[tuple[float, str]] = field(default_factory=list)  # when, and "wall" or "car"
+    forfeit: str | None = None  # why it was taken out
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Recording:
+    """All that a replay needs, the map included. Cars are in grid order."""
+
+    track: Track
+    cars: list[CarLog]
+    laps: int | None = None
+    seed: int | None = None
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        grid = self.track.grid
+        arrays = {"map": np.packbits(grid.free)}
+        if self.track.has_loop:
+            arrays["centerline"] = self.track.centerline
+        track = {
+            "name": self.track.name,
+            "shape": grid.free.shape,
+            "resolution": float(grid.resolution),
+            "origin": [float(value) for value in grid.origin],
+        }
+        cars = [_store_car(car, f"car_{index}", arrays) for index, car in enumerate(self.cars)]
+        save_arrays(path, _KIND, _VERSION, arrays, {"track": track, "laps": self.laps, "seed": self.seed, "cars": cars})
+
+
+def load_recording(path: str | os.PathLike[str]) -> Recording:
+    """Read what `Recording.save` wrote."""
+    arrays, details = load_arrays(path, _KIND, _VERSION)
+    try:
+        track = details["track"]
+        rows, columns = track["shape"]
+        free = np.unpackbits(arrays["map"])[: rows * columns].reshape(rows, columns)
+        grid = OccupancyGrid(free, track["resolution"], tuple(track["origin"]))
+        return Recording(
+            track=Track(grid, arrays.get("centerline"), track["name"]),
+            cars=[_restore_car(car, f"car_{index}", arrays) for index, car in enumerate(details["cars"])],
+            laps=details["laps"],
+            seed=details["seed"],
+        )
+    except (KeyError, TypeError, ValueError, IndexError) as error:
+        raise ValueError(f"{path} is a damaged recording ({error!r}); restore it or record it again") from error
+
+
+def _store_car(car: CarLog, prefix: str, arrays: dict[str, Array]) -> dict[str, Any]:
+    arrays |= {f"{prefix}/{name}": series for name, series in car.samples.items()}
+    values: list[Array] = [np.zeros(0, np.float32)]
+    places: dict[int, list[Any]] = {}  # an array that many overlays share is stored once
+    used = 0
+
+    def place(array: Array) -> list[Any]:
+        nonlocal used
+        if id(array) not in places:
+            places[id(array)] = [used, array.shape]
+            values.append(array.ravel())
+            used += array.size
+        return places[id(array)]
+
+    overlays = [
+        [time, *({name: place(array) for name, array in part.items()} for part in (overlay.paths, overlay.bars))]
+        for time, overlay in car.overlays
+    ]
+    arrays[f"{prefix}/overlays"] = np.concatenate(values)
+    plain = {name: getattr(car, name) for name in ("name", "rank", "time", "lap_times", "crashes", "forfeit")}
+    return {**plain, "vehicle": dataclasses.asdict(car.vehicle), "overlays": overlays}
+
+
+def _restore_car(car: dict[str, Any], prefix: str, arrays: Mapping[str, Array]) -> CarLog:
+    values = arrays[f"{prefix}/overlays"]
+    known: dict[int, Array] = {}
+
+    def fetch(places: Mapping[str, Any]) -> dict[str, Array]:
+        return {
+            name: known.setdefault(start, values[start : start + np.prod(shape)].reshape(shape))
+            for name, (start, shape) in places.items()
+        }
+
+    return CarLog(
+        **{name: car[name] for name in ("name", "rank", "time", "lap_times", "forfeit")},
+        vehicle=VehicleParams(**car["vehicle"]),
+        samples={name: arrays[f"{prefix}/{name}"] for name in SERIES},
+        overlays=[(time, Overlay(fetch(paths), fetch(bars))) for time, paths, bars in car["overlays"]],
+        crashes=[(time, kind) for time, kind in car["crashes"]],
+    )
