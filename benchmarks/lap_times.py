@@ -49,9 +49,8 @@ def drive_generated(agent: str, count: int) -> None:
             finished += outcome[0].isdigit()
             if not outcome[0].isdigit():
                 print(f"seed {seed}, {width:.1f} m wide, {vehicle}: {outcome}")
-    print(
-        f"Finished {finished} of {count * len(VEHICLES)} runs on generated tracks; the slowest took {slowest:.2f} s to make."
-    )
+    print(f"Finished {finished} of {count * len(VEHICLES)} runs on generated tracks.")
+    print(f"The slowest took {slowest:.2f} s to make.")
 
 
 def main() -> None:
@@ -67,9 +66,8 @@ def main() -> None:
     tracks = {row["folder"]: f0_gym.load_track(arguments.maps / row["folder"] / row["yaml"]) for row in rows}
     tracks |= {name: f0_gym.load_track(name) for name in built_in_tracks()}
     compare_with_published(arguments.agent, tracks, arguments.maps)
-    print(
-        f"\n| Track | Length (m) | {' | '.join(f'Two laps, {vehicle} (s)' for vehicle in VEHICLES)} |\n|---|---|---|---|"
-    )
+    headings = " | ".join(f"Two laps, {vehicle} (s)" for vehicle in VEHICLES)
+    print(f"\n| Track | Length (m) | {headings} |\n|---|---|---|---|")
     for name, track in tracks.items():
         times = [drive(arguments.agent, track, vehicle) for vehicle in VEHICLES]
         print(f"| {name} | {track.length:.0f} | {' | '.join(times)} |")
