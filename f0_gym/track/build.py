@@ -73,6 +73,8 @@ def _survey(grid: OccupancyGrid, start: Array | None, raceline: InputFile | None
         return found
     if found.line is not None and passes(Floor(trim(clear(grid, found.specks))), found.line, start):
         return found._replace(doubt=None)
+    if found.line is not None and not found.doubt and _is_outside(grid, found.line, start):
+        return found  # and `start` is refused
     return survey(grid, start)
 
 
@@ -110,26 +112,35 @@ def _clear_specks(grid: OccupancyGrid, specks: Array, notes: list[tuple[str, str
 def _check_same_floor(grid: OccupancyGrid, line: Array, file: InputFile) -> None:
     """In a line drawing, a line from another frame can lie wholly in the infield or outside, and cross no wall."""
     found = survey(grid)
-    if (
-        found.line is None
-        or found.doubt
-        or region_at(trim(clear(grid, found.specks)), found.line[0]).is_free(line).any()
-    ):
+    if found.line is None or found.doubt:
         return
-    if survey(grid, line[grid.is_free(line)][0]).line is None:
+    if region_at(trim(clear(grid, found.specks)), found.line[0]).is_free(line).any():
+        return
+    point = line[grid.is_free(line)][0]
+    if _is_outside(grid, found.line, point) or survey(grid, point).line is None:
         raise TrackError(
             f"{file.path} leaves the track: walls part it from the map's loop; give a line made for this map, "
             "or confirm this one with a start=(x, y) on it"
         )
 
 
+def _is_outside(grid: OccupancyGrid, line: Array, xy: Array) -> bool:
+    """Whether the free point `xy` is on the blank around a drawn track: open to the edge, and walled off from it."""
+    grid = trim(grid)
+    if not grid.is_free(xy):  # far out in the padding
+        return True
+    reached = region_at(grid, xy)
+    return _runs_off_the_edge(reached) and not reached.is_free(line).any()
+
+
+def _runs_off_the_edge(grid: OccupancyGrid) -> bool:
+    return bool(grid.free[[0, -1]].any() or grid.free[:, [0, -1]].any())
+
+
 def _begin_at(track: Track, start: tuple[float, ...], name: str, notes: list[tuple[str, str]]) -> tuple[Array, bool]:
     """The centreline from the point beside `start`, and whether the yaw of `start` is against it."""
-    if (
-        not region_at(track.grid.crop_around(np.vstack([track.centerline, start[:2]]), 10.0), np.array(start[:2]))
-        .is_free(track.centerline)
-        .any()
-    ):
+    near = track.grid.crop_around(np.vstack([track.centerline, start[:2]]), 10.0)
+    if not region_at(near, np.array(start[:2])).is_free(track.centerline).any():
         raise TrackError(f"{name}: walls part start {start} from the track; give a point on the track")
     s, d = track.to_frenet(start[:2])
     if abs(d) > _FAR_FROM_THE_LINE:
@@ -150,6 +161,5 @@ def _without_padding(grid: OccupancyGrid, line: Array | None) -> OccupancyGrid:
     if line is None or grid.free.size <= _LARGE:
         return grid
     inner = trim(grid)
-    reached = region_at(inner, line[0]).free
-    leaks = reached[[0, -1]].any() or reached[:, [0, -1]].any()
-    return grid if leaks else inner.crop(reached, margin=1)
+    reached = region_at(inner, line[0])
+    return grid if _runs_off_the_edge(reached) else inner.crop(reached.free, margin=1)

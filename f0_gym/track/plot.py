@@ -16,7 +16,7 @@ _OVERSAMPLING = 2  # Pillow draws no smooth edges, so the picture is drawn large
 _LARGEST = (2600, 2000)  # pixels of map, before reducing
 _LEFT, _TOP, _RIGHT, _BOTTOM = 150, 110, 60, 230  # pixels around it
 _MIN_WIDTH = 1700  # pixels, for the title and the key
-_SURROUNDINGS = 2.5  # m shown beyond the track's lines
+_SURROUNDINGS = 1.5  # m shown beyond the track's lines
 _WALL, _FLOOR, _INK, _CENTERLINE = 70, 252, "#222222", "#8c8c8c"
 _CARS = ("#0072b2", "#009e73")
 _SLOW_TO_FAST = np.array([(38, 22, 130), (140, 35, 160), (218, 70, 95), (246, 140, 40), (240, 205, 20)])
@@ -43,7 +43,7 @@ class _Canvas:
 
 def draw_track(track: Track, raceline: Raceline | None, poses: Array, vehicle: VehicleParams) -> Image.Image:
     """The picture of `track`, with cars at `poses` (cars, 3). A map with no loop has no `raceline` and no cars."""
-    canvas = _Canvas(*_window(track))
+    canvas = _Canvas(*_window(track, raceline))
     _draw_map(canvas, track.grid)
     _draw_axes(canvas)
     title = "no loop found"
@@ -56,11 +56,12 @@ def draw_track(track: Track, raceline: Raceline | None, poses: Array, vehicle: V
     return canvas.image.reduce(_OVERSAMPLING)
 
 
-def _window(track: Track) -> tuple[Array, Array]:
+def _window(track: Track, raceline: Raceline | None) -> tuple[Array, Array]:
     """The lower left and upper right corners of what is worth showing."""
-    if track.has_loop:
+    if raceline is not None:
+        lines = np.vstack([track.centerline, raceline.points])
         margin = _SURROUNDINGS + np.median(track.widths)
-        return track.centerline.min(axis=0) - margin, track.centerline.max(axis=0) + margin
+        return lines.min(axis=0) - margin, lines.max(axis=0) + margin
     grid = track.grid.crop(track.grid.free, margin=1)
     grid = grid.crop(~grid.free, margin=1)
     rows, columns = grid.free.shape

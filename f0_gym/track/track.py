@@ -30,10 +30,12 @@ class Track:
         name: str = "track",
         given_raceline: npt.ArrayLike | None = None,
     ) -> None:
-        self.given_raceline = None if given_raceline is None else np.array(given_raceline, dtype=float)
+        self.given_raceline = None if given_raceline is None else _check_line(given_raceline, "given_raceline")
         self.name = name
         self.grid = grid
-        self._centerline = None if centerline is None else resample_loop(centerline, STATION_SPACING)
+        self._centerline = (
+            None if centerline is None else resample_loop(_check_line(centerline, "centerline"), STATION_SPACING)
+        )
 
     def __repr__(self) -> str:
         return f"Track({self.name!r}, {f'{self.length:.1f} m' if self.has_loop else 'no loop'})"
@@ -99,6 +101,14 @@ class Track:
         converted = np.empty_like(given)
         convert_all(self.frame, given.reshape(-1, 2), converted.reshape(-1, 2))
         return converted
+
+
+def _check_line(points: npt.ArrayLike, role: str) -> Array:
+    line = np.array(points, dtype=float)
+    if line.shape[1:] != (2,) or len(line) < 3 or not np.isfinite(line).all() or not np.ptp(line, axis=0).any():
+        raise TrackError(f"{role} must be three or more distinct, finite points (N, 2); these have shape {line.shape}")
+    line.flags.writeable = False
+    return line
 
 
 def resample_loop(points: npt.ArrayLike, spacing: float) -> Array:
