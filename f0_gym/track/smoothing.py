@@ -72,9 +72,11 @@ def smooth_within_walls(floor: Floor, rough: Array, span: float | None = None) -
 def ease_bends(floor: Floor, line: Array) -> Array:
     """Move an evenly spaced line sideways, as little as will do, until a car can follow it or the walls forbid."""
     curvature = turns_of(line) / steps_of(line)
-    if np.abs(curvature).max() < _MAX_CURVATURE:
-        return line
     left, room = normals_of(line), floor.clearance(line)
+    # A bend's centre should also lie beyond the inner wall, since `s` has no one value there.
+    limit = np.minimum(_MAX_CURVATURE, 1.0 / ndimage.maximum_filter1d(np.maximum(room, 0.1), 11, mode="wrap"))
+    if (np.abs(curvature) < limit).all():
+        return line
     least = np.minimum(room, np.maximum(_EASED_ROOM, 0.6 * room))
     ripple = _second_difference(len(line)) / STATION_SPACING**2
     bending = ripple + scipy.sparse.diags(curvature**2)  # how curvature changes with the offsets
@@ -84,7 +86,7 @@ def ease_bends(floor: Floor, line: Array) -> Array:
         moved = line + left * offsets[:, None]
         steps = steps_of(moved)
         curvature = 2 * turns_of(moved) / (steps + np.roll(steps, 1))
-        excess = curvature - np.clip(curvature, -_MAX_CURVATURE, _MAX_CURVATURE)
+        excess = curvature - np.clip(curvature, -limit, limit)
         lack = np.maximum(least - floor.clearance(moved), 0.0)
         return offsets @ stiffness @ offsets + _BEND_WEIGHT * excess @ excess + _WALL_WEIGHT * lack @ lack, excess, lack
 

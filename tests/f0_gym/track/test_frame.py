@@ -35,14 +35,16 @@ def assert_round_trips(track):
     assert np.abs(sd[:, 1] - d)[unique].max() < 1e-3
 
 
-def assert_s_never_leaps_a_wall(track):
-    """Step out from the centreline to each wall: `s` stays near, however close the next lane's line is."""
+def assert_s_never_leaps(track):
+    """From the centreline out to where a car's side meets the wall, `s` changes little from one step to the next."""
     s = np.linspace(0, track.length, len(track.centerline), endpoint=False)
     for side, widths in zip((-1, 1), track.widths.T, strict=True):
-        xy = track.to_world(np.column_stack([s, side * np.minimum(widths, 2.5)]))
-        sights = np.linspace(xy, track.to_world(track.to_frenet(xy) * (1, 0)), 60)
-        blocked = ~track.grid.is_free(sights).all(axis=0)
-        assert np.abs(along(track, track.to_frenet(xy)[:, 0] - s))[blocked].max(initial=0) < 1.5
+        reach = np.clip(widths - 0.16, 0.0, 1.3)
+        d = side * np.linspace(0, reach, 27)
+        xy = track.to_world(np.stack(np.broadcast_arrays(s, d), axis=-1))
+        column, row = np.moveaxis(track.grid.to_cells(xy[1:]).astype(int), -1, 0)
+        car_fits = track.grid.clearance.metres[row, column] > 0.155
+        assert np.abs(along(track, np.diff(track.to_frenet(xy)[..., 0], axis=0)))[car_fits].max() < 0.5
 
 
 @given(st.floats(-np.pi, np.pi), st.floats(4.1, 5.9))
@@ -55,7 +57,7 @@ def test_on_a_ring_the_frame_is_polar(angle, radius):
 def test_round_trips_in_hairpins_and_at_the_seam(tmp_path):
     track = load_track(Drawing(serpentine(1.9), 1.8).save(tmp_path, yaw=-1.0, shift=(500.0, -40.0)))
     assert_round_trips(track)
-    assert_s_never_leaps_a_wall(track)
+    assert_s_never_leaps(track)
     assert_round_trips(load_track(track, start=track.to_world((track.length / 3, 0.0)), reverse=True))
 
 
@@ -66,7 +68,7 @@ def test_s_stays_on_its_side_of_a_thin_wall_that_the_other_lane_hugs():
     track = track_of(drawing, line)
     beside_the_wall = (5.0, 0.9)  # 0.9 m from its own lane's line, and 0.5 m from the next one's
     assert track.to_world(track.to_frenet(beside_the_wall) * (1, 0)) == pytest.approx((5.0, 0.0), abs=1e-3)
-    assert_s_never_leaps_a_wall(track)
+    assert_s_never_leaps(track)
 
 
 @pytest.mark.filterwarnings("ignore:.*which is not there")
@@ -75,7 +77,7 @@ def test_the_frame_of_real_maps(maps):
     assert folders
     for folder in folders:
         assert_round_trips(load_track(folder))
-        assert_s_never_leaps_a_wall(load_track(folder))
+        assert_s_never_leaps(load_track(folder))
 
 
 def test_points_keep_their_shape_and_bad_ones_are_refused():
