@@ -13,6 +13,7 @@ _COMMANDS = {
     "race": ("f0_agents.cli", "race_app", "Race drivers against each other and print the result."),
     "replay": ("f0_agents.cli", "replay_app", "Turn a recording into a page that replays it."),
     "track": ("f0_gym.track.cli", "app", "List, inspect, draw, generate and import tracks."),
+    "train": ("f0_train.cli", "app", "Train drivers: a population for formulazero, or a policy."),
 }
 _USER_MISTAKE = 2  # exit status
 

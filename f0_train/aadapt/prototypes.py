@@ -1,0 +1,104 @@
+"""From a level to a population: its best member, prototypes that differ, and a MAF by which to recognise each."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from f0_agents.formulazero import Flow, Member, Population
+from f0_agents.formulazero.selfplay import Pairs
+from f0_gym.toolkit import Array, load_arrays, save_arrays
+from f0_train.aadapt.checkpoint import Run
+from f0_train.aadapt.dpp import sample_dpp, similarity
+from f0_train.aadapt.racing import Racing, join_pairs
+from f0_train.aadapt.sampler import RunJobs, Stream, draw_seed, stream
+
+_KIND, _VERSION = "AAdaPT notes", 1
+_HELD_OUT = 0.2  # of a prototype's races
+
+
+class Notes:
+    """The results of finished stages, kept in a file so that a killed run does not repeat them."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._arrays, self._counts = load_arrays(path, _KIND, _VERSION) if path.exists() else ({}, {})
+
+    def recall(self, stage: str, work: Callable[[], list[Array]]) -> list[Array]:
+        if stage not in self._counts:
+            results = work()
+            self._arrays |= {f"{stage}.{index}": array for index, array in enumerate(results)}
+            self._counts[stage] = len(results)
+            save_arrays(self._path, _KIND, _VERSION, self._arrays, self._counts)
+        return [self._arrays[f"{stage}.{index}"] for index in range(self._counts[stage])]
+
+
+def draw_population(racing: Racing, run: Run, level: int, run_jobs: RunJobs, notes: Notes) -> Population:
+    """Member 0 is the level's best in fresh races, and the others are its prototypes."""
+    settings, members = run.settings, run.members(level)
+    jobs = [(racing, member) for member in members]
+    trials = np.array(notes.recall("trials", lambda: run_jobs(race_trials, jobs)))
+    best = int(trials.mean(axis=1).argmin())
+    kernel = similarity(np.array([member.weights for member in members]), settings.dpp_scale)
+    drawn = sample_dpp(kernel, settings.prototypes, stream(settings.seed, Stream.DPP, level))
+    mafs = _fit_mafs(racing, [members[index] for index in drawn], run_jobs, notes)
+    prototypes = [dataclasses.replace(members[index], maf=maf) for index, maf in zip(drawn, mafs, strict=True)]
+    details = {"settings": vars(settings), "tracks": run.tracks, "level": level}
+    details |= _summary(trials, racing) | {"members": [_summary(trials[index], racing) for index in (best, *drawn)]}
+    return Population([members[best], *prototypes], range(1, len(prototypes) + 1), best=0, details=details)
+
+
+def race_trials(racing: Racing, member: Member) -> Array:
+    """Scores on seeds that the sampler never saw, the same for each member."""
+    random = stream(racing.settings.seed, Stream.TRIAL)
+    seeds = [draw_seed(random) for _ in range(racing.settings.trials)]
+    return np.array([racing.evaluate(member.weights, member.iaf, seed, math.inf)[0] for seed in seeds])
+
+
+def observe(racing: Racing, member: Member, random: np.random.Generator) -> list[Array]:
+    """What an observer recovers from a member's races: contexts and goals to train on, then those to hold out."""
+    count = racing.settings.maf_races
+    races = [
+        racing.race(member, index % racing.track_count, draw_seed(random), record=["observed"]).observed
+        for index in range(count)
+    ]
+    held_out = math.ceil(_HELD_OUT * count)
+    return [*join_pairs(races[held_out:]), *join_pairs(races[:held_out])]
+
+
+def fit_maf(
+    flow: Flow, observed: Pairs, held_out: Pairs, steps: int, rate: float, random: np.random.Generator
+) -> Array:
+    if not (steps and len(observed.goals) and len(held_out.goals)):
+        return flow.parameters
+    from f0_train.aadapt.flows import train_maf
+
+    return train_maf(flow, observed, held_out, random, steps=steps, learning_rate=rate).parameters
+
+
+def trace_line(racing: Racing, member: Member) -> Array:
+    """A member's x, y and speed (N, 3) through a race on the first track."""
+    return racing.race(member, 0, racing.settings.seed, record=["trail"]).trail
+
+
+def _fit_mafs(racing: Racing, prototypes: list[Member], run_jobs: RunJobs, notes: Notes) -> list[Flow]:
+    """One MAF is fitted to all, and each prototype's starts from it: errors that they share cancel in a belief."""
+    seed, steps, rate = racing.settings.seed, racing.settings.maf_steps, racing.settings.maf_learning_rate
+    races = [(racing, member, stream(seed, Stream.OBSERVE, index)) for index, member in enumerate(prototypes)]
+    arrays = notes.recall("observed", lambda: [array for part in run_jobs(observe, races) for array in part])
+    observed, held_out = (list(map(Pairs, arrays[first::4], arrays[first + 1 :: 4])) for first in (0, 2))
+    together = Flow(), join_pairs(observed), join_pairs(held_out), 2 * steps, rate, stream(seed, Stream.MAF)
+    shared = Flow(notes.recall("shared", lambda: run_jobs(fit_maf, [together]))[0])
+    fits = [
+        (shared, *data, steps, rate, stream(seed, Stream.MAF, index))
+        for index, data in enumerate(zip(observed, held_out, strict=True))
+    ]
+    return [Flow(parameters) for parameters in notes.recall("mafs", lambda: run_jobs(fit_maf, fits))]
+
+
+def _summary(scores: Array, racing: Racing) -> dict[str, Any]:
+    times = scores[scores < racing.crash_score]
+    return {"time": float(times.mean()) if times.size else None, "races": scores.size, "finished": times.size}

@@ -1,0 +1,85 @@
+"""The racing objective: f is the time of the car that starts behind, in a race of a member against itself."""
+
+import functools
+import math
+import pickle
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from f0_agents.formulazero import COSTS, Flow, Member, SelfPlay, self_play
+from f0_agents.formulazero.selfplay import Pairs
+from f0_gym import Track, VehicleParams, plan_raceline
+from f0_gym.toolkit import Array
+from f0_train.aadapt.settings import Settings
+
+_TIME_OUT = (5.0, 3.0)  # s, and multiples of par
+
+
+class Racing:
+    """Scores in seconds. On several tracks a score is the mean of time / par over them all, times their mean par.
+
+    Par is the raceline's time for as many flying laps. A crash of either car, or a time-out, scores from
+    `crash_score` up: more than any finish, and the less the further the car got.
+    """
+
+    dimensions = len(COSTS)
+
+    def __init__(self, tracks: Sequence[Track], vehicle: VehicleParams, settings: Settings) -> None:
+        self.settings, self._vehicle = settings, vehicle
+        self._packed = pickle.dumps(tuple(tracks))  # only for the way to a worker, which unpacks them once
+        self._pars = [settings.laps * plan_raceline(track, vehicle).lap_time for track in tracks]
+        self._mean_par = sum(self._pars) / len(self._pars)
+        self.crash_score = self._mean_par * max(_max_time(par) / par for par in self._pars)
+
+    def first_model(self) -> Flow:
+        return Flow()
+
+    def evaluate(self, point: Array, model: Flow, seed: int, limit: float) -> tuple[float, Pairs]:
+        member, count = Member(point, model), len(self._pars)
+        limit = limit if limit < self.crash_score else math.inf  # or how far a slow car gets would matter
+        score, chosen = 0.0, []
+        for index, par in enumerate(self._pars):
+            weight = self._mean_par / par / count
+            race = self.race(member, index, seed, limits=[(limit - score) / weight], record=["chosen"])
+            chosen.append(race.chosen)
+            if race.gave_up:
+                return math.inf, join_pairs(chosen)
+            if race.crashed or race.time >= _max_time(par):
+                return self.crash_score + self._mean_par * (1.0 - (index + race.progress) / count), join_pairs(chosen)
+            score += weight * race.time
+        return score, join_pairs(chosen)
+
+    def train(self, model: Flow, data: Pairs, random: np.random.Generator) -> Flow:
+        settings = self.settings
+        if not settings.iaf_steps or not len(data.goals):
+            return model
+        from f0_train.aadapt.flows import train_iaf
+
+        options = {"learning_rate": settings.learning_rate, "prior_share": settings.prior_share}
+        return train_iaf(model, data, random, steps=settings.iaf_steps, **options)
+
+    @property
+    def track_count(self) -> int:
+        return len(self._pars)
+
+    def race(self, member: Member, track: int, seed: int, **options: Any) -> SelfPlay:
+        """One race on the track with this index. `options` go to `self_play`."""
+        options |= {"laps": self.settings.laps, "samples": self.settings.samples, "vehicle": self._vehicle}
+        return self_play([member], _unpack(self._packed)[track], [seed], **options)[0]
+
+
+def join_pairs(parts: Iterable[Pairs]) -> Pairs:
+    contexts, goals = zip(*parts, strict=True)
+    return Pairs(np.concatenate(contexts), np.concatenate(goals))
+
+
+def _max_time(par: float) -> float:
+    return _TIME_OUT[0] + _TIME_OUT[1] * par
+
+
+@functools.lru_cache(maxsize=2)
+def _unpack(packed: bytes) -> tuple[Track, ...]:
+    """The same objects each time, as a track's raceline and tables live as long as it does."""
+    return pickle.loads(packed)

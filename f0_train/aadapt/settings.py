@@ -1,0 +1,86 @@
+"""The hyperparameters of a run, and their presets."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+from f0_gym.toolkit import check_count, check_name, check_number
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """All that decides a run's result, but for its tracks and vehicle. The defaults are the `paper` preset."""
+
+    levels: int = 5  # L
+    members: int = 160  # D, in each level
+    iterations: int = 100  # T
+    alpha: float = 0.9  # the share of swaps accepted falls as α^(t/(L−1))
+    visits: int = 16  # members of each level that an iteration moves
+    rounds: int = 2  # V, in a visit
+    proposals: int = 5  # in a round
+    swaps: int | None = None  # E, in an iteration; None for the paper's count
+    max_beta: float = 40.0  # 1/s
+    iaf_steps: int = 4  # of Adam, in a round
+    learning_rate: float = 2e-3
+    prior_share: float = 0.2  # of the goals that an IAF is fitted to
+    laps: int = 2
+    samples: int = 50  # goals in a plan
+    trials: int = 8  # fresh races of each member of the level, at the end
+    prototypes: int = 10
+    dpp_scale: float = 0.5  # σ
+    maf_races: int = 60  # of each prototype
+    maf_steps: int = 1000
+    maf_learning_rate: float = 2e-3
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if name in _RANGES:
+                checked = check_number(name, value, high=_RANGES[name], positive=True)
+            elif name == "prior_share":
+                checked = check_number(name, value, 0.0, 1.0)
+            elif name == "swaps" and value is None:
+                continue
+            else:
+                checked = check_count(name, value, _LEAST.get(name, 1), _MOST.get(name))
+            object.__setattr__(self, name, checked)
+        for name in _WITHIN_A_LEVEL:
+            if getattr(self, name) > self.members:
+                raise ValueError(
+                    f"{name} is {getattr(self, name)}, but a level has only {self.members} members; "
+                    f"lower {name} or raise members"
+                )
+
+    @classmethod
+    def from_preset(cls, preset: str, **changes: Any) -> "Settings":
+        """The preset "smoke", "quick" or "paper", with `changes`."""
+        base = PRESETS[check_name("preset", preset, PRESETS)]
+        for name in changes:
+            check_name("setting", name, vars(base))
+        members = check_count("members", changes.get("members", base.members), 1)
+        return dataclasses.replace(base, **{name: min(vars(base)[name], members) for name in _WITHIN_A_LEVEL} | changes)
+
+
+# Settings that are numbers above 0, and the most that each may be. Most others are counts from 1 up.
+_RANGES = {"alpha": 1.0, "max_beta": 1e9, "learning_rate": 1.0, "maf_learning_rate": 1.0, "dpp_scale": 100.0}
+_LEAST = {"iterations": 0, "swaps": 0, "iaf_steps": 0, "maf_steps": 0, "seed": 0, "maf_races": 2}
+_MOST = {"levels": 100, "members": 2000, "samples": 10_000}
+_WITHIN_A_LEVEL = ("visits", "prototypes")
+
+PRESETS = {
+    "smoke": Settings(
+        levels=3,
+        members=4,
+        iterations=3,
+        alpha=0.5,
+        visits=1,
+        proposals=2,
+        laps=1,
+        trials=1,
+        prototypes=3,
+        maf_races=2,
+        maf_steps=10,
+    ),
+    "quick": Settings(members=16, iterations=16, alpha=0.6, visits=2, trials=4, maf_races=16, maf_steps=300),
+    "paper": Settings(),
+}

@@ -1,0 +1,15 @@
+"""`f0 train`. A command imports its trainer only when it runs, so that `--help` is quick and needs no extra."""
+
+import typer
+
+from f0_train.aadapt.cli import aadapt_command
+
+app = typer.Typer(add_completion=False, rich_markup_mode=None, no_args_is_help=True)
+
+
+@app.callback()
+def train() -> None:
+    """Train drivers. Each command resumes the run in its --out folder."""
+
+
+app.command("aadapt")(aadapt_command)
