@@ -1,6 +1,6 @@
 """Building blocks for compiled drivers and for trainers. docs/toolkit.md describes each."""
 
-from f0_gym.agent.specs import make_agent
+from f0_gym.agent.specs import make_agent, read_spec
 from f0_gym.sim.geometry import Box, time_to_touch
 from f0_gym.sim.lidar import Scanner, cast_scan, make_scanner, occlude_scan
 from f0_gym.support.arrays import Array, wrap
@@ -37,6 +37,7 @@ __all__ = [
     "make_scanner",
     "occlude_scan",
     "place",
+    "read_spec",
     "save_arrays",
     "speed_limits",
     "time_to_touch",

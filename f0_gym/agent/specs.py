@@ -6,6 +6,7 @@ import importlib.metadata
 import importlib.util
 import inspect
 import os
+import pkgutil
 import re
 import sys
 from pathlib import Path
@@ -16,6 +17,7 @@ from f0_gym.agent.protocol import Agent
 from f0_gym.support.checks import check_name
 
 _ENTRY_POINTS = "f0.agents"
+_FILE_MODULES = "_f0_driver_"
 _NEXT_OPTION = re.compile(r",\s*(?=[A-Za-z_][\w-]*\s*=)")  # any other comma belongs to a path or a value
 _WORDS = {"true": True, "false": False, "none": None}
 
@@ -26,8 +28,7 @@ def make_agent(spec: str | Agent, /, **options: Any) -> Agent:
         if options:
             raise ValueError(f"options ({', '.join(options)}) need a spec, not a driver that is already made")
         return _checked(spec, repr(spec))
-    name, *pairs = (part.strip() for part in _NEXT_OPTION.split(spec))
-    given = {key.strip().replace("-", "_"): _read_value(value) for key, value in (p.split("=", 1) for p in pairs)}
+    name, given = read_spec(spec)
     given.update(options)
     factory = _find_factory(name)
     signature = inspect.signature(factory)
@@ -39,6 +40,13 @@ def make_agent(spec: str | Agent, /, **options: Any) -> Agent:
     except TypeError as error:
         raise ValueError(f"{name}: {error}; add it as in {name},key=value") from None
     return _checked(factory(**given), name)
+
+
+def read_spec(spec: str) -> tuple[str, dict[str, Any]]:
+    """A spec's name and its options."""
+    name, *options = (part.strip() for part in _NEXT_OPTION.split(spec))
+    pairs = (option.split("=", 1) for option in options)
+    return name, {key.strip().replace("-", "_"): _read_value(value) for key, value in pairs}
 
 
 def _checked(agent: Any, name: str) -> Agent:
@@ -83,27 +91,39 @@ def _find_factory(name: str) -> Any:
 
 
 def _import_module(name: str) -> ModuleType:
-    _also_search(os.getcwd())  # as `python` would, but a console script does not
+    if os.getcwd() not in sys.path:  # `python` looks there, but a console script does not
+        sys.path.append(os.getcwd())
     return importlib.import_module(name)
 
 
 def _import_file(path: Path) -> ModuleType:
     # Two teams may both call their file agent.py, and a notebook may edit it between races.
     identity = os.fsencode(path.resolve()) + path.read_bytes()
-    name = f"_f0_driver_{hashlib.sha256(identity).hexdigest()[:16]}"
+    name = _FILE_MODULES + hashlib.sha256(identity).hexdigest()[:16]
     if name not in sys.modules:
-        _also_search(str(path.resolve().parent))
+        folder = path.resolve().parent
+        _forget_namesakes(folder)
         spec = importlib.util.spec_from_file_location(name, path)
         assert spec and spec.loader
         sys.modules[name] = importlib.util.module_from_spec(spec)
+        sys.path.insert(0, str(folder))
         try:
             spec.loader.exec_module(sys.modules[name])
         except BaseException:
             del sys.modules[name]
             raise
+        finally:  # it stays on the path for late imports, but behind all else
+            sys.path.remove(str(folder))
+            sys.path += [str(folder)] * (str(folder) not in sys.path)
     return sys.modules[name]
 
 
-def _also_search(folder: str) -> None:
-    if folder not in sys.path:
-        sys.path.append(folder)
+def _forget_namesakes(folder: Path) -> None:
+    """Let a driver import the helper.py beside it, though another driver has imported its own of that name."""
+    drivers = [module for name, module in sys.modules.items() if name.startswith(_FILE_MODULES)]
+    others = {Path(module.__file__ or "").resolve().parent for module in drivers} - {folder}
+    for own in pkgutil.iter_modules([str(folder)]):
+        file = getattr(sys.modules.get(own.name), "__file__", None)
+        if file and others.intersection(Path(file).resolve().parents[:2]):
+            for name in [name for name in sys.modules if name.partition(".")[0] == own.name]:
+                del sys.modules[name]

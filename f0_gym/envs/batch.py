@@ -9,6 +9,7 @@ import numpy.typing as npt
 from f0_gym.agent.protocol import Observation, RaceInfo
 from f0_gym.envs.races import Races, read_actions
 from f0_gym.sim.options import read_options
+from f0_gym.sim.step import SKIP, STEP
 from f0_gym.support.arrays import Array
 from f0_gym.support.checks import check_count
 
@@ -32,24 +33,28 @@ class RaceBatch:
         races: npt.ArrayLike | None = None,
     ) -> Observation:
         """Start all races, or those that `races` picks by mask or index, and return the observations of those."""
-        try:
-            chosen = None if races is None else np.arange(self.races)[races if np.size(races) else []].reshape(-1)  # type: ignore[index]
-        except IndexError as error:
-            raise ValueError(f"races must be a mask of {self.races} booleans or indices below that ({error})") from None
+        chosen = None if races is None else self._choose(races)
         rows = self._races.start(seed, options, chosen)
         return self._races.layout.many(rows if chosen is None else rows[chosen])
 
-    def step(self, actions: npt.ArrayLike) -> tuple[Observation, Array, Array, Array]:
-        """Apply actions (races, cars, 2). Return observations, rewards, terminations and truncations."""
-        races = self._races
-        commands = np.array(read_actions(actions, (self.races, self.cars, 2), "each car"), float, order="C")
-        rows = races.step(commands)
-        scores = races.world.scores
-        rewards = scores["reward"].copy()
-        if races.options.reward_function:
-            for race, car in np.ndindex(rewards.shape):
-                rewards[race, car] = races.own_reward(race, car, rows, commands)
-        return races.layout.many(rows), rewards, scores["terminated"].copy(), scores["truncated"].copy()
+    def step(
+        self, actions: npt.ArrayLike, races: npt.ArrayLike | None = None
+    ) -> tuple[Observation, Array, Array, Array]:
+        """Apply actions (races, cars, 2). Return observations, rewards, terminations and truncations.
+
+        With `races`, the others pause, and all arrays have a row for each chosen race alone.
+        """
+        batch, commands = self._races, np.zeros((self.races, self.cars, 2))
+        chosen: Any = slice(None) if races is None else self._choose(races)
+        orders = np.full(self.races, SKIP, np.uint8)
+        orders[chosen] = STEP
+        commands[chosen] = read_actions(actions, (len(orders[chosen]), self.cars, 2), "each car")
+        rows, scores = batch.step(commands, orders), batch.world.scores
+        rewards, terminated, truncated = (scores[name][chosen].copy() for name in ("reward", "terminated", "truncated"))
+        if batch.options.reward_function:
+            for row, race in enumerate(np.arange(self.races)[chosen]):
+                rewards[row] = [batch.own_reward(race, car, rows, commands) for car in range(self.cars)]
+        return batch.layout.many(rows[chosen]), rewards, terminated, truncated
 
     def info(self) -> dict[str, Any]:
         """The cars' infos as arrays. `crash` is 0, 1 (wall) or 2 (car); `lap_times` is padded with NaN."""
@@ -67,3 +72,9 @@ class RaceBatch:
     def close(self) -> None:
         """End the batch's threads."""
         self._races.close()
+
+    def _choose(self, races: npt.ArrayLike) -> Array:
+        try:
+            return np.arange(self.races)[np.asarray(races) if np.size(races) else []].reshape(-1)
+        except IndexError as error:
+            raise ValueError(f"races must be a mask of {self.races} booleans or indices below that ({error})") from None

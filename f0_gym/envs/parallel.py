@@ -64,7 +64,8 @@ class ParallelRaceEnv(pettingzoo.ParallelEnv):
         rows = self._races.start(seed, options)
         self.agents = list(self._cars)
         self._viewer.refresh()
-        observations = {agent: self._observe(rows[0, car]) for agent, car in self._cars.items()}
+        plain = {agent: self._races.layout.one(rows[0, car]) for agent, car in self._cars.items()}
+        observations = {agent: self.scaling.observe(one) if self.scaling else one for agent, one in plain.items()}
         return observations, self.standings()
 
     def step(self, actions: Mapping[str, Any]) -> tuple[dict, dict, dict, dict, dict]:
@@ -75,16 +76,26 @@ class ParallelRaceEnv(pettingzoo.ParallelEnv):
         staying = []
         for agent in self.agents:
             car = self._cars[agent]
-            observations[agent] = self._observe(rows[0, car])
-            rewards[agent], terminations[agent], truncations[agent], infos[agent] = races.report(0, car)
+            observation = races.layout.one(rows[0, car])
+            observations[agent] = self.scaling.observe(observation) if self.scaling else observation
+            rewards[agent], terminated, truncated, infos[agent] = races.report(0, car)
+            terminations[agent], truncations[agent] = terminated, truncated
             if races.options.reward_function:
                 rewards[agent] = races.own_reward(0, car, rows, commands)
-            if not (terminations[agent] or truncations[agent]):
+            if not (terminated or truncated):
                 staying.append(agent)
         self.agents = staying
         if self.render_mode == "human":
             self._viewer.refresh()
         return observations, rewards, terminations, truncations, infos
+
+    def retire(self, agent: str) -> None:
+        """Take a running car off the track. From the next step on it ranks with the cars that crashed out."""
+        car, world = self._car(agent), self._races.world
+        if agent in self.agents:
+            world.cars["running"][0, car] = world.cars["present"][0, car] = False
+            world.scores["terminated"][0, car] = True
+            self.agents = [other for other in self.agents if other != agent]
 
     def standings(self) -> dict[str, dict[str, Any]]:
         """The info of every car as of now, also of those that have left: their ranks can still change."""
@@ -111,10 +122,6 @@ class ParallelRaceEnv(pettingzoo.ParallelEnv):
 
     def _car(self, agent: str) -> int:
         return self._cars[check_name("agent", agent, self._cars)]
-
-    def _observe(self, row: Array) -> Any:
-        observation = self._races.layout.one(row)
-        return self.scaling.observe(observation) if self.scaling else observation
 
     def _take(self, actions: Mapping[str, Any]) -> None:
         if not (type(actions) is dict or isinstance(actions, Mapping)):

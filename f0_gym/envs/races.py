@@ -71,6 +71,7 @@ class Races(Simulator):
         """One car's reward, termination, truncation and info, as plain Python values."""
         world = self.world
         reward, progress, ittc, time, laps, rank, crash, finished, terminated, truncated = world.scores.item(race, car)
+        gain, elapsed, crashes, lap, finish, win, overtake, steering = world.terms[race, car].tolist()
         info = {
             "laps": laps,
             "lap_times": world.lap_times[race, car, :laps].tolist() if laps else [],
@@ -80,7 +81,16 @@ class Races(Simulator):
             "crash": CRASH_KINDS[crash],
             "ittc": ittc,
             "time": time,
-            "rewards": dict(zip(REWARD_TERMS, world.terms[race, car].tolist())),  # noqa: B905 (strict costs 10%)
+            "rewards": {  # REWARD_TERMS written out, which is three times as quick as zipping them
+                "progress": gain,
+                "time": elapsed,
+                "crash": crashes,
+                "lap": lap,
+                "finish": finish,
+                "win": win,
+                "overtake": overtake,
+                "steering": steering,
+            },
         }
         return reward, terminated, truncated, info
 
@@ -155,7 +165,7 @@ class Races(Simulator):
 
 def read_actions(actions: Any, shape: tuple[int, ...], whose: str, check_finite: bool = False) -> Array:
     """`actions` as numbers of `shape`. The kernel finds what is not finite, unless something acts on it before."""
-    array = _as_numbers(actions)
+    array = actions if type(actions) is np.ndarray and actions.dtype.kind == "f" else _as_numbers(actions)
     if array is not None and array.shape == shape and not (check_finite and not np.isfinite(array).all()):
         return array
     if len(shape) == 1:

@@ -12,36 +12,45 @@ from f0_gym.sim.options import Options
 from f0_gym.support.arrays import Array
 from f0_gym.vehicle.model import MAX_YAW_RATE
 
-_OWN_PARTS = {
-    "pose": slice(POSE, VELOCITY),
-    "velocity": slice(VELOCITY, STEERING),
-    "steering": slice(STEERING, FRENET),
-    "frenet": slice(FRENET, TIME),
-    "time": slice(TIME, OPPONENTS),
-}
+_POSE, _VELOCITY, _STEERING = slice(POSE, VELOCITY), slice(VELOCITY, STEERING), slice(STEERING, FRENET)
+_FRENET, _TIME = slice(FRENET, TIME), slice(TIME, OPPONENTS)
 
 
 class RowLayout:
     """Names the parts of the simulator's observation rows, without copying them."""
 
     def __init__(self, options: Options) -> None:
-        self._others = (len(options.vehicles) - 1, OPPONENT_SIZE)
-        scan = OPPONENTS + math.prod(self._others)
-        parts = {"scan": slice(scan, None)} if options.lidar else {}
-        parts |= _OWN_PARTS | ({"opponents": slice(OPPONENTS, scan)} if scan > OPPONENTS else {})
-        self._parts = tuple(parts.items())
+        self._others = len(options.vehicles) - 1
+        self._opponents = slice(OPPONENTS, OPPONENTS + self._others * OPPONENT_SIZE)
+        self._scan = slice(self._opponents.stop, None) if options.lidar else None
 
     def one(self, row: Array) -> Observation:
-        observation = {name: row[part] for name, part in self._parts}
-        if self._others[0]:
-            observation["opponents"] = observation["opponents"].reshape(self._others)
+        """One car's observation. It is written out, as a loop over the parts would add a twentieth to a step."""
+        observation = {
+            "pose": row[_POSE],
+            "velocity": row[_VELOCITY],
+            "steering": row[_STEERING],
+            "frenet": row[_FRENET],
+            "time": row[_TIME],
+        }
+        if self._scan:
+            observation["scan"] = row[self._scan]
+        if self._others:
+            observation["opponents"] = row[None, self._opponents] if self._others == 1 else self._table(row)
         return observation
 
     def many(self, rows: Array) -> Observation:
-        observation = {name: rows[..., part] for name, part in self._parts}
-        if self._others[0]:
-            observation["opponents"] = observation["opponents"].reshape(*rows.shape[:-1], *self._others)
+        """The same for rows (..., row length)."""
+        parts = {"pose": _POSE, "velocity": _VELOCITY, "steering": _STEERING, "frenet": _FRENET, "time": _TIME}
+        observation = {name: rows[..., part] for name, part in parts.items()}
+        if self._scan:
+            observation["scan"] = rows[..., self._scan]
+        if self._others:
+            observation["opponents"] = self._table(rows)
         return observation
+
+    def _table(self, rows: Array) -> Array:
+        return rows[..., self._opponents].reshape(*rows.shape[:-1], self._others, OPPONENT_SIZE)
 
 
 def observation_space(options: Options) -> spaces.Dict:
@@ -59,16 +68,15 @@ def observation_space(options: Options) -> spaces.Dict:
     lock = options.span("max_steering")[1]
     lap = max(track.length if track.has_loop else 1.0 for track in options.tracks)
     duration = max(map(options.last_tick, options.tracks)) * options.timestep
-    bounds: dict[str, tuple[object, object]] = {}
-    if options.lidar:
-        bounds["scan"] = ([0.0] * options.lidar.beams, options.lidar.max_range)
-    bounds |= {
+    bounds: dict[str, tuple[object, object]] = {
         "pose": ([*low, -math.pi], [*high, math.pi]),
         "velocity": ([-speed, -speed, -MAX_YAW_RATE], [speed, speed, MAX_YAW_RATE]),
         "steering": ([-lock], [lock]),
         "frenet": ([0.0, -across, -math.pi], [lap, across, math.pi]),
         "time": ([0.0], [duration]),
     }
+    if options.lidar:
+        bounds["scan"] = ([0.0] * options.lidar.beams, options.lidar.max_range)
     if others := len(options.vehicles) - 1:
         bounds["opponents"] = ([[*low, -math.pi, -speed, 0.0]] * others, [*high, math.pi, speed, 1.0])
     return spaces.Dict([(name, _box(*ends)) for name, ends in bounds.items()])

@@ -151,7 +151,7 @@ def _jump(start: int, floats: Array, ints: Array) -> None:
     store(ints, start + _U, u)
     store(ints, start + _V, v)
     store(ints, start + _PLACE, load(ints, start + _HOME) + offset)
-    store(floats, start + _TRAVELLED, where(spread(0) < side, reached, load(floats, start + _TRAVELLED)))
+    store(floats, start + _TRAVELLED, maximum(reached, load(floats, start + _TRAVELLED)))
 
 
 @kernel(allocates=False)

@@ -6,9 +6,11 @@ import numpy as np
 
 from f0_gym.sim.chance import normal, random_bits, uniform
 from f0_gym.sim.lidar import Scanner, cast_scan, occlude_scan
+from f0_gym.sim.sensors import MAX_BEAMS
 from f0_gym.sim.state import MAX_CARS, World, body_of, frame_of, walls_of
 from f0_gym.support.arrays import Array, Record, wrap
 from f0_gym.support.jit import kernel
+from f0_gym.support.memory import on_stack
 from f0_gym.track.frame import locate
 
 POSE, VELOCITY, STEERING, FRENET, TIME, OPPONENTS = 0, 3, 6, 7, 10, 11  # where each part of a row begins
@@ -64,14 +66,13 @@ def _observe_self(track: Record, car: Record, setup: Record, bits: np.uint64, ro
 @kernel(allocates=False)
 def _spoil_scan(setup: Record, max_range: np.float32, key: np.uint64, scan: Array) -> None:
     if setup.lidar_noise > 0.0:
-        noise, noise_key, whole = np.float32(setup.lidar_noise), random_bits(key, 1), len(scan) // 4
-        for group in range(whole):  # one draw serves four beams
+        noise, noise_key, errors = np.float32(setup.lidar_noise), random_bits(key, 1), on_stack(MAX_BEAMS, np.float32)
+        for group in range((len(scan) + 3) // 4):  # one draw serves four beams
             bits = random_bits(noise_key, group)
             for part in range(4):
-                beam = np.uint64(4 * group + part)
-                scan[beam] = _blur(scan[beam], noise * normal(bits, part), max_range)
-        for rest in range(4 * whole, len(scan)):
-            scan[rest] = _blur(scan[rest], noise * normal(random_bits(noise_key, rest + 1), 0), max_range)
+                errors[np.uint64(4 * group + part)] = normal(bits, part)
+        for beam in range(len(scan)):  # apart from the table reads, so that it vectorises
+            scan[beam] = _blur(scan[beam], noise * errors[beam], max_range)
     if setup.lidar_dropout > 0.0:
         dropout_key = random_bits(key, 2)
         for index in range(len(scan)):
@@ -82,4 +83,4 @@ def _spoil_scan(setup: Record, max_range: np.float32, key: np.uint64, scan: Arra
 def _blur(distance: np.float32, error: np.float32, max_range: np.float32) -> np.float32:
     blurred = distance + error
     blurred = blurred if blurred > np.float32(0.0) else np.float32(0.0)
-    return blurred if blurred < max_range and distance < max_range else max_range
+    return blurred if (blurred < max_range) & (distance < max_range) else max_range

@@ -61,3 +61,11 @@ def test_modules_and_files_of_one_name_stay_apart(folder):
 def test_bad_specs_are_refused_with_the_remedy(folder, spec, message):
     with pytest.raises(ValueError, match=message):
         f0_agents.make(spec)
+
+
+def test_each_driver_gets_the_helper_file_beside_it(folder):
+    for team in "ab":
+        (folder / team).mkdir()
+        (folder / team / "team_helper.py").write_text(f"TEAM = {team!r}")
+        (folder / team / "agent.py").write_text("import team_helper" + DRIVER.format(default="team_helper.TEAM"))
+    assert [f0_agents.make(f"{team}/agent.py:Driver,needed=0").other_one for team in "aba"] == list("aba")

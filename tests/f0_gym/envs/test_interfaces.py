@@ -108,3 +108,19 @@ def test_a_batch_holds_ended_cars_still_and_resets_chosen_races():
     assert np.array_equal(batch.reset(races=terminated[:, 0])["pose"], first["pose"][[0, 2]])
     assert batch.info()["time"][:, 0].tolist() == [0, 4, 0]
     assert len(batch.reset(races=[])["pose"]) == 0
+
+
+def test_a_batch_steps_chosen_races_alone():
+    batch = f0_gym.RaceBatch(3, cars=1, lidar=None, substeps=100)
+    batch.reset()
+    observations, rewards, _, _ = batch.step([[(0, 1)], [(0, 2)]], races=[2, 0])
+    assert observations["velocity"][:, 0, 0] == pytest.approx([1, 2], abs=0.01) and rewards[0] < rewards[1]
+    assert batch.info()["time"][:, 0].tolist() == [1, 0, 1]
+
+
+def test_a_car_retired_by_the_caller_leaves_and_ranks_last():
+    env = f0_gym.parallel_env()
+    env.reset()
+    env.retire("car_0")
+    observations, _, _, _, infos = env.step({"car_1": (0, 0)})
+    assert env.agents == ["car_1"] and infos["car_1"]["rank"] == 1 and observations["car_1"]["opponents"][0, 4] == 0
