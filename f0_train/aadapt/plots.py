@@ -54,12 +54,11 @@ def plot_prototypes(track: Track, trails: Sequence[Array], path: Path) -> None:
     palette = colormaps["tab10" if len(trails) <= 10 else "tab20"]
     for index, trail in enumerate(trails):
         s, d = track.to_frenet(trail[:, :2]).T
-        along = np.unwrap(s, period=track.length)
-        lap = np.flatnonzero(along > along.max(initial=0.0) - track.length)
-        order, colour = lap[s[lap].argsort()], palette(index % palette.N)
+        crossings = np.flatnonzero(np.diff(s) < -track.length / 2) + 1
+        lap, colour = slice(crossings.max(initial=0), None), palette(index % palette.N)
         axes["map"].plot(trail[lap, 0], trail[lap, 1], label=str(index + 1), color=colour, linewidth=1.2)
-        axes["offset"].plot(s[order], d[order], color=colour, linewidth=1.2)
-        axes["speed"].plot(s[order], trail[order, 2], color=colour, linewidth=1.2)
+        axes["offset"].plot(s[lap], d[lap], color=colour, linewidth=1.2)
+        axes["speed"].plot(s[lap], trail[lap, 2], color=colour, linewidth=1.2)
     axes["map"].set(aspect="equal", xlabel="x (m)", ylabel="y (m)")
     _label(axes["offset"], "Left of the centreline (m)", "")
     _label(axes["speed"], "Speed (m/s)", "along the track (m)")
