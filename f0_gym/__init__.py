@@ -2,6 +2,7 @@
 
 import gymnasium
 
+from f0_gym import compat
 from f0_gym.agent.protocol import Agent, Observation, Overlay, RaceInfo
 from f0_gym.envs.batch import RaceBatch
 from f0_gym.envs.parallel import env, parallel_env
@@ -29,6 +30,7 @@ __all__ = [
     "TrackError",
     "VehicleParams",
     "VideoWriter",
+    "compat",
     "env",
     "generate_track",
     "load_track",

@@ -152,12 +152,7 @@ class Races(Simulator):
             raise ValueError("give reset either poses or start, not both")
         if self.options.draws_track:
             raise ValueError("poses belong to one track; make the env with track= in place of track_pool=")
-        poses = _as_numbers(options["poses"])
-        if poses is None or poses.shape not in ((self.cars, 3), (len(indices), self.cars, 3)):
-            raise ValueError(f"poses must be [x, y, yaw] for each of the {self.cars} cars, not {options['poses']!r}")
-        if not np.isfinite(poses).all():
-            raise ValueError(f"the pose of car_{np.argwhere(~np.isfinite(poses))[0][-2]} must be finite")
-        poses = np.broadcast_to(poses.astype(float), (len(indices), self.cars, 3))
+        poses = read_poses(options["poses"], len(indices), self.cars)
         for race, of_race in zip(indices, poses, strict=True):
             check_poses(self.track(race), self.options.vehicles, of_race)
         return step.START_POSED, poses
@@ -175,6 +170,16 @@ def read_actions(actions: Any, shape: tuple[int, ...], whose: str, check_finite:
         raise ValueError(f"action {list(index)} must be {_ACTION_FORM}, not {array[index].tolist()}")
     found = "something else" if array is None else f"shape {array.shape}"
     raise ValueError(f"actions must be numbers of shape {shape}, (steering, speed) for {whose}; not {found}")
+
+
+def read_poses(given: Any, races: int, cars: int) -> Array:
+    """Poses for each car, the same in all races or not, as finite floats (races, cars, 3)."""
+    poses = _as_numbers(given)
+    if poses is None or poses.shape not in ((cars, 3), (races, cars, 3)):
+        raise ValueError(f"poses must be [x, y, yaw] for each of the {cars} cars, not {given!r}")
+    if not np.isfinite(poses).all():
+        raise ValueError(f"the pose of car_{np.argwhere(~np.isfinite(poses))[0][-2]} must be finite")
+    return np.broadcast_to(poses.astype(float), (races, cars, 3))
 
 
 def _as_numbers(values: Any) -> Array | None:
