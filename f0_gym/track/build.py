@@ -80,14 +80,14 @@ def _survey(grid: OccupancyGrid, start: Array | None, raceline: InputFile | None
 
 def _no_loop(found: Survey, options: Options) -> str:
     if found.doubt:
-        return f"{found.doubt}; give start=(x, y) on the one that you mean (--start X,Y in f0 track)"
+        return f"{found.doubt}; give start=(x, y) on the one that you mean (--start X,Y)"
     if options.start is not None:
         return (
             f"has no loop that can be reached from start {options.start}; give a point on the track, or centerline=FILE"
         )
     return (
         "has no loop: no way at least 0.4 m wide leads around a barrier and back; "
-        "race it with a line file (centerline=FILE), or drive it freely with laps=None"
+        "race it with a line file (centerline=FILE, --centerline FILE), or drive it freely with laps=None"
     )
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from f0_gym.track import cache
 from f0_gym.track.files import read_bytes
 from f0_gym.track.map_image import decode_grid
-from f0_gym.track.map_yaml import MapSettings, find_image, find_yaml, read_settings
+from f0_gym.track.map_yaml import MapSettings, find_image, find_yaml, holds_a_map, read_settings
 from f0_gym.track.names import RANDOM, built_in_track, built_in_tracks, name_of_map, random_track
 from f0_gym.track.request import InputFile, Options, check_start, read_line_file
 from f0_gym.track.track import Track, TrackError
@@ -57,6 +57,8 @@ def load_track(
     if isinstance(track, str) and track.startswith(RANDOM):
         track = random_track(track)
     elif isinstance(track, str) and track in built_in_tracks():
+        if holds_a_map(Path(track)):
+            warnings.warn(f"{track!r} is the built-in track; for the folder of that name, give ./{track}", stacklevel=2)
         track = built_in_track(track)
     if isinstance(track, Track):
         name, loaded = track.name, _Loaded(track) if options == Options() else _vary(track, options)

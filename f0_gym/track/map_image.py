@@ -69,6 +69,7 @@ def _open(path: Path, content: bytes) -> Image.Image:
         with warnings.catch_warnings(action="ignore"):  # Pillow warns of sizes that are refused here
             image = Image.open(io.BytesIO(content), formats=_FORMATS)
             if image.width * image.height <= MAX_PIXELS:
+                _check_whole(image, content)
                 image.load()
                 return image
     except Image.DecompressionBombError:
@@ -78,6 +79,21 @@ def _open(path: Path, content: bytes) -> Image.Image:
     except Exception as error:  # each of Pillow's decoders fails in its own way
         raise TrackError(f"{path} is truncated or damaged ({error}); copy or save the map again") from error
     raise too_large
+
+
+def _check_whole(image: Image.Image, content: bytes) -> None:
+    """Notice a file that was cut short without decoding it, which for a large one takes many seconds."""
+    values = image.width * image.height * len(image.getbands())
+    if content.startswith((b"P2", b"P3")):  # values as text
+        codes = np.frombuffer(content, np.uint8)
+        strips = (codes[at : at + _STRIP_PIXELS + 1] > ord(" ") for at in range(0, len(codes), _STRIP_PIXELS))
+        is_whole = sum(np.count_nonzero(ink[1:] > ink[:-1]) for ink in strips) >= values
+    elif content.startswith((b"P1", b"P5", b"P6")):
+        is_whole = len(content) >= values
+    else:
+        is_whole = image.format != "PNG" or content.rfind(b"IEND") >= 0
+    if not is_whole:
+        raise EOFError("its end is missing")
 
 
 def _full_scale(image: Image.Image) -> float | None:

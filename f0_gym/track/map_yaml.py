@@ -54,6 +54,10 @@ def find_yaml(path: Path) -> Path:
     return path
 
 
+def holds_a_map(folder: Path) -> bool:
+    return any(map(_describes_a_map, _files_in(folder, YAML_SUFFIXES)))
+
+
 def read_settings(path: Path) -> MapSettings:
     """Parse and check a map YAML. Keys that ROS does not know are ignored."""
     keys = _parse(path)
@@ -99,6 +103,9 @@ def find_image(path: Path, written: str) -> tuple[Path, str | None]:
     name = Path(written.replace("\\", "/")).name
     named = path.parent / written
     try:
+        beside = path.parent / name
+        if Path(written).is_absolute() and beside.is_file() and named.is_file() and not beside.samefile(named):
+            return beside, f"{path} names the image {written!r}, in another folder; using {name} beside it"
         if named.is_file():
             return named, None
     except OSError:  # someone else's home folder, or a name too long for this system

@@ -85,6 +85,12 @@ def test_a_random_name_carries_the_generator_options():
     assert np.array_equal(track.grid.free, generate_track(5, length=40, width=3, tightness=0.2, obstacles=1).grid.free)
 
 
+def test_a_folder_hidden_by_a_built_in_name_is_pointed_out(path, monkeypatch):
+    monkeypatch.chdir(path.parent.rename(path.parent.with_name("hall")).parent)
+    with pytest.warns(UserWarning, match=r"give \./hall"):
+        assert load_track("hall").length != load_track("./hall").length
+
+
 def test_a_folder_must_hold_one_map(path):
     (path.parent / "params.yaml").write_text("speed: 3\n")
     assert load_track(path.parent).length == load_track(path).length

@@ -96,6 +96,21 @@ def test_a_stale_image_name_means_the_file_beside_the_yaml(tmp_path, written):
         assert np.array_equal(grid_of(path).free, FREE)
 
 
+def test_a_copied_map_uses_its_own_image_although_the_original_exists(tmp_path):
+    original = write_map(tmp_path / "original", GREYS[::-1]).with_suffix(".png")
+    path = write_map(tmp_path / "copy", GREYS)
+    path.write_text(YAML.replace("map.png", str(original)))
+    with pytest.warns(UserWarning, match="using map.png beside it"):
+        assert np.array_equal(grid_of(path).free, FREE)
+
+
+def test_a_truncated_text_image_is_refused_before_it_is_decoded(tmp_path):
+    path = write_map(tmp_path, GREYS, image="map.pgm")
+    (tmp_path / "map.pgm").write_bytes(b"P2\n1000 1000\n255\n" + b"254 " * 999_000)
+    with pytest.raises(TrackError, match="its end is missing"):
+        load_track(path)
+
+
 def test_it_does_not_guess_between_images(tmp_path):
     path = write_map(tmp_path, GREYS, image="a.png")
     shutil.copy(tmp_path / "a.png", tmp_path / "b.png")
