@@ -7,11 +7,12 @@ import numpy as np
 
 from f0_agents.formulazero import costs
 from f0_agents.formulazero.costs import LONG, PATH_COSTS, SHORT, SPREADS, TICK
-from f0_agents.formulazero.course import Course, Seat, mark_at
-from f0_agents.formulazero.goals import Candidates, pose_beside_line
+from f0_agents.formulazero.course import Course
+from f0_agents.formulazero.goals import Candidates
 from f0_agents.formulazero.robust import worst_expectation
-from f0_gym.toolkit import Array, kernel, place, wrap
+from f0_gym.toolkit import Array, kernel, wrap
 
+IGNORED, EXTRAPOLATED, PLANNED = range(3)  # the kinds of motion in a forecast
 _HAZARD_COST = 1e4  # so that among unsafe candidates the hazard decides
 
 
@@ -19,7 +20,7 @@ class Forecast(NamedTuple):
     """What the other cars may do."""
 
     motions: Array  # POSE (M, LONG)
-    planned: Array  # bool (M,): a prototype's plan, which is a matter of belief; the rest must be kept clear of
+    kinds: Array  # int (M,). An extrapolation must be kept clear of; a prototype's plan is a matter of belief
     drawn: Array  # int (cars, arms): for each car, the motion that each draw from the belief gave
 
 
@@ -60,6 +61,8 @@ def _meet(
     """Fill `against` with each candidate's cost against each motion, and add to `hazards`."""
     short, long, lag = PATH_COSTS, PATH_COSTS + 1, PATH_COSTS + 2
     for index in range(len(forecast.motions)):
+        if forecast.kinds[index] == IGNORED:
+            continue
         other, least_lag = forecast.motions[index], math.inf
         for row in range(len(hazards)):
             if hazards[row] == math.inf:
@@ -73,10 +76,10 @@ def _meet(
                 + weights[long] / SPREADS[long] * costs.closeness_long(gaps)
                 + lagging
             )
-            if forecast.planned[index]:
+            if forecast.kinds[index] == PLANNED:
                 against[row, index] += course.prior.conflict * _threat(course, own, other, gaps, course.prior.room)
             else:
-                hazards[row] += _threat(course, own, other, gaps, course.prior.car_margin)
+                hazards[row] += _threat(course, own, other, gaps, course.prior.margin)
         # Lag that no candidate can avoid would make the fastest prototype the worst case, though it is the safest.
         for row in range(len(hazards)):
             against[row, index] -= least_lag
@@ -89,31 +92,6 @@ def _threat(course: Course, own: Array, other: Array, gaps: Array, margin: float
     follows = wrap(own[0].s - other[0].s, course.frame.length) > 2.0 * course.car.half_length
     threat = 0.0
     for tick in range(SHORT // 2 if follows else SHORT):
-        threat += max(margin + course.prior.growth * tick * TICK - gaps[tick], 0.0) / (0.3 + tick * TICK)
-    return threat * (course.prior.follower if follows else 1.0)
-
-
-@kernel(allocates=False)
-def extrapolate(course: Course, seat: Seat, acceleration: float, motion: Array) -> None:
-    """The motion of a car that keeps its pace, and whose acceleration and drift across the line soon fade."""
-    lead = 0.25  # s for which the acceleration lasts
-    pace = max(seat.speed + lead * acceleration, 0.0) / mark_at(course, seat.s + lead * seat.speed).speed
-    astray = seat.heading - place(course.frame, seat.s, 0.0)[2]
-    s, d, speed, drift = seat.s, seat.d, seat.speed, seat.speed * math.sin(astray)
-    cos, sin, change = math.cos(astray), math.sin(astray), course.limits.grip * TICK
-    for tick in range(len(motion)):
-        wanted = min(pace, 1.25) * mark_at(course, s + speed * TICK).speed
-        after = min(max(wanted, speed - change), speed + change)
-        s += 0.5 * (speed + after) * TICK / max(1.0 - mark_at(course, s).curvature * d, 0.5)
-        d += drift * TICK
-        speed, drift = after, 0.75 * drift
-        pose = motion[tick]
-        pose_beside_line(course, s, d, motion, tick)
-        # Blend in from where the car really is, which may be outside the planner's room or askew.
-        travelled = s - seat.s
-        if travelled < 1.5:
-            share = 1.0 - travelled / 1.5
-            x, y, _ = place(course.frame, s, d)
-            pose.x, pose.y = pose.x + share * (x - pose.x), pose.y + share * (y - pose.y)
-            if travelled < 0.5:
-                pose.cos, pose.sin = pose.cos * cos - pose.sin * sin, pose.sin * cos + pose.cos * sin
+        depth = max(margin - gaps[tick], 0.0) + 3.0 * max(-gaps[tick], 0.0)
+        threat += 0.3 * depth / (0.3 + tick * TICK) ** 2
+    return threat * (0.3 if follows else 1.0)

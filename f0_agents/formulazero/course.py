@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from f0_agents.formulazero.flow import CONTEXT
-from f0_gym import LidarParams, Track, VehicleParams, plan_raceline
+from f0_agents.formulazero.context import FLOW_LIDAR
+from f0_gym import Track, VehicleParams, plan_raceline
 from f0_gym.toolkit import (
     GRAVITY,
     Array,
@@ -22,8 +22,8 @@ from f0_gym.toolkit import (
     speed_limits,
 )
 
-FLOW_LIDAR = LidarParams(beams=CONTEXT - 1)  # the scan that a flow is given
 MARK = np.dtype([(name, "f8") for name in ("curvature", "speed", "ceiling", "right", "left")])  # 1/m, m/s, m
+BRAKING_GRIP = 0.85  # the share of grip that a plan counts on to slow down
 _MAX_ROOM = 2.5  # m to either side
 _ROOM_SLOPE = 0.3  # m of room gained or lost in a metre
 _SIDE_GAP = 0.17  # m between a wall and a car at the edge of the room
@@ -31,35 +31,9 @@ _EXTRA_GRIP = {"linear": 1.15, "saturating": 1.05}  # over the raceline's, as an
 
 
 class Prior(NamedTuple):
-    """What a goal's six numbers mean. Under the identity flow each is standard normal."""
-
-    reach: float = 1.0  # m along the line, at rest
-    reach_time: float = 0.85  # s: what speed adds
-    reach_spread: float = 0.2  # of its logarithm
-    side_kept: float = 0.5  # of the car's own distance from the line
-    side_reach: float = 1.3  # m: enough to pass
-    heading_kept: float = 0.4
-    side_spread: float = 0.45  # of the room on that side, before a tanh
-    heading_spread: float = 0.07  # rad
-    pace_spread: float = 0.1  # of the line's speed, at the first knot
-    pace_step: float = 0.06  # from one knot to the next
-    wall_margin: float = 0.08
-    car_margin: float = 0.12
     conflict: float = 1.0
     room: float = 0.3
-    blend: float = 0.0
-    jerk: float = 30.0
-    wall: float = 1.0
-    skid: float = 1.0
-    follower: float = 1.0
-    ceiling: float = 1.0
-    motor: float = 0.6
-    margin_speed: float = 0.007
-    growth: float = 0.0
-    grip: float = 1.0
-    top_pace: float = 1.2
-    detour: float = 1.0
-    repeat: float = 1.0
+    margin: float = 0.12
 
 
 class Car(NamedTuple):
@@ -155,7 +129,9 @@ def _find_ceilings(limits: SpeedLimits, spacing: float, marks: Array) -> None:
         bend = abs(mark.curvature)
         squared = min(squared, limits.top_speed**2, limits.grip / max(bend, 1e-9))
         mark.ceiling = math.sqrt(squared)
-        squared += 2.0 * spacing * min(limits.braking, 0.85 * limits.grip * spare_share(limits.grip, squared, bend))
+        squared += (
+            2.0 * spacing * min(limits.braking, BRAKING_GRIP * limits.grip * spare_share(limits.grip, squared, bend))
+        )
 
 
 @kernel(allocates=False)

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from f0_agents.classic.tracker import make_tracker
-from f0_agents.formulazero.pilot import ORDERS, Pilot, Settings, obey, steps_per_plan
+from f0_agents.formulazero.pilot import FAR, ORDERS, Pilot, Settings, obey, steps_per_plan
+from f0_agents.formulazero.pinning import pin
 from f0_agents.formulazero.population import Population
 from f0_gym import Observation, Overlay, RaceInfo
 from f0_gym.toolkit import Array, check_count, check_name, check_number
 
 _STALE = 0.5  # s: the car brakes along a plan that is older than this
-_FAR = 1e6  # a pose or a velocity beyond this is a fault
 
 
 class _Thought(NamedTuple):
@@ -76,7 +76,7 @@ class FormulaZero:
             members[self.member], self.samples, prototypes, self.arms, self.robustness, update, self.max_speed
         )
         self._pilot = Pilot(race, settings, np.random.default_rng(seed))
-        self._tracker = make_tracker(race, self.max_speed)
+        self._tracker, self._obey = make_tracker(race, self.max_speed), pin(obey)
         self._period, self._steps_per_plan = race.period, steps_per_plan(race.period)
         self._orders = np.zeros(1, ORDERS)
         self._step, self._begun, self._followed = 0, -self._steps_per_plan, 0
@@ -88,8 +88,8 @@ class FormulaZero:
         if self._pilot is None:
             raise ValueError("call reset(race, seed) before act")
         step, self._step = self._step, self._step + 1
-        pose, velocity = np.array(observation["pose"], np.float32), np.array(observation["velocity"], np.float32)
-        if not math.hypot(*pose.tolist(), *velocity.tolist()) < _FAR:
+        pose, velocity = _triple(observation, "pose"), _triple(observation, "velocity")
+        if not math.hypot(*pose.tolist(), *velocity.tolist()) < FAR:
             return 0.0, 0.0  # with no idea where it is, it can only stop
         if self._pending and self._pending.done():
             finished, self._pending = self._pending, None
@@ -103,7 +103,7 @@ class FormulaZero:
                 self._pilot.plan(observation, elapsed, self._orders)
                 self._followed, self._overlay = step, None
         is_stale = (step - self._followed) * self._period > _STALE + self._period
-        return obey(self._tracker, self._orders, pose, velocity, 0.0 if is_stale else math.inf)
+        return self._obey(self._tracker, self._orders, pose, velocity, 0.0 if is_stale else math.inf)
 
     @property
     def beliefs(self) -> Array:
@@ -122,6 +122,13 @@ def _think(pilot: Pilot, observation: Observation, elapsed: float, step: int) ->
     orders = np.zeros(1, ORDERS)
     pilot.plan(observation, elapsed, orders)
     return _Thought(step, orders, pilot.overlay())
+
+
+def _triple(observation: Observation, name: str) -> Array:
+    values = np.array(observation[name], np.float32)
+    if values.shape != (3,):
+        raise ValueError(f"an observation's {name} must be three numbers, not {observation[name]!r}")
+    return values
 
 
 def _check_switch(name: str, value: Any) -> bool:

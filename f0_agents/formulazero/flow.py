@@ -118,10 +118,14 @@ class Flow:
             raise ValueError(
                 f"a flow takes points (N, {FEATURES}) and a context ({CONTEXT},), not {moved.shape} and {given.shape}"
             )
-        log_jacobians = np.zeros(len(moved), np.float32)
+        return moved, self.move(moved, given)
+
+    def move(self, points: Array, context: Array) -> Array:
+        """`transform` in place and unchecked, for contiguous float32 arrays. Returns each log |det Jacobian|."""
+        log_jacobians = np.zeros(len(points), np.float32)
         if not self.is_identity:
-            _run(self.network, given, moved, log_jacobians)
-        return moved, log_jacobians
+            _run(self.network, context, points, log_jacobians)
+        return log_jacobians
 
     def log_likelihood(self, goal: npt.ArrayLike, context: npt.ArrayLike) -> float:
         """The log density of one `goal` (6,) under this flow as a MAF."""

@@ -1,26 +1,20 @@
-"""What can be told of another car from its poses and speeds alone: its state, its scan, and the goals it pursued."""
+"""What can be told of a car from its poses and speeds alone: its state, its next moves, and the goals it pursued."""
 
 import collections
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from f0_agents.formulazero.course import FLOW_LIDAR, Course, Seat, mark_at
+from f0_agents.formulazero.context import SPEED, YAW, X, Y, cast_context
+from f0_agents.formulazero.costs import TICK
+from f0_agents.formulazero.course import Course, Seat, mark_at
 from f0_agents.formulazero.flow import CONTEXT, FEATURES
-from f0_gym import LidarParams
-from f0_gym.toolkit import Array, Box, cast_scan, kernel, locate, occlude_scan, place, wrap
+from f0_agents.formulazero.pinning import pin
+from f0_agents.formulazero.timing import pose_beside_line
+from f0_gym.toolkit import Array, kernel, locate, place, wrap
 
-X, Y, YAW, SPEED, ON_TRACK = range(5)  # the columns of an observation's `opponents`
-_FULL_RANGE = FLOW_LIDAR.max_range  # m that a context reads as 1
-_FULL_SPEED = 20.0  # m/s that a context reads as 1
-_WINDOW = 9  # plans over which a goal is recovered
-
-
-class Sighting(NamedTuple):
-    seat: Seat
-    acceleration: float  # m/s²
-    context: Array | None
+_WINDOW = 6  # plans over which a goal is recovered
+_GLIMPSE = np.dtype([(name, "f8") for name in ("elapsed", "yaw", "turned", "speed", "acceleration", "pace", "inward")])
 
 
 class Observer:
@@ -28,109 +22,118 @@ class Observer:
 
     def __init__(self, course: Course) -> None:
         self._course = course
+        self._see, self._look_from = pin(_see), pin(_look_from)
         self._contexts: collections.deque[Array | None] = collections.deque(maxlen=_WINDOW + 1)
-        self._seats = np.zeros((_WINDOW + 1, len(Seat._fields)))  # the latest last
-        self._yaw = self._speed = 0.0
+        self._glimpses = np.zeros(_WINDOW, _GLIMPSE)  # the latest last
 
     def lose(self) -> None:
         """The car was not seen this time."""
         self._contexts.clear()
 
-    def see(self, cars: Array, index: int, elapsed: float, with_context: bool) -> Sighting:
-        """Note the car in row `index` of `cars`, whose other rows show in its scan, `elapsed` s after the last look."""
-        x, y, yaw, speed, _ = cars[index].tolist()
-        yaw_rate = acceleration = 0.0
-        if self._contexts:
-            yaw_rate = math.remainder(yaw - self._yaw, math.tau) / elapsed
-            acceleration = (speed - self._speed) / elapsed
-        self._yaw, self._speed = yaw, speed
-        seat = Seat(*_infer_seat(self._course, x, y, yaw, speed, yaw_rate))
-        context = None
-        if with_context:
-            context = cast_context(self._course, cars, index)
-            self._seats[:-1], self._seats[-1] = self._seats[1:], seat
+    def see(self, car: Array, elapsed: float, context: Array | None, motion: Array) -> Seat:
+        """Note a row of `opponents`, `elapsed` s after the last, and fill `motion` (POSE) with where it is heading."""
+        seat = self._see(self._course, car, elapsed, bool(self._contexts), self._glimpses, motion)
         self._contexts.append(context)
-        return Sighting(seat, acceleration, context)
+        return Seat(*seat)
 
     def recover(self) -> tuple[Array, Array] | None:
-        """The context of a few plans ago, and the goal that the car has since reached. None until there is one."""
+        """The context of a few plans ago, and the goal that the car has since pursued. None until there is one."""
         context = self._contexts[0] if len(self._contexts) > _WINDOW else None
-        return None if context is None else (context, _recover_goal(self._course, self._seats))
+        return None if context is None else (context, _recover_goal(self._glimpses, self._course.limits.grip))
+
+    def look_from(self, cars: Array, index: int, slip: float = 0.0, curvature: float = 0.0) -> tuple[Seat, Array]:
+        """The seat and the context of the car in row `index`, which travels `slip` rad to the left of its nose."""
+        context = np.empty(CONTEXT, np.float32)
+        return Seat(*self._look_from(self._course, cars, index, slip, curvature, context)), context
 
 
 @kernel(allocates=False)
-def take_seat(course: Course, x: float, y: float, heading: float, curvature: float, speed: float) -> tuple[float, ...]:
+def _look_from(
+    course: Course, cars: Array, index: int, slip: float, curvature: float, context: Array
+) -> tuple[float, ...]:
+    cast_context(course.scanner, course.car.half_length, course.car.half_width, cars, index, context)
+    return _take_seat(course, cars[index], slip, curvature)
+
+
+@kernel(allocates=False, inline=True)
+def _take_seat(course: Course, car: Array, slip: float, curvature: float) -> tuple[float, ...]:
     """The fields of a Seat, with its curvature held to what the car can do."""
-    speed = max(speed, 0.0)
+    speed = max(car[SPEED], 0.0)
     most = min(course.car.max_curvature, course.limits.grip / max(speed * speed, 1e-6))
-    s, d, _ = locate(course.frame, x, y)
-    return x, y, heading, min(max(curvature, -most), most), speed, s, d
+    s, d, _ = locate(course.frame, car[X], car[Y])
+    return car[X], car[Y], car[YAW] + slip, min(max(curvature, -most), most), speed, s, d
 
 
 @kernel(allocates=False)
-def _infer_seat(course: Course, x: float, y: float, yaw: float, speed: float, yaw_rate: float) -> tuple[float, ...]:
-    """The direction of travel follows from the slip of a steady turn, which is less noisy than two positions."""
-    curvature = yaw_rate / max(speed, 0.5)
+def _see(
+    course: Course, car: Array, elapsed: float, seen_before: bool, glimpses: Array, motion: Array
+) -> tuple[float, ...]:
+    for i in range(len(glimpses) - 1):
+        glimpses[i] = glimpses[i + 1]
+    now, speed = glimpses[-1], max(car[SPEED], 0.0)
+    now.turned = wrap(car[YAW] - now.yaw, math.tau) if seen_before else 0.0
+    now.acceleration = (speed - now.speed) / elapsed if seen_before else 0.0
+    now.elapsed, now.yaw, now.speed = elapsed, car[YAW], speed
+    # The direction of travel follows from the slip of a steady turn, which is less noisy than two positions.
+    curvature = now.turned / elapsed / max(speed, 0.5)
     slip = curvature * (course.car.to_rear - course.car.slip * speed * speed)
-    return take_seat(course, x, y, yaw + min(max(slip, -0.3), 0.3), curvature, speed)
-
-
-def cast_context(course: Course, cars: Array, index: int) -> Array:
-    """The flow's input for one row of `cars`, cast from the map."""
-    context = np.empty(CONTEXT, np.float32)
-    _cast_context(course, cars, index, context)
-    return context
-
-
-@kernel(allocates=False)
-def _cast_context(course: Course, cars: Array, index: int, context: Array) -> None:
-    x, y, yaw, ranges = cars[index, X], cars[index, Y], cars[index, YAW], context[:-1]
-    cast_scan(course.scanner, x, y, yaw, ranges)
-    for row in range(len(cars)):
-        if row != index and cars[row, ON_TRACK]:
-            cos, sin = math.cos(cars[row, YAW]), math.sin(cars[row, YAW])
-            body = Box(cars[row, X], cars[row, Y], cos, sin, course.car.half_length, course.car.half_width)
-            occlude_scan(course.scanner, x, y, yaw, body, ranges)
-    for beam in range(len(ranges)):
-        ranges[beam] /= _FULL_RANGE
-    context[-1] = max(cars[index, SPEED], 0.0) / _FULL_SPEED
-
-
-def match_beams(lidar: LidarParams | None) -> Array | None:
-    """For each beam that a flow reads, the car's own beam in that direction, or -1 if it has none."""
-    if lidar is None:
-        return None
-    apart = np.abs(lidar.angles - FLOW_LIDAR.angles[:, None])
-    return np.where(apart.min(axis=1) < 0.5 * FLOW_LIDAR.fov / FLOW_LIDAR.beams, apart.argmin(axis=1), -1)
-
-
-@kernel(allocates=False)
-def merge_scan(scan: Array, beams: Array, max_range: float, context: Array) -> None:
-    """Put measured ranges into a `context` cast from the map. The map stands in for missing and dropped beams."""
-    for i in range(len(beams)):
-        if 0 <= beams[i] < len(scan) and 0.0 < scan[beams[i]] < 0.999 * max_range:
-            context[i] = min(scan[beams[i]] / _FULL_RANGE, 1.0)
-
-
-_HEADING, _CURVATURE, _SPEED, _S, _D = map(Seat._fields.index, ("heading", "curvature", "speed", "s", "d"))
+    fields = _take_seat(course, car, min(max(slip, -0.3), 0.3), curvature)
+    seat = Seat(*fields)
+    mark = mark_at(course, seat.s)
+    now.pace, now.inward = speed / mark.speed, seat.d * math.tanh(2.0 * (mark.left - mark.right))
+    extrapolate(course, seat, now.acceleration, motion)
+    return fields
 
 
 @kernel
-def _recover_goal(course: Course, seats: Array) -> Array:
-    """Six numbers of about unit spread, which stand for those of a goal."""
-    pace = cornering = effort = jerk = last_push = 0.0
-    for i in range(1, len(seats)):
-        speed = seats[i, _SPEED]
-        push, sideways = 10.0 * (speed - seats[i - 1, _SPEED]), abs(seats[i, _CURVATURE]) * speed * speed
-        pace += speed / mark_at(course, seats[i, _S]).speed / _WINDOW
-        cornering += sideways / course.limits.grip / _WINDOW
-        effort += math.hypot(push, sideways) / course.limits.grip / _WINDOW
-        jerk += abs(push - last_push) / (_WINDOW - 1) * (i > 1)
-        last_push = push
-    astray = wrap(seats[-1, _HEADING] - place(course.frame, seats[-1, _S], 0.0)[2], math.tau)
+def _recover_goal(glimpses: Array, grip: float) -> Array:
+    """Six numbers of about unit spread, which stand for those of a goal.
+
+    A car replans long before it reaches a goal, so the goal itself cannot be seen. These are what shows of it, read
+    the same way on any track, and little moved by noise in the poses.
+    """
+    duration = distance = turned = gained = pace = jerk = 0.0
+    push = -math.inf
+    for i in range(len(glimpses)):
+        now = glimpses[i]
+        duration, distance, turned = duration + now.elapsed, distance + now.speed * now.elapsed, turned + now.turned
+        gained, push = gained + now.acceleration * now.elapsed, max(push, now.acceleration)
+        pace += now.pace / len(glimpses)
+        jerk += abs(now.acceleration - glimpses[max(i - 1, 0)].acceleration) / (len(glimpses) - 1)
+    cornering = abs(turned) * distance / duration**2
     goal = np.empty(FEATURES, np.float32)
-    goal[0], goal[1], goal[2] = 2.0 * math.log(0.1 + jerk), seats[-1, _D] / 0.3, astray / 0.1
-    goal[3], goal[4], goal[5] = (pace - 1.0) / 0.08, (cornering - 0.7) / 0.2, (effort - 0.9) / 0.12
+    goal[0] = (pace - 1.0) / 0.1
+    goal[1] = glimpses[-1].inward / 0.3  # m from the line, toward the side with more room
+    goal[2] = (cornering / grip - 0.7) / 0.25
+    goal[3] = (math.hypot(cornering, gained / duration) / grip - 0.85) / 0.15  # the share of grip in use
+    goal[4] = push / grip / 0.4
+    goal[5] = 2.0 * math.log(0.2 + jerk)
     for i in range(FEATURES):
         goal[i] = 6.0 * math.tanh(goal[i] / 6.0)  # a start or a near miss must not swamp a likelihood
     return goal
+
+
+@kernel(allocates=False)
+def extrapolate(course: Course, seat: Seat, acceleration: float, motion: Array) -> None:
+    """The motion of a car that keeps its pace, and whose acceleration and drift across the line soon fade."""
+    lead = 0.25  # s for which the acceleration lasts
+    pace = max(seat.speed + lead * acceleration, 0.0) / mark_at(course, seat.s + lead * seat.speed).speed
+    astray = seat.heading - place(course.frame, seat.s, 0.0)[2]
+    s, d, speed, drift = seat.s, seat.d, seat.speed, seat.speed * math.sin(astray)
+    cos, sin, change = math.cos(astray), math.sin(astray), course.limits.grip * TICK
+    for tick in range(len(motion)):
+        wanted = min(pace, 1.25) * mark_at(course, s + speed * TICK).speed
+        after = min(max(wanted, speed - change), speed + change)
+        s += 0.5 * (speed + after) * TICK / max(1.0 - mark_at(course, s).curvature * d, 0.5)
+        d += drift * TICK
+        speed, drift = after, 0.75 * drift
+        pose = motion[tick]
+        pose_beside_line(course, s, d, motion, tick)
+        # Blend in from where the car really is, which may be outside the planner's room or askew.
+        travelled = s - seat.s
+        if travelled < 1.5:
+            share = 1.0 - travelled / 1.5
+            x, y, _ = place(course.frame, s, d)
+            pose.x, pose.y = pose.x + share * (x - pose.x), pose.y + share * (y - pose.y)
+            if travelled < 0.5:
+                pose.cos, pose.sin = pose.cos * cos - pose.sin * sin, pose.sin * cos + pose.cos * sin

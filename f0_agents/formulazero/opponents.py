@@ -2,22 +2,24 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from f0_agents.formulazero.bandit import Exp3
-from f0_agents.formulazero.choice import Forecast, choose, extrapolate
+from f0_agents.formulazero.choice import EXTRAPOLATED, IGNORED, PLANNED, Forecast, choose
+from f0_agents.formulazero.context import ON_TRACK
 from f0_agents.formulazero.costs import LONG, POSE
 from f0_agents.formulazero.course import Course, Seat
 from f0_agents.formulazero.flow import FEATURES
 from f0_agents.formulazero.goals import lay_out, make_candidates
-from f0_agents.formulazero.observer import ON_TRACK, Observer, Sighting
-from f0_agents.formulazero.planner import NO_PATH
+from f0_agents.formulazero.observer import Observer
+from f0_agents.formulazero.pinning import pin
+from f0_agents.formulazero.planner import NO_PATH, fresh_goals
 from f0_agents.formulazero.population import Member
+from f0_agents.formulazero.style import style_of
 from f0_gym.toolkit import Array
 
-MODELLED = 2  # the most opponents for which prototypes plan; any others are extrapolated
+_MODELLED = 2  # the most opponents for which prototypes plan; any others are extrapolated
 _NEAR, _NEAR_TIME = 4.0, 1.0  # m and s: a car further off along the track than this cannot be met within the horizon
 _LOSS_RANGE = 4.0  # nats below the likeliest prototype at which a loss reaches 1
 _STEP = 0.3
@@ -27,8 +29,8 @@ _SHARE = 0.002
 class Opponent:
     """One other car: what was seen of it, and a belief about which prototype it drives like."""
 
-    def __init__(self, observer: Observer, prototypes: Sequence[Member], arms: int, random: np.random.Generator):
-        self.observer = observer
+    def __init__(self, course: Course, prototypes: Sequence[Member], arms: int, random: np.random.Generator) -> None:
+        self.observer = Observer(course)
         self.bandit = Exp3(max(len(prototypes), 1), max(arms, 1), step=_STEP, share=_SHARE, seed=random)
         self._prototypes = prototypes
 
@@ -49,84 +51,78 @@ class Opponent:
             self.bandit.update(drawn, losses)
 
 
-class _Seen(NamedTuple):
-    distance: float  # m along the track, either way
-    opponent: Opponent
-    sighting: Sighting
-    drawn: Array | None  # indices of prototypes
-
-
 class Forecaster:
-    """Watches the field. With no `arms` it keeps no beliefs, and only extrapolates."""
+    """Watches `others` cars. With no `arms` it keeps no beliefs, and only extrapolates.
+
+    Among a forecast's motions, the first is each car's extrapolation in turn, and the prototypes' plans follow.
+    """
 
     def __init__(
-        self, course: Course, opponents: Sequence[Opponent], prototypes: Sequence[Member], arms: int, samples: int
+        self,
+        course: Course,
+        others: int,
+        prototypes: Sequence[Member],
+        arms: int,
+        samples: int,
+        random: np.random.Generator,
     ) -> None:
-        self.opponents = opponents
+        self.opponents = [Opponent(course, prototypes, arms, random) for _ in range(others)]
         self.nearest: Opponent | None = None
-        self._seen: list[_Seen] = []
-        self._course, self._prototypes, self._arms = course, prototypes, arms
-        self._motions = np.zeros((len(opponents) + MODELLED * arms, LONG), POSE)
-        self._flowed, self._plain = make_candidates(samples), make_candidates(samples)
-        self._seen_by_them = Forecast(np.zeros((1, LONG), POSE), np.zeros(1, bool), np.zeros((1, 1), np.int64))
+        self._course, self._prototypes, self._arms, self._random = course, prototypes, arms, random
+        self._lay_out, self._choose = pin(lay_out), pin(choose)
+        self._styles = [style_of(prototype.weights) for prototype in prototypes]
+        self._candidates = make_candidates(fresh_goals(samples) if arms else 0)
+        rows = others + _MODELLED * min(arms, len(prototypes))
+        self._motions, self._kinds = np.zeros((rows, LONG), POSE), np.zeros(rows, np.int64)
+        self._drawn = np.zeros((others, max(arms, 1)), np.int64)
+        self._mirror = Observer(course)  # of our own car, as they see it
+        self._seen_by_them = Forecast(np.zeros((1, LONG), POSE), np.full(1, EXTRAPOLATED), np.zeros((1, 1), np.int64))
 
-    def watch(self, seat: Seat, cars: Array, elapsed: float, update: str | None) -> None:
-        """Look at the `cars`, whose last row is our own; draw from each belief, and `update` it by that rule."""
-        self._seen = []
+    def forecast(self, seat: Seat, cars: Array, elapsed: float, update: str | None) -> Forecast:
+        """Look at the `cars`, whose last row is our own; `update` each belief by that rule; and forecast them.
+
+        The forecast holds the nearest car, and all that are near enough to matter.
+        """
+        course, seen = self._course, []
+        if self._arms and self.opponents:
+            self._mirror.see(cars[-1], elapsed, None, self._seen_by_them.motions[0])
         for index, opponent in enumerate(self.opponents):
             if not cars[index, ON_TRACK]:
                 opponent.observer.lose()
                 continue
-            sighting = opponent.observer.see(cars, index, elapsed, with_context=self._arms > 0)
+            context = opponent.observer.look_from(cars, index)[1] if self._arms else None
+            theirs = opponent.observer.see(cars[index], elapsed, context, self._motions[index])
             drawn = opponent.bandit.draw() if self._arms else None
             if self._arms and update:
                 opponent.learn(drawn if update == "exp3" else None)
-            distance = abs(math.remainder(sighting.seat.s - seat.s, self._course.frame.length))
-            self._seen.append(_Seen(distance, opponent, sighting, drawn))
-        self._seen.sort(key=lambda seen: seen.distance)
-        self.nearest = self._seen[0].opponent if self._seen else None
+            seen.append((abs(math.remainder(theirs.s - seat.s, course.frame.length)), index, theirs, context, drawn))
+        seen.sort()
+        self.nearest = self.opponents[seen[0][1]] if seen else None
 
-    def forecast(self, seat: Seat, acceleration: float, random: np.random.Generator) -> Forecast:
-        """The motions of the cars last watched that are near enough to matter, and of the nearest in any case."""
-        course, arms = self._course, self._arms
-        count, rows, planned = 0, [], np.ones(len(self._motions), bool)
-        for rank, (distance, _, sighting, drawn) in enumerate(self._seen):
-            near = distance < _NEAR + _NEAR_TIME * max(seat.speed, sighting.seat.speed)
-            if rank and not near:
-                continue
-            extrapolate(course, sighting.seat, sighting.acceleration, self._motions[count])
-            planned[count] = False
-            if drawn is not None and near and rank < MODELLED:
-                if rank == 0:
-                    extrapolate(course, seat, acceleration, self._seen_by_them.motions[0])
-                places = self._let_plan(sighting, drawn.tolist(), count, random)
-            else:
-                places = [count] * max(arms, 1)
-            rows.append(places)
-            count = max(places) + 1
-        draws = np.array(rows, np.int64).reshape(len(rows), max(arms, 1))
-        return Forecast(self._motions[:count], planned[:count], draws)
+        self._kinds.fill(IGNORED)
+        count, self._free = 0, len(self.opponents)
+        for distance, index, theirs, context, drawn in seen:
+            is_near = distance < _NEAR + _NEAR_TIME * max(seat.speed, theirs.speed)
+            if is_near or not count:
+                self._kinds[index], self._drawn[count] = EXTRAPOLATED, index
+                if drawn is not None and context is not None and is_near and count < _MODELLED:
+                    self._let_plan(theirs, context, drawn, self._drawn[count])
+                count += 1
+        return Forecast(self._motions, self._kinds, self._drawn[:count])
 
-    def _let_plan(
-        self, sighting: Sighting, drawn: list[int], extrapolated: int, random: np.random.Generator
-    ) -> list[int]:
-        """Plan from the opponent's seat once for each distinct prototype. Returns each draw's row among the motions.
+    def _let_plan(self, seat: Seat, context: Array, drawn: Array, rows: Array) -> None:
+        """Plan from an opponent's `seat` once for each prototype `drawn`, and point its `rows` at any safe plan.
 
-        The prototypes share the scan, the noise and their view of us, and those with no flow share their candidates.
+        The prototypes share the seat, the scan, the noise and their view of us.
         """
-        assert sighting.context is not None
-        noise = random.standard_normal((len(self._plain.paths), FEATURES), np.float32)
-        places, free, plain_is_laid = {}, extrapolated + 1, False
-        for index in sorted(set(drawn)):
-            prototype = self._prototypes[index]
-            candidates = self._plain if prototype.iaf.is_identity else self._flowed
-            if candidates is self._flowed or not plain_is_laid:
-                goals = prototype.iaf.transform(noise, sighting.context)[0]
-                lay_out(self._course, sighting.seat, goals, NO_PATH, candidates)
-                plain_is_laid |= candidates is self._plain
-            row, hazard = choose(self._course, candidates, prototype.weights, self._seen_by_them, 0.0)
-            places[index] = extrapolated
+        course, candidates = self._course, self._candidates
+        noise = self._random.standard_normal((len(candidates.paths), FEATURES), np.float32)
+        for index in sorted(set(drawn.tolist())):
+            prototype, style, goals = self._prototypes[index], self._styles[index], noise.copy()
+            prototype.iaf.move(goals, context)
+            self._lay_out(course, style, seat, goals, NO_PATH, candidates)
+            row, hazard = self._choose(course, candidates, prototype.weights, self._seen_by_them, 0.0)
             if hazard == 0.0:
-                self._motions[free] = candidates.motions[row]
-                places[index], free = free, free + 1
-        return [places[index] for index in drawn]
+                self._motions[self._free], self._kinds[self._free] = candidates.motions[row], PLANNED
+                rows[drawn == index] = self._free
+                self._free += 1

@@ -9,9 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from f0_agents.classic.tracker import Tracker, follow_path, read_motion
-from f0_agents.formulazero.course import Seat, load_course
-from f0_agents.formulazero.observer import Observer, cast_context, match_beams, merge_scan, take_seat
-from f0_agents.formulazero.opponents import Forecaster, Opponent
+from f0_agents.formulazero.choice import IGNORED
+from f0_agents.formulazero.context import match_beams, merge_scan
+from f0_agents.formulazero.course import load_course
+from f0_agents.formulazero.observer import Observer
+from f0_agents.formulazero.opponents import Forecaster
 from f0_agents.formulazero.planner import Plan, Planner
 from f0_agents.formulazero.population import Member
 from f0_agents.formulazero.recovery import Recovery
@@ -30,6 +32,7 @@ ORDERS = np.dtype(
     ],
     align=True,
 )
+FAR = 1e6  # a pose or a speed beyond this is a fault
 _STOPPED = 0.1  # m/s
 
 
@@ -56,15 +59,15 @@ class Pilot:
         self._settings, self._random = settings, random
         self._course = course = load_course(race.track, race.vehicle, settings.max_speed)
         theirs = load_course(race.track, race.vehicle)  # a limit on our speed does not bind the others
+        self._observer = Observer(course)
         self._beams = match_beams(race.lidar)
         self._full_range = race.lidar.max_range if race.lidar else 0.0
-        self.opponents = [
-            Opponent(Observer(theirs), settings.prototypes, settings.arms, random) for _ in range(race.cars - 1)
-        ]
-        self._forecaster = Forecaster(theirs, self.opponents, settings.prototypes, settings.arms, settings.samples)
+        self._forecaster = Forecaster(
+            theirs, race.cars - 1, settings.prototypes, settings.arms, settings.samples, random
+        )
+        self.opponents = self._forecaster.opponents
         self._planner = Planner(course, settings.member, settings.samples, settings.robustness)
         self._recovery = Recovery(course, race.vehicle.max_steering)
-        self._speed = 0.0
         self.cars = np.zeros((race.cars, 5))  # rows as in `opponents`, and our own last
         self.latest: Plan | None = None
 
@@ -74,19 +77,17 @@ class Pilot:
         x, y, yaw = observation["pose"].tolist()
         forward, leftward, yaw_rate = observation["velocity"].tolist()
         speed, rolling = math.hypot(forward, leftward) * (forward > 0.0), max(forward, 0.5)
-        seat = Seat(*take_seat(course, x, y, yaw + math.atan2(leftward, rolling), yaw_rate / rolling, speed))
         cars[-1] = x, y, yaw, speed, 1.0
         if self.opponents:
             cars[:-1] = observation["opponents"]
-            if not math.isfinite(cars.sum()):
-                cars[~np.isfinite(cars).all(axis=1)] = 0.0
-        self.context = cast_context(course, cars, len(cars) - 1)
+            if not math.hypot(*cars.ravel().tolist()) < FAR:
+                cars[~(np.abs(cars) < FAR).all(axis=1)] = 0.0
+        slip = math.atan2(leftward, rolling)
+        seat, self.context = self._observer.look_from(cars, len(cars) - 1, slip, yaw_rate / rolling)
         if self._beams is not None and "scan" in observation:
             merge_scan(np.asarray(observation["scan"], np.float32), self._beams, self._full_range, self.context)
 
-        acceleration, self._speed = (speed - self._speed) / elapsed, speed
-        self._forecaster.watch(seat, cars, elapsed, self._settings.update)
-        self._forecast = self._forecaster.forecast(seat, acceleration, self._random)
+        self._forecast = self._forecaster.forecast(seat, cars, elapsed, self._settings.update)
         self.latest = plan = self._planner.plan(seat, self.context, self._forecast, self._random)
         stuck = True
         if plan.row >= 0:
@@ -103,7 +104,7 @@ class Pilot:
             return Overlay()
         candidates, nearest = self.latest.candidates, self._forecaster.nearest
         paths = {"candidates": _points(candidates.paths)[np.isfinite(candidates.hazards)]}
-        paths["predicted"] = _points(self._forecast.motions)
+        paths["predicted"] = _points(self._forecast.motions)[self._forecast.kinds != IGNORED]
         if self.latest.row >= 0:
             paths["chosen"] = _points(candidates.paths[self.latest.row])
         bars = {"belief": nearest.bandit.belief.copy()} if nearest and self._settings.arms else {}

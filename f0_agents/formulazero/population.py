@@ -14,7 +14,15 @@ from f0_agents.formulazero.flow import Flow
 from f0_gym.toolkit import Array, check_count, load_arrays, save_arrays
 
 _KIND, _VERSION = "population", 1
-_SENSIBLE = {"progress": 4.0, "min_speed": 2.0, "lag": 3.0, "max_acceleration": 0.3, "max_lateral_acceleration": 0.2}
+_SENSIBLE = {
+    "progress": 6.0,
+    "min_speed": 2.0,
+    "lag": 4.0,
+    "clearance": 0.3,
+    "mean_curvature": 0.5,
+    "max_acceleration": 0.1,
+    "max_lateral_acceleration": 0.1,
+}
 _SHIPPED = Path(__file__).with_name("population.safetensors")
 
 
@@ -62,9 +70,11 @@ class Population:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str] | None = None) -> "Population":
-        """Read what `save` wrote, or with no `path` the population that comes with the package."""
+        """Read a file that `save` wrote, that of a training run's folder, or with no `path` the one in the package."""
         if path is None:
             return _default()
+        if Path(path).is_dir():
+            path = Path(path, _SHIPPED.name)
         arrays, details = load_arrays(path, _KIND, _VERSION)
         try:
             members = [

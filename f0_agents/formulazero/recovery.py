@@ -2,8 +2,8 @@
 
 import math
 
+from f0_agents.formulazero.context import ON_TRACK, X, Y
 from f0_agents.formulazero.course import Course, Seat
-from f0_agents.formulazero.observer import ON_TRACK, X, Y
 from f0_gym.toolkit import Array, clearance_at, kernel, place, wrap
 
 _SPEED = 0.5  # m/s

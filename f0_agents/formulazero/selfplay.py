@@ -9,10 +9,12 @@ import numpy as np
 
 import f0_gym
 from f0_agents.classic.tracker import Tracker, make_tracker
+from f0_agents.formulazero.costs import POSE
 from f0_agents.formulazero.course import load_course
 from f0_agents.formulazero.flow import CONTEXT, FEATURES
 from f0_agents.formulazero.observer import Observer
 from f0_agents.formulazero.pilot import ORDERS, Pilot, Settings, obey, steps_per_plan
+from f0_agents.formulazero.pinning import pin
 from f0_agents.formulazero.population import Member
 from f0_gym import RaceInfo, Track, VehicleParams
 from f0_gym.toolkit import Array, check_count, check_name, kernel
@@ -53,7 +55,7 @@ def self_play(
     record: Sequence[str] = (),
     laps: int = 2,
     samples: int = 50,
-    substeps: int = 2,
+    substeps: int = 5,
     vehicle: str | VehicleParams | Mapping[str, Any] = "formulazero",
     pose_noise: float = 0.0,
     yaw_noise: float = 0.0,
@@ -99,14 +101,14 @@ class _Car:
         self.pilot = Pilot(race, settings, random)
         self.records: dict[str, list[Any]] = {name: [] for name in _RECORDS}
         self._observer = Observer(load_course(race.track, race.vehicle))
-        self._kept = kept
+        self._kept, self._motion = kept, np.zeros(0, POSE)
 
     def note(self, elapsed: float) -> None:
         pilot = self.pilot
         if "chosen" in self._kept and pilot.latest and pilot.latest.goal is not None:
             self.records["chosen"].append((pilot.context, pilot.latest.goal))
         if "observed" in self._kept:
-            self._observer.see(pilot.cars, len(pilot.cars) - 1, elapsed, with_context=True)
+            self._observer.see(pilot.cars[-1], elapsed, pilot.context, self._motion)
             if recovered := self._observer.recover():
                 self.records["observed"].append(recovered)
         if "trail" in self._kept:
@@ -122,7 +124,7 @@ def _run(batch: Any, observations: Any, seats: list[list[_Car]], limits: Array, 
     orders, actions = np.zeros((len(seats), 2, 1), ORDERS), np.zeros((len(seats), 2, 2))
     ended = np.zeros((len(seats), 2), bool)
     results: dict[int, SelfPlay] = {}
-    plans = 0
+    plans, obey_all = 0, pin(_obey_all)
     while True:
         info = batch.info()
         hopeless = plans * interval + np.interp(info["progress"][:, _BEHIND], metres, least_times) > limits
@@ -147,7 +149,7 @@ def _run(batch: Any, observations: Any, seats: list[list[_Car]], limits: Array, 
             seats[row][car].pilot.plan(seen, interval, orders[row, car])
             seats[row][car].note(interval)
         for _ in range(steps):
-            _obey_all(tracker, orders, observations["pose"], observations["velocity"], actions)
+            obey_all(tracker, orders, observations["pose"], observations["velocity"], actions)
             observations, _, terminated, truncated = batch.step(actions)
             ended |= terminated | truncated
         plans += 1

@@ -117,3 +117,26 @@ def _trace(shape: _Shape, start: Knot, bearing: float, chord_cos: float, chord_s
         a, b = path[i - 1], path[i]
         b.x = a.x + step / 2.0 * (a.cos + b.cos + step / 6.0 * (b.curvature * b.sin - a.curvature * a.sin))
         b.y = a.y + step / 2.0 * (a.sin + b.sin + step / 6.0 * (a.curvature * a.cos - b.curvature * b.cos))
+
+
+@kernel(allocates=False)
+def trim_path(path: Array, x: float, y: float, rest: Array) -> bool:
+    """Fill `rest` with `path` from the point abreast of (x, y) on. False if next to nothing is left."""
+    i = 0
+    while i < POINTS - 2 and (x - path[i + 1].x) * path[i + 1].cos + (y - path[i + 1].y) * path[i + 1].sin > 0.0:
+        i += 1
+    passed = path[i].along + max((x - path[i].x) * path[i].cos + (y - path[i].y) * path[i].sin, 0.0)
+    remaining = path[-1].along - passed
+    if not remaining > 0.1:
+        return False
+    for j in range(POINTS):
+        point = rest[j]
+        point.along = remaining * j / (POINTS - 1)
+        index = (passed + point.along) / path[1].along
+        i = min(int(index), POINTS - 2)
+        a, b, u = path[i], path[i + 1], index - i
+        point.x, point.y = a.x + u * (b.x - a.x), a.y + u * (b.y - a.y)
+        point.heading = a.heading + u * (b.heading - a.heading)
+        point.cos, point.sin = math.cos(point.heading), math.sin(point.heading)
+        point.curvature = a.curvature + u * (b.curvature - a.curvature)
+    return True
