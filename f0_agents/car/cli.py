@@ -1,0 +1,99 @@
+"""`f0 car drive`."""
+
+import json
+import signal
+import sys
+import time
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import f0_gym
+from f0_agents.arena.race import check_output
+from f0_agents.car.drive import drive
+from f0_agents.car.excite import Excited
+from f0_agents.cli import Json, MaxTime, _print_result, _read_start
+from f0_gym.toolkit import make_agent
+
+_ADDRESS = "tcp://127.0.0.1:5555"
+
+
+def drive_command(
+    agents: Annotated[list[str], typer.Argument(metavar="AGENT...", help="A driver for each --address.")],
+    track: Annotated[str, typer.Option(help="The map that the car is on.")] = "hall",
+    address: Annotated[list[str] | None, typer.Option(help="A car's bridge.", show_default=_ADDRESS)] = None,
+    opponent: Annotated[
+        list[str] | None, typer.Option(help="The bridge of a car that another program drives, or 'onboard'.")
+    ] = None,
+    keys: Annotated[Path | None, typer.Option(metavar="DIR", help="From 'f0 car keys'.")] = None,
+    laps: Annotated[int, typer.Option(help="Laps to finish; 0 drives freely, also on a map with no loop.")] = 2,
+    seed: int = 0,
+    vehicle: Annotated[str, typer.Option(help="A preset, or the file from 'f0 car identify'.")] = "formulazero",
+    max_time: MaxTime = None,
+    start: Annotated[str | None, typer.Option(metavar="X,Y[,YAW]", help="Where the start line is.")] = None,
+    reverse: Annotated[bool, typer.Option("--reverse", help="Drive the loop the other way.")] = False,
+    centerline: Annotated[Path | None, typer.Option(help="A centreline file for the map.")] = None,
+    raceline: Annotated[Path | None, typer.Option(help="A raceline file for the map.")] = None,
+    pose: Annotated[
+        list[str] | None, typer.Option(metavar="X,Y,YAW", help="Roughly where each car stands, if that is unclear.")
+    ] = None,
+    pose_source: Annotated[str, typer.Option(help="filter (ours), car (its own) or auto.")] = "auto",
+    particles: int = 2000,
+    timeout: Annotated[float, typer.Option(help="Seconds without sensors that end the drive.")] = 0.6,
+    reset_timeout: Annotated[float, typer.Option(help="Seconds to wait for all cars to be ready.")] = 10.0,
+    excite: Annotated[bool, typer.Option("--excite", help="Shake the commands, for 'f0 car identify'.")] = False,
+    replay: Annotated[Path | None, typer.Option(help="The page to write.", show_default="drive-TIME.html")] = None,
+    log: Annotated[Path | None, typer.Option(help="Keep a .safetensors file for 'f0 car identify'.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Drive a real or emulated car, and write a replay. Ctrl-C stops the car."""
+    addresses, opponents = address or [_ADDRESS], opponent or []
+    if len(addresses) != len(agents):
+        raise ValueError(
+            f"there are {len(agents)} drivers and {len(addresses)} cars; give an --address for each driver"
+        )
+    page = check_output("--replay", replay or time.strftime("drive-%Y%m%d-%H%M%S.html"), ".html", ".htm")
+    log = log and check_output("--log", log, ".safetensors")
+    placing = {"poses": [_read_pose(text) for text in pose]} if pose else None
+    loaded = f0_gym.load_track(
+        track,
+        start=_read_start(start),
+        reverse=reverse,
+        require_loop=laps != 0,
+        centerline=centerline,
+        raceline=raceline,
+    )
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with redirect_stdout(sys.stderr):  # what a driver prints must not spoil the result
+        drivers = {f"car_{car}": make_agent(spec) for car, spec in enumerate(agents)}
+        if excite:
+            drivers = {car: Excited(driver) for car, driver in drivers.items()}
+        env = f0_gym.real_parallel_env(
+            address=addresses,
+            opponents=opponents,
+            keys=keys,
+            track=loaded,
+            laps=laps or None,
+            vehicle=vehicle,
+            max_time=max_time,
+            pose_source=pose_source,
+            particles=particles,
+            timeout=timeout,
+            reset_timeout=reset_timeout,
+            log=log,
+        )
+        result = drive(env, drivers, [*agents, *opponents], seed, placing, page)
+    if as_json:
+        print(json.dumps(result.to_dict()))
+    else:
+        _print_result(result, f"{loaded.name}, {laps} × {loaded.length:.1f} m" if laps else loaded.name)
+
+
+def _read_pose(text: str) -> list[float]:
+    try:
+        x, y, yaw = map(float, text.split(","))
+    except ValueError:
+        raise ValueError(f"--pose must be X,Y,YAW in metres and radians, not {text!r}") from None
+    return [x, y, yaw]

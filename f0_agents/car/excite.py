@@ -1,0 +1,36 @@
+"""Shake a driver's commands, so that a drive shows how the car responds."""
+
+import numpy as np
+
+from f0_gym import Agent, Observation, RaceInfo
+
+_SIDE_PUSH = 2.0  # m/s² that a flick of the steering would give a car with no slip
+_LARGEST_FLICK = 0.1  # rad
+_FLICK_TIMES, _FAST_TIMES, _SLOW_TIMES = (0.1, 0.3), (1.0, 2.5), (0.4, 0.7)  # s, from and to
+_SLOW_SHARE = 0.3  # of the driver's speed
+_STRAIGHT = 1.5  # m/s² sideways, below which hard braking is safe
+
+
+class Excited:
+    """Adds flicks of the steering and sudden drops in speed. It never drives faster than its driver would."""
+
+    def __init__(self, driver: Agent) -> None:
+        self._driver = driver
+
+    def reset(self, race: RaceInfo, seed: int) -> None:
+        self._driver.reset(race, seed)
+        self._random, self._wheelbase = np.random.default_rng(seed), race.vehicle.wheelbase
+        self._side, self._next_flick = 1.0, 0.0
+        self._is_slow, self._next_change = False, _FAST_TIMES[0]
+
+    def act(self, observation: Observation) -> tuple[float, float]:
+        steering, speed = self._driver.act(observation)
+        now, (forward, _, yaw_rate) = observation["time"].item(), observation["velocity"].tolist()
+        if now >= self._next_flick:
+            self._side, self._next_flick = -self._side, now + self._random.uniform(*_FLICK_TIMES)
+        if now >= self._next_change and (self._is_slow or abs(forward * yaw_rate) < _STRAIGHT):
+            self._is_slow = not self._is_slow
+            self._next_change = now + self._random.uniform(*(_SLOW_TIMES if self._is_slow else _FAST_TIMES))
+        if self._is_slow:
+            return steering, _SLOW_SHARE * speed
+        return steering + self._side * min(_SIDE_PUSH * self._wheelbase / max(forward, 1.0) ** 2, _LARGEST_FLICK), speed

@@ -1,0 +1,150 @@
+"""One car that this program drives: getting it ready, commanding it, and noticing when it fails."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from f0_gym.hardware import CarError
+from f0_gym.hardware.client import CarLink
+from f0_gym.hardware.estimate import STILL, Estimator
+from f0_gym.sim.sensors import LidarParams
+from f0_gym.support.arrays import Array
+from f0_gym.track.track import Track
+from f0_gym.vehicle.params import VehicleParams
+
+POSE_SOURCES = ("auto", "filter", "car")
+_FRESH = {"scan": 0.1, "odom": 0.2}  # s from its sending for which a reading counts
+_STATUS_LIFE = 0.4  # s
+_SETTLING = 0.3  # s for which a car must stand before a start
+_LONGEST_DOUBT = 0.15  # s of scans that do not fit the map, after which the car is lost
+
+
+class RealCar:
+    def __init__(self, link: CarLink, vehicle: VehicleParams, keeps_log: bool) -> None:
+        self.link, self.vehicle = link, vehicle
+        self.estimator: Estimator
+        self.last_pose: Array | None = None  # where it was last known to be
+        self.log: dict[str, list[Any]] | None = {"commands": [], "odometry": [], "poses": []} if keeps_log else None
+        self._seen = 0.0  # when the scan of the last observation was sent
+        self._scan_period, self._last_stamp = math.inf, -math.inf
+        self._warned: set[str] = set()
+
+    @property
+    def status(self) -> dict[str, Any]:
+        return self.link.latest["status"]
+
+    @property
+    def scan_period(self) -> float:
+        return self._scan_period if math.isfinite(self._scan_period) else 0.0
+
+    def receive(self) -> None:
+        for message in self.link.receive():
+            kind = message["type"]
+            if kind == "scan":
+                gap, self._last_stamp = message["time"] - self._last_stamp, message["time"]
+                if 0.0 < gap < 1.5 * self._scan_period:  # a longer one spans a lost scan
+                    self._scan_period = gap if gap < self._scan_period / 1.5 else 0.9 * self._scan_period + 0.1 * gap
+            elif self.log is not None and kind == "odom":
+                self.log["odometry"].append((message["time"], message["speed"], message["yaw_rate"]))
+            elif self.log is not None and kind == "command":
+                self.log["commands"].append((message["time"], message["steering"], message["speed"]))
+
+    def drive(self, steering: float, speed: float) -> None:
+        """Answer the last observation. If that is old by now, the bridge drops the command."""
+        car = self.vehicle
+        steering = min(max(steering, -car.max_steering), car.max_steering)
+        self.link.drive(steering, min(max(speed, car.min_speed), car.max_speed), self._seen)
+
+    def hold(self) -> None:
+        """Keep the wheel, at a standstill."""
+        self.link.drive(self.link.latest.get("command", {}).get("steering", 0.0), 0.0, self.link.seen)
+
+    def has_news(self, after: float) -> bool:
+        """Whether all readings are fresh, and the scan was measured after this time on the car's clock."""
+        is_fresh = all(self.link.age(kind) <= limit for kind, limit in _FRESH.items())
+        return is_fresh and self.link.latest["scan"]["time"] > after
+
+    def fault(self) -> CarError | None:
+        """What keeps the car's sensors from us."""
+        link = self.link
+        if link.age("status") > _STATUS_LIFE:
+            return link.silence()
+        for kind, remedy in (("scan", "the LIDAR's driver and"), ("odom", "the motor controller's driver and")):
+            if link.age(kind) > _FRESH[kind]:
+                return CarError(
+                    f"no fresh {kind} messages come from {link.address}, though its bridge answers; "
+                    f"check {remedy} the bridge's --{kind}-topic"
+                )
+        return None
+
+    def unreadiness(self) -> CarError | None:
+        """What keeps the car from starting."""
+        if fault := self.fault():
+            return fault
+        if self.status["driver"] != "you":
+            return self._taken()
+        times, speeds, _ = self.link.odometry.T
+        if times[0] > times[-1] - _SETTLING or np.abs(speeds[times >= times[-1] - _SETTLING]).max() >= STILL:
+            return CarError(f"the car at {self.link.address} does not stand still; let go of its manual control")
+        return None
+
+    def find(self, track: Track, hints: Sequence[Array], everywhere: bool, source: str, *filter_options: Any) -> None:
+        """Begin to follow the standing car. `filter_options` are the particles and their seed."""
+        has_poses = self.link.age("pose") < 1.0
+        tries = [(0, None)] * (has_poses and source != "filter") + [filter_options] * (source != "car")
+        cause = "it sends no poses; check its filter and the bridge's --pose-topic, or set pose_source to 'filter'"
+        for particles, seed in tries:
+            self.estimator = Estimator(self.link, track, self.vehicle, particles, seed)
+            try:
+                return self.estimator.find(hints, everywhere)
+            except ValueError as error:
+                cause = str(error)
+        raise CarError(f"the car at {self.link.address} cannot be placed on {track.name}: {cause}")
+
+    def update(self) -> None:
+        """Take in the newest scan, and share the pose with all who watch this car."""
+        estimator = self.estimator
+        estimator.update()
+        self._seen, time = self.link.latest["scan"]["sent"], estimator.scan.time
+        if not estimator.fix.is_doubtful:
+            self.last_pose = x, y, yaw = estimator.pose
+            self.link.send("share", time=time, x=x, y=y, yaw=yaw, speed=estimator.velocity[0])
+            if self.log is not None:
+                self.log["poses"].append(estimator.measured)
+
+    def check(self) -> None:
+        """Raise if the car may not race on."""
+        fix = self.estimator.fix
+        if self.status["driver"] == "another":
+            raise self._taken()
+        if self.estimator.doubted_for >= _LONGEST_DOUBT:
+            raise CarError(
+                f"the car at {self.link.address} is lost and has been stopped: the map explains {fix.fit:.0%} of its "
+                f"scan, and its position is uncertain by {fix.spread:.2f} m; reset to find it again"
+            )
+        if self.status["blocked"] == "deadman":
+            self._warn(f"the car at {self.link.address} stands still until its deadman button is held")
+
+    def check_lidar(self, lidar: LidarParams) -> None:
+        """Warn where the real sensor cannot give the configured one's scan."""
+        blind = np.mean(self.estimator.scan.nearest_beams(lidar.angles) < 0)
+        if blind > 0.02:
+            self._warn(f"the car's LIDAR does not cover {blind:.0%} of the beams, which read max_range; narrow the fov")
+        offset = self.status["laser_ahead"] - self.vehicle.cog_to_rear
+        if abs(offset - lidar.offset) > 0.05:
+            self._warn(
+                f"the car's LIDAR is {offset:.2f} m ahead of the centre of gravity; set the lidar's offset to it"
+            )
+
+    def _taken(self) -> CarError:
+        if self.status["driver"] == "another":
+            return CarError(f"another client is driving the car at {self.link.address}; end that one first")
+        return CarError(f"commands do not reach {self.link.address} in time; run 'f0 car check' to see the latency")
+
+    def _warn(self, text: str) -> None:
+        if text not in self._warned:
+            self._warned.add(text)
+            warnings.warn(text, stacklevel=2)

@@ -1,0 +1,152 @@
+"""Real cars as PettingZoo and Gymnasium environments."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import gymnasium
+
+from f0_gym.agent.protocol import Agent, Overlay, RaceInfo
+from f0_gym.envs.parallel import VIEW_OPTIONS, ParallelRaceEnv
+from f0_gym.hardware.bridge import DEFAULT_ADDRESS
+from f0_gym.hardware.car import POSE_SOURCES
+from f0_gym.hardware.logs import check_writable
+from f0_gym.hardware.races import ONBOARD, Connection, RealRaces
+from f0_gym.render.viewer import RENDER_MODES, Viewer
+from f0_gym.sim.options import DEFAULTS
+from f0_gym.support.checks import check_count, check_name, check_number
+
+_SIMULATED_ONLY = ("track_pool", "start", "pose_noise", "yaw_noise", "randomize")
+_OWN = ("address", "opponents", "keys", "pose_source", "particles", "timeout", "reset_timeout", "log")
+_YOU = "car_0"
+
+
+class ParallelRealEnv(ParallelRaceEnv):
+    """An agent for each address. Opponents come after them, and are driven by other programs."""
+
+    metadata = {**ParallelRaceEnv.metadata, "name": "f0_real_car_v0"}  # noqa: RUF012
+
+    def __init__(
+        self,
+        *,
+        address: str | Sequence[str] = DEFAULT_ADDRESS,
+        opponents: str | Sequence[str] | None = None,
+        keys: str | os.PathLike[str] | None = None,
+        pose_source: str = "auto",
+        particles: int = 2000,
+        timeout: float = 0.6,
+        reset_timeout: float = 10.0,
+        log: str | os.PathLike[str] | None = None,
+        **options: Any,
+    ) -> None:
+        connection = Connection(
+            addresses=_listed(address),
+            opponents=_listed(opponents),
+            keys=keys and Path(keys).expanduser(),
+            pose_source=check_name("pose_source", pose_source, POSE_SOURCES),
+            particles=check_count("particles", particles, 10, 1_000_000),
+            timeout=check_number("timeout (s)", timeout, positive=True),
+            reset_timeout=check_number("reset_timeout (s)", reset_timeout, positive=True),
+            log=None if log is None else Path(log).expanduser(),
+        )
+        _check(connection, options)
+        super().__init__(**options)
+        self._races = self._real = RealRaces(self._races.options, connection)
+        self._viewer = Viewer(self._races, self.render_mode, options.get("camera", "map"))
+        for agent in self.possible_agents[len(connection.addresses) :]:
+            del self._cars[agent], self.observation_spaces[agent], self.action_spaces[agent]
+        self.possible_agents = list(self._cars)
+
+    def standings(self) -> dict[str, dict[str, Any]]:
+        """The info of every car as of now, the opponents' included."""
+        self._races.check_started()
+        return {f"car_{car}": self._races.report(0, car)[3] for car in range(self._races.cars)}
+
+    def reset(self, seed: int | None = None, options: Any = None) -> tuple[dict, dict]:
+        """Stop the cars, and wait until they stand still and their poses are known."""
+        observations, infos = super().reset(seed, options)
+        return observations, {agent: infos[agent] for agent in observations}
+
+    def status(self, agent: str) -> dict[str, Any]:
+        """What only a real car has: its bridge's speed cap and deadman, and how sure its pose is."""
+        self._races.check_started()
+        car = self._real.driven[self._car(agent)]
+        return {
+            "max_speed": car.status["max_speed"],
+            "deadman": car.status["blocked"] != "deadman",
+            "pose_source": "filter" if car.estimator.has_filter else "car",
+            "covariance": car.estimator.fix.covariance.copy(),
+            "fit": car.estimator.fix.fit,
+        }
+
+    def close(self) -> None:
+        """Stop the cars and let go of them."""
+        self._races.close()
+        super().close()
+
+
+class RealCarEnv(gymnasium.Env):
+    """`F0RealCar-v0`."""
+
+    metadata: dict[str, Any] = {"render_modes": RENDER_MODES, "render_fps": 40}  # noqa: RUF012
+
+    def __init__(self, *, address: str = DEFAULT_ADDRESS, render_mode: str | None = None, **options: Any) -> None:
+        if len(_listed(address)) != 1:
+            raise ValueError(f"address must be one car's, not {address!r}; real_parallel_env drives several")
+        self._env = env = ParallelRealEnv(address=address, render_mode=render_mode, **options)
+        self.observation_space, self.action_space = env.observation_space(_YOU), env.action_space(_YOU)
+        self.render_mode, self.scaling = render_mode, env.scaling
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        observations, infos = self._env.reset(seed, options)
+        super().reset(seed=None if seed is None else int(seed))
+        return observations[_YOU], infos[_YOU]
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        if not self._env.agents:
+            raise gymnasium.error.ResetNeeded("the car is not in a race; call reset() first")
+        observation, reward, terminated, truncated, info = (part[_YOU] for part in self._env.step({_YOU: action}))
+        return observation, reward, terminated, truncated, info
+
+    def race_info(self) -> RaceInfo:
+        """What to tell your driver after a reset."""
+        return self._env.race_info(_YOU)
+
+    def status(self) -> dict[str, Any]:
+        """What only a real car has: its bridge's speed cap and deadman, and how sure its pose is."""
+        return self._env.status(_YOU)
+
+    def show(self, driver: Agent | Overlay | None = None, name: str | None = None) -> None:
+        """In frames, draw an overlay (or a driver's current one) in your car's colour, and call the car `name`."""
+        self._env.show(_YOU, driver, name)
+
+    def render(self) -> Any:
+        return self._env.render()
+
+    def close(self) -> None:
+        self._env.close()
+
+
+def _listed(addresses: Any) -> tuple[str, ...]:
+    return tuple(addresses) if isinstance(addresses, list | tuple) else () if addresses is None else (addresses,)
+
+
+def _check(connection: Connection, options: dict[str, Any]) -> None:
+    """Refuse what cannot hold for real cars, and count them in `options`."""
+    for name in options:
+        if name in _SIMULATED_ONLY and options[name] != DEFAULTS[name]:
+            raise ValueError(f"only a simulator can honour {name}; leave it out for a real car")
+        check_name("option", name, (*_OWN, *DEFAULTS, *VIEW_OPTIONS))
+    everyone = connection.addresses + connection.opponents
+    if not connection.addresses or len(set(map(str, everyone))) < len(everyone):
+        raise ValueError(f"each car needs an address of its own, not {list(everyone)}")
+    for opponent in connection.opponents:
+        if opponent != ONBOARD and "://" not in str(opponent):
+            raise ValueError(f"a real opponent is the address of its bridge, or {ONBOARD!r}; not {opponent!r}")
+    if options.setdefault("cars", len(everyone)) != len(everyone):
+        raise ValueError(f"cars={options['cars']!r} does not match the {len(everyone)} addresses; leave cars out")
+    if connection.log is not None:
+        if len(connection.addresses) > 1:
+            raise ValueError("a log holds one car's drive; drive that car alone, or leave out log")
+        check_writable(connection.log)

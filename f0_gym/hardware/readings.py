@@ -1,0 +1,98 @@
+"""What a car measures, and how it becomes what the simulator would show."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from f0_gym.sim.sensors import LidarParams
+from f0_gym.support.arrays import Array
+
+_WIDEST_GAP = math.radians(1.0)  # no-returns that span no more than this are dropouts; wider ones are open space
+_TRAVEL_STEP = 0.01  # s
+
+
+@dataclass(frozen=True)
+class Scan:
+    """One sweep, in the car's heading, from right to left."""
+
+    time: float  # s, on the car's clock
+    first: float  # rad
+    step: float  # rad, above 0
+    ranges: Array  # float32 m; NaN where nothing came back
+
+    @classmethod
+    def clean(cls, time: float, first: float, step: float, ranges: Array, nearest: float, farthest: float) -> "Scan":
+        """From a sensor's raw ranges, in which all outside its limits are codes for no return."""
+        with np.errstate(invalid="ignore"):
+            valid = (ranges > max(nearest, 0.0)) & (ranges <= farthest) & np.isfinite(ranges)
+            ranges = np.where(valid, ranges, np.where(ranges == -np.inf, nearest, np.nan))  # -inf: too near to measure
+        if step < 0.0:
+            first, step, ranges = first + step * (len(ranges) - 1), -step, ranges[::-1]
+        return cls(time, first, step, np.ascontiguousarray(ranges, np.float32))
+
+    @property
+    def angles(self) -> Array:
+        return self.first + self.step * np.arange(len(self.ranges))
+
+    def nearest_beams(self, angles: Array) -> Array:
+        """The beam that looks along each angle, or -1 where the sensor is blind."""
+        beams = np.rint(((angles - self.first + self.step / 2) % math.tau) / self.step - 0.5).astype(int)
+        return np.where(beams < len(self.ranges), beams, -1)
+
+    def resample(self, lidar: LidarParams) -> Array:
+        """The ranges of `lidar`'s beams. Each is a measured one, as a mean across an edge would be a phantom wall."""
+        beams = self.nearest_beams(lidar.angles)
+        ranges = np.where(beams >= 0, self._without_dropouts()[beams], np.nan)
+        return np.fmin(ranges, np.float32(lidar.max_range))
+
+    def _without_dropouts(self) -> Array:
+        missing = np.isnan(self.ranges)
+        returns, gaps = np.flatnonzero(~missing), np.flatnonzero(missing)
+        if not len(returns):
+            return self.ranges
+        places = np.searchsorted(returns, gaps)
+        edges = np.concatenate([[-1], returns, [len(missing)]])
+        narrow = edges[places + 1] - edges[places] - 1 <= max(_WIDEST_GAP / self.step, 1.0)
+        before, after = returns[np.maximum(places - 1, 0)], returns[np.minimum(places, len(returns) - 1)]
+        filled = self.ranges.copy()
+        filled[gaps[narrow]] = np.minimum(self.ranges[before], self.ranges[after])[narrow]
+        return filled
+
+
+class Travel(NamedTuple):
+    """How the rear axle moved by odometry, in its frame at the start."""
+
+    ahead: float  # m
+    left: float  # m
+    turn: float  # rad
+    swerve: float  # rad: how much the yaw rate changed lately, times the duration
+
+
+def reckon(odometry: Array, start: float, end: float) -> Travel:
+    """Integrate rows of (time, speed, yaw rate) from `start` to `end`, which may be the earlier."""
+    steps = min(int(abs(end - start) / _TRAVEL_STEP) + 1, 1000)
+    step = (end - start) / steps
+    times = start + step * (np.arange(steps) + 0.5)
+    moves, turns = (step * np.interp(times, odometry[:, 0], odometry[:, column]) for column in (1, 2))
+    headings = np.cumsum(turns) - turns / 2
+    earlier = step * np.interp(times - 0.1, odometry[:, 0], odometry[:, 2])
+    ahead, left = moves @ np.cos(headings), moves @ np.sin(headings)
+    return Travel(float(ahead), float(left), float(turns.sum()), float(np.abs(turns - earlier).sum()))
+
+
+def move_pose(pose: Array, ahead: float, left: float = 0.0, turn: float = 0.0) -> Array:
+    """`pose` (x, y, yaw) after a move in its own frame."""
+    x, y, yaw = pose
+    cos, sin = math.cos(yaw), math.sin(yaw)
+    return np.array([x + ahead * cos - left * sin, y + ahead * sin + left * cos, math.remainder(yaw + turn, math.tau)])
+
+
+def pose_changes(before: Array, after: Array) -> Array:
+    """The moves (..., 3) between poses, as (ahead, left, turn) in the heading halfway."""
+    change = after - before
+    turn = (change[..., 2] + math.pi) % math.tau - math.pi
+    cos, sin = np.cos(before[..., 2] + turn / 2), np.sin(before[..., 2] + turn / 2)
+    dx, dy = change[..., 0], change[..., 1]
+    return np.stack([dx * cos + dy * sin, dy * cos - dx * sin, turn], axis=-1)
