@@ -7,9 +7,22 @@ from f0_agents.arena.race import CarResult, RaceResult, race
 from f0_agents.arena.recorder import Recorder
 from f0_agents.arena.recording import Recording, load_recording
 from f0_agents.arena.replay import write_replay
+from f0_agents.arena.standings import TournamentResult
+from f0_agents.arena.tournament import tournament
 from f0_gym.toolkit import make_agent as make
 
-__all__ = ["CarResult", "RaceResult", "Recorder", "Recording", "load_recording", "make", "race", "write_replay"]
+__all__ = [
+    "CarResult",
+    "RaceResult",
+    "Recorder",
+    "Recording",
+    "TournamentResult",
+    "load_recording",
+    "make",
+    "race",
+    "tournament",
+    "write_replay",
+]
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -1,13 +1,16 @@
-"""`f0 race` and `f0 replay`."""
+"""`f0 race`, `f0 replay` and `f0 tournament`."""
 
 import json
 import sys
-from contextlib import redirect_stdout
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from typing import Annotated
 
 import typer
 from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 from rich.table import Table
 from rich.text import Text
 
@@ -16,10 +19,15 @@ from f0_agents.arena.pages import printable
 from f0_agents.arena.race import RaceResult, check_output, race
 from f0_agents.arena.recording import load_recording
 from f0_agents.arena.replay import write_replay
+from f0_agents.arena.report import describe_repeats
+from f0_agents.arena.standings import TournamentResult
+from f0_agents.arena.tournament import tournament
 
 race_app = typer.Typer(add_completion=False, rich_markup_mode=None)
 replay_app = typer.Typer(add_completion=False, rich_markup_mode=None)
+tournament_app = typer.Typer(add_completion=False, rich_markup_mode=None)
 
+_LOG_PERIOD = 10.0  # s between lines of progress, where there is no terminal
 _TRACK_HELP = "A built-in track, random:SEED, a map's YAML or its folder."
 Laps = Annotated[int, typer.Option(help="Laps to finish.")]
 Vehicle = Annotated[str, typer.Option(help="The vehicle of all cars.")]
@@ -86,6 +94,99 @@ def replay_command(
     page = check_output("--out", out or recording.with_suffix(".html"), ".html", ".htm")
     write_replay(loaded, page)
     print(printable(str(page)))
+
+
+@tournament_app.command()
+def tournament_command(
+    agents: Annotated[
+        list[str], typer.Argument(metavar="AGENT...", help="Drivers: NAME[,key=value...] or file.py:Class.")
+    ],
+    out: Annotated[Path, typer.Option(help="The folder for the results. The same command again resumes it.")],
+    track: Annotated[list[str] | None, typer.Option(help=f"{_TRACK_HELP} Repeat for more.  [default: hall]")] = None,
+    races: Annotated[int, typer.Option(help="Races for each pair on each track.")] = 10,
+    cars: Annotated[int, typer.Option(help="Cars in a race; 1 for time trials.")] = 2,
+    laps: Laps = 2,
+    seed: Annotated[int, typer.Option(help="The same seed gives the same races.")] = 0,
+    vehicle: Vehicle = "formulazero",
+    max_time: MaxTime = None,
+    pose_noise: PoseNoise = 0.0,
+    timeout: Annotated[float, typer.Option(help="Seconds for one action, after which a driver forfeits.")] = 10.0,
+    replays: Annotated[int, typer.Option(help="Races with a replay, for each pair on each track.")] = 2,
+    workers: Annotated[int | None, typer.Option(help="Local processes.  [default: one for each core]")] = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Race on this Dask cluster.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Race every driver against every other, and rate them. Drivers are code, and run with your rights."""
+    with _showing_progress() as progress:
+        result = tournament(
+            agents,
+            track or "hall",
+            out=out,
+            races=races,
+            cars=cars,
+            laps=laps,
+            seed=seed,
+            vehicle=vehicle,
+            max_time=max_time,
+            pose_noise=pose_noise,
+            timeout=timeout,
+            replays=replays,
+            workers=workers,
+            scheduler=scheduler,
+            progress=progress,
+        )
+    if as_json:
+        print(json.dumps(result.to_dict()))
+    else:
+        _print_standings(result)
+    forfeits = {car.agent: car.forfeit for one in reversed(result.races) for car in one.cars if car.forfeit}
+    notes = [f"The first forfeit of {agent}: {reason}" for agent, reason in forfeits.items()]
+    for note in filter(None, [*notes, describe_repeats(result.races), f"Report: {out / 'report.html'}"]):
+        print(printable(note, 2000), file=sys.stderr if as_json else sys.stdout)
+
+
+@contextmanager
+def _showing_progress() -> Iterator[Callable[[int, int], None]]:
+    console = Console(stderr=True)
+    columns = "Racing", BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
+    bar = Progress(*columns, console=console, transient=True, speed_estimate_period=600)
+    task, next_line = bar.add_task("", total=None), 0.0
+
+    def show(done: int, total: int) -> None:
+        nonlocal next_line
+        if console.is_terminal:
+            if not bar.live.is_started:
+                bar.reset(task, total=total, completed=done)
+                bar.start()
+            bar.update(task, completed=done)
+        elif time.monotonic() >= next_line:
+            next_line = time.monotonic() + _LOG_PERIOD
+            print(f"{done} of {total} races done", file=sys.stderr)
+
+    try:
+        yield show
+    finally:
+        if bar.live.is_started:
+            bar.stop()
+
+
+def _print_standings(result: TournamentResult) -> None:
+    table = Table(box=None, pad_edge=False)
+    table.add_column("#")
+    table.add_column("Driver", overflow="fold")
+    for heading in ("Rating (95%)", "Wins", "Win % (95%)", "Crashes", "Forfeits"):
+        table.add_column(heading, justify="right", no_wrap=True)
+    for row in result.standings:
+        table.add_row(
+            str(row.rank),
+            Text(row.agent),
+            f"{row.rating:.0f} ({row.rating_low:.0f}–{row.rating_high:.0f})",
+            f"{row.wins}/{row.races}",
+            f"{100 * row.win_rate:.0f} ({100 * row.win_rate_low:.0f}–{100 * row.win_rate_high:.0f})",
+            str(row.wall_crashes + row.car_crashes_behind + row.car_crashes_ahead),
+            str(row.forfeits),
+        )
+    Console(highlight=False, width=None if sys.stdout.isatty() else 1000).print(table)
 
 
 def _read_start(text: str | None) -> list[float] | None:

@@ -11,6 +11,7 @@ import typer
 # name: (module, its Typer app, summary)
 _COMMANDS = {
     "race": ("f0_agents.cli", "race_app", "Race drivers against each other and print the result."),
+    "tournament": ("f0_agents.cli", "tournament_app", "Race every driver against every other, and rate them."),
     "replay": ("f0_agents.cli", "replay_app", "Turn a recording into a page that replays it."),
     "track": ("f0_gym.track.cli", "app", "List, inspect, draw, generate and import tracks."),
     "train": ("f0_train.cli", "app", "Train drivers: a population for formulazero, or a policy."),

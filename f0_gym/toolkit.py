@@ -6,7 +6,7 @@ from f0_gym.sim.lidar import Scanner, cast_scan, make_scanner, occlude_scan
 from f0_gym.support.arrays import Array, wrap
 from f0_gym.support.checks import MissingExtraError, check_count, check_name, check_number, import_extra
 from f0_gym.support.jit import kernel
-from f0_gym.support.storage import load_arrays, save_arrays, write_atomically
+from f0_gym.support.storage import cache_folder, load_arrays, save_arrays, write_atomically
 from f0_gym.track.frame import TrackFrame, locate, locate_near, place
 from f0_gym.track.grid import ClearanceField, Walls, clearance_at
 from f0_gym.track.speeds import SpeedLimits, limit_speeds, speed_limits
@@ -22,6 +22,7 @@ __all__ = [
     "SpeedLimits",
     "TrackFrame",
     "Walls",
+    "cache_folder",
     "cast_scan",
     "check_count",
     "check_name",
