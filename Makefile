@@ -1,6 +1,6 @@
 PYTHON ?= python3
 
-.PHONY: race test
+.PHONY: race test ros
 
 # The core alone, as a user would install it.
 race: .venv/installed
@@ -12,6 +12,10 @@ test: .venv-dev/installed
 	.venv-dev/bin/mypy
 	.venv-dev/bin/lint-imports
 	.venv-dev/bin/pytest -n 2 --dist worksteal
+
+# Real ROS 2 for the bridge's tests, which skip without it. It needs cmake and g++.
+ros:
+	PYTHON=$(PYTHON) bash tests/ros/install.sh
 
 .venv/installed: setup.cfg
 	$(PYTHON) -m venv .venv
