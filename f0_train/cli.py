@@ -3,6 +3,7 @@
 import typer
 
 from f0_train.aadapt.cli import aadapt_command
+from f0_train.ood2.cli import ood2_command
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, no_args_is_help=True)
 
@@ -13,3 +14,4 @@ def train() -> None:
 
 
 app.command("aadapt")(aadapt_command)
+app.command("ood2")(ood2_command)

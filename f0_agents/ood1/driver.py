@@ -1,0 +1,126 @@
+"""The `ood1` driver: predict, write the costmap, plan, and track."""
+
+import math
+
+import numpy as np
+
+from f0_agents.classic.routes import (
+    ROUTE_ROWS,
+    Corridor,
+    Root,
+    blank_route,
+    corridor_points,
+    find_root,
+    finish_route,
+    follow_route,
+    lay_corridor,
+    route_speed,
+)
+from f0_agents.classic.tracker import Tracker, make_tracker, read_motion, read_opponents
+from f0_agents.classic.traffic import AHEAD, ASIDE, FORECAST_STEPS, Rival, extrapolate, give_way, sight_rival
+from f0_agents.ood1.costmap import COLUMNS, map_ahead, map_walls
+from f0_agents.ood1.mpc import Predictor
+from f0_agents.ood1.rrt import DRAWS, NODE, SEED_STRIDE, grow_tree, read_best, set_scene
+from f0_gym import Observation, Overlay, RaceInfo
+from f0_gym.toolkit import Array, check_count, check_number, kernel, wrap
+
+PLAN_PERIOD = 0.1  # s
+_PREDICTED = 2  # the nearest cars get the MPC; the rest are extrapolated
+_BEHIND, _BEYOND = 3.0, 16.0  # m outside which a car does not affect the route
+
+
+class Ood1:
+    """Plans ten times a second with `samples` samples of RRT*, and drives at most `max_speed` m/s."""
+
+    def __init__(self, max_speed: float | None = None, samples: int = 120) -> None:
+        self.max_speed = None if max_speed is None else check_number("max_speed", max_speed, positive=True)
+        self.samples = check_count("samples", samples, 1, 5000)
+
+    def reset(self, race: RaceInfo, seed: int) -> None:
+        self._tracker = make_tracker(race, self.max_speed)
+        self._corridor = lay_corridor(race.track, race.vehicle, self.max_speed)
+        self._predictor = Predictor(race.vehicle, self._tracker, self._corridor)
+        self._walls = map_walls(self._tracker, self._corridor)
+        self._rng = np.random.default_rng(seed)
+        self._route, self._speed_cap = blank_route(), math.inf
+        self._tree = np.zeros(self.samples + 4 * ROUTE_ROWS // SEED_STRIDE, NODE)
+        self._root, self._tree_size = Root(0, 0.0, 0.0, 0.0), 0
+        self._forecasts = np.zeros((0, FORECAST_STEPS + 1, 2))
+        self._last_yaws: Array | None = None
+        self._steps, self._steps_per_plan = 0, max(round(PLAN_PERIOD / race.period), 1)
+        self._plan_period = self._steps_per_plan * race.period
+
+    def act(self, observation: Observation) -> tuple[float, float]:
+        if self._steps % self._steps_per_plan == 0:
+            self._plan(observation)
+        self._steps += 1
+        return follow_route(self._tracker, self._route, self._speed_cap, observation["pose"], observation["velocity"])
+
+    def overlay(self) -> Overlay:
+        if not self._tree_size:
+            return Overlay()
+        nodes, root = self._tree[: self._tree_size], self._root
+        points = corridor_points(self._corridor, root.row + nodes["row"], nodes["offset"])
+        ahead, aside = self._forecasts[..., AHEAD], self._forecasts[..., ASIDE]
+        paths = {
+            "tree": np.stack([points[nodes["parent"][1:]], points[1:]], axis=1),
+            "prediction": corridor_points(self._corridor, root.at + ahead / self._corridor.spacing, aside),
+            "plan": self._route[:, :2].copy(),
+        }
+        return Overlay(paths={name: path for name, path in paths.items() if len(path)})
+
+    def _plan(self, observation: Observation) -> None:
+        tracker, corridor, opponents = self._tracker, self._corridor, read_opponents(observation)
+        motion = read_motion(observation["pose"], observation["velocity"])
+        self._root = find_root(corridor, self._route, motion)
+        self._forecasts = self._predict(opponents)
+        draws, speed = self._rng.random((self.samples, DRAWS)), max(motion.forward, 0.0)
+        self._tree_size = _search(
+            tracker, corridor, self._walls, self._root, speed, self._forecasts, draws, self._tree, self._route
+        )
+        self._speed_cap = route_speed(tracker, corridor, self._route)
+        for forecast in self._forecasts:
+            self._speed_cap = min(self._speed_cap, give_way(tracker, corridor.spacing, self._route, speed, forecast))
+
+    def _predict(self, opponents: Array) -> Array:
+        """A forecast of each car that matters, the nearest first."""
+        yaws = opponents[:, 2].astype(float)
+        turns, self._last_yaws = yaws - (yaws if self._last_yaws is None else self._last_yaws), yaws
+        rivals: list[tuple[Rival, float]] = []
+        for opponent, turn in zip(opponents, turns, strict=True):
+            if opponent[4] > 0.5:
+                rival = sight_rival(self._tracker, self._corridor, self._root.at, opponent)
+                if rival.gap > -_BEHIND:
+                    rivals.append((rival, wrap(turn, math.tau) / self._plan_period))
+        rivals.sort(key=lambda pair: abs(pair[0].gap))
+        forecasts = np.empty((len(rivals), FORECAST_STEPS + 1, 2))
+        for index, (rival, yaw_rate) in enumerate(rivals):
+            matters = index < _PREDICTED and rival.gap < _BEYOND and abs(rival.course) < 1.0
+            states = self._predictor.predict(rival, yaw_rate) if matters else None
+            if states is None:
+                extrapolate(self._corridor, rival, forecasts[index])
+            else:
+                forecasts[index] = states[:, :2]
+        return forecasts
+
+
+@kernel
+def _search(
+    tracker: Tracker,
+    corridor: Corridor,
+    walls: Array,
+    root: Root,
+    speed: float,
+    forecasts: Array,
+    draws: Array,
+    tree: Array,
+    route: Array,
+) -> int:
+    """Replace `route` by the best that RRT* finds, and return the size of its tree."""
+    costs = np.empty((len(route), COLUMNS), np.float32)
+    map_ahead(tracker, corridor, walls, root, speed, forecasts, costs)
+    scene = set_scene(tracker, corridor, root, speed, costs)
+    size = grow_tree(scene, corridor, root, route, draws, tree)
+    read_best(scene, tree, size, route)
+    finish_route(tracker, corridor, root, speed, route)
+    return size

@@ -1,0 +1,96 @@
+"""Lanes laid over any track, and the route that joins one.
+
+The middle lane is the raceline. The others run beside it wherever there is room, and close in on it where not.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from f0_agents.classic.routes import (
+    LEFT,
+    OFFSET,
+    RIGHT,
+    SLOPE,
+    Corridor,
+    Root,
+    finish_route,
+    hermite,
+    lay_corridor,
+    meet_wall,
+)
+from f0_agents.classic.tracker import SPEED, Tracker, make_tracker
+from f0_gym import LidarParams, RaceInfo, Track, VehicleParams
+from f0_gym.toolkit import Array, Scanner, kernel, make_scanner
+
+LANES = 5  # from right to left
+RACELINE = LANES // 2
+SIGHT = LidarParams(beams=21, fov=4.2, max_range=10.0)  # the scan that the network sees
+_LANE_GAP = 0.44  # m between the sides of cars in neighbouring lanes
+_STEEPEST = 0.3  # a lane's slope away from the raceline
+_JOIN_GRIP = 0.6  # the share of grip that a lane change takes
+_JOIN_BEND = 0.8  # 1/m, the most that it adds
+_SHORTEST_JOIN = 6  # rows
+
+
+class Lanes(NamedTuple):
+    """All that the driver knows of the car and the track."""
+
+    tracker: Tracker
+    corridor: Corridor
+    offsets: Array  # m (LANES, M), of each lane in each row of the corridor
+    scanner: Scanner
+
+
+def lay_lanes(race: RaceInfo, max_speed: float | None = None) -> Lanes:
+    corridor, offsets = lay_corridor(race.track, race.vehicle, max_speed), _lay_offsets(race.track, race.vehicle)
+    return Lanes(make_tracker(race, max_speed), corridor, offsets, make_scanner(race.track, SIGHT))
+
+
+@functools.lru_cache(32)
+def _lay_offsets(track: Track, vehicle: VehicleParams) -> Array:
+    from scipy import ndimage
+
+    corridor = lay_corridor(track, vehicle, None)
+    rows, steps = corridor.rows, np.arange(LANES)[:, None] - RACELINE
+    room = np.minimum(np.where(steps < 0, -rows[:, RIGHT], rows[:, LEFT]), abs(steps) * (vehicle.width + _LANE_GAP))
+    ramp = _STEEPEST * corridor.spacing * np.abs(np.arange(-30, 31))[None]
+    room = ndimage.grey_erosion(room, structure=-ramp, mode="wrap")  # so that lanes close in early for an obstacle
+    # Blurring what was first eroded by the blur's reach can never end outside the room.
+    room = ndimage.gaussian_filter1d(ndimage.minimum_filter1d(room, 5, mode="wrap"), 1.5, radius=2, mode="wrap")
+    offsets = room
+    for _ in range(4):
+        offsets = np.minimum(ndimage.gaussian_filter1d(offsets, 3.0, mode="wrap"), room + 0.03)
+    return np.sign(steps) * ndimage.gaussian_filter1d(offsets, 1.5, mode="wrap")
+
+
+@kernel
+def join_lane(lanes: Lanes, root: Root, speed: float, lane: int, begun: int, route: Array) -> int:
+    """Fill `route` with a cubic blend into a lane, and return its rows. One under way has `begun` rows left."""
+    tracker, corridor, offsets, spacing = lanes.tracker, lanes.corridor, lanes.offsets[lane], lanes.corridor.spacing
+    error, slope_error = root.offset - offsets[root.row], root.slope - _slope(offsets, root.row, spacing)
+    joining_speed = max(speed, min(corridor.rows[root.row, SPEED], speed + 1.5))
+    bend = min(_JOIN_GRIP * tracker.grip / joining_speed**2, _JOIN_BEND)
+    # The length L at which the cubic's first curvature, 6·error/L² + 4·slope/L, is `bend`.
+    outward = max(slope_error * math.copysign(1.0, error), 0.5 * abs(slope_error) - abs(error))
+    length = (2.0 * outward + math.sqrt(4.0 * outward**2 + 6.0 * bend * abs(error))) / bend
+    span = min(max(int(length / spacing), _SHORTEST_JOIN), len(route) - 1)
+    span = begun if max(span // 3, 3) <= begun < len(route) else span
+    for attempt in range(3):  # a wall in the way calls for a sharper blend
+        span = max(int(span * 0.6), _SHORTEST_JOIN) if attempt else span
+        square, cube = hermite(error, slope_error, 0.0, 0.0, span * spacing)
+        for i in range(len(route)):
+            row, s = (root.row + i) % len(offsets), min(i, span) * spacing
+            route[i, OFFSET] = offsets[row] + error + s * (slope_error + s * (square + s * cube))
+            route[i, SLOPE] = _slope(offsets, row, spacing) + slope_error + s * (2.0 * square + 3.0 * s * cube)
+        finish_route(tracker, corridor, root, speed, route)
+        if meet_wall(tracker, corridor, route) >= span:
+            break
+    return span
+
+
+@kernel(allocates=False, inline=True)
+def _slope(offsets: Array, row: int, spacing: float) -> float:
+    return (offsets[(row + 1) % len(offsets)] - offsets[row - 1]) / (2.0 * spacing)

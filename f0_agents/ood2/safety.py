@@ -1,0 +1,99 @@
+"""The filter between the network and the tracker: it refuses a lane whose time to collision is short."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from f0_agents.classic.routes import ARRIVAL, OFFSET, SLOPE, find_root, meet_wall, route_speed
+from f0_agents.classic.tracker import SPEED, read_motion
+from f0_agents.classic.traffic import (
+    AHEAD,
+    FORECAST_STEPS,
+    SIDE_GAP,
+    extrapolate,
+    forecast_at,
+    give_way,
+    sight_rival,
+)
+from f0_agents.ood2.lanes import LANES, Lanes, join_lane
+from f0_gym.toolkit import Array, Box, kernel, time_to_touch
+
+FILTER_PERIOD = 0.1  # s
+SAFE_TIME = 1.0  # s to collision, below which a lane is refused
+# What a car remembers between plans: its lane, the row at which it will have joined it, and the most speed.
+PILOT = np.dtype([("lane", "i8"), ("join_row", "i8"), ("speed_cap", "f8")])
+_END_GAP = 0.15  # m between one car's nose and another's tail that counts as contact
+_OVERSPEED = 1.15  # times a route's speed, above which the car would slide off it
+
+
+@kernel
+def steer_for(
+    lanes: Lanes, pilot: Any, route: Array, pick: int, filtered: bool, pose: Array, velocity: Array, opponents: Array
+) -> None:
+    """Route the car to lane `pick` if that is safe, else to the nearest lane that is, else to the least unsafe."""
+    tracker, corridor, motion = lanes.tracker, lanes.corridor, read_motion(pose, velocity)
+    root, speed, rows = find_root(corridor, route, motion), max(motion.forward, 0.0), len(corridor.rows)
+    forecasts, count = np.empty((len(opponents), FORECAST_STEPS + 1, 2)), 0
+    for other in range(len(opponents)):
+        if opponents[other, 4] > 0.5:
+            extrapolate(corridor, sight_rival(tracker, corridor, root.at, opponents[other]), forecasts[count])
+            count += 1
+
+    held, begun = pilot.lane, (pilot.join_row - root.row) % rows
+    candidate, longest = np.empty_like(route), -math.inf
+    for attempt in range(2 * LANES):
+        # The pick, and then outward from it, first to the side of the lane that it holds.
+        lane = pick + (attempt + 1) // 2 * (1 if (attempt % 2 == 1) == (held > pick) else -1)
+        if not 0 <= lane < LANES:
+            continue
+        span = join_lane(lanes, root, speed, lane, begun if lane == held else 0, candidate)
+        time = time_to_collision(lanes, candidate, speed, forecasts[:count]) if filtered else math.inf
+        if time > longest:
+            longest, pilot.lane, pilot.join_row = time, lane, (root.row + span) % rows
+            for i, column in np.ndindex(route.shape):
+                route[i, column] = candidate[i, column]
+        if time >= SAFE_TIME:
+            break
+
+    pilot.speed_cap = route_speed(tracker, corridor, route)
+    for other in range(count):
+        pilot.speed_cap = min(pilot.speed_cap, give_way(tracker, corridor.spacing, route, speed, forecasts[other]))
+
+
+@kernel(allocates=False)
+def time_to_collision(lanes: Lanes, route: Array, speed: float, forecasts: Array) -> float:
+    """Seconds until a car that takes `route` touches a wall or a car, or slides off; infinity if after SAFE_TIME.
+
+    This is the paper's iTTC, taken in the corridor's frame so that it holds through bends: no car speeds up.
+    """
+    tracker, spacing = lanes.tracker, lanes.corridor.spacing
+    wall, braking = meet_wall(tracker, lanes.corridor, route), 0.6 * min(tracker.braking, tracker.grip)
+    half_length, half_width = (tracker.length + _END_GAP) / 2, (tracker.width + SIDE_GAP) / 2
+    time = 0.0
+    for i in range(len(route) - 1):
+        if i == wall or speed * speed - 2.0 * braking * i * spacing > (_OVERSPEED * route[i, SPEED]) ** 2:
+            return time
+        step = max(route[i + 1, ARRIVAL] - route[i, ARRIVAL], spacing / max(speed + 0.5, 1.5))
+        along = 1.0 / math.hypot(1.0, route[i, SLOPE])
+        own = Box(i * spacing, route[i, OFFSET], along, along * route[i, SLOPE], half_length, half_width)
+        soonest = math.inf
+        for other in range(len(forecasts)):
+            ahead, aside = forecast_at(forecasts[other], time)
+            if forecasts[other, 0, AHEAD] < -tracker.length and ahead < own.x - tracker.length:
+                continue  # it is for the car behind to keep clear
+            next_ahead, next_aside = forecast_at(forecasts[other], time + step)
+            along_speed = (next_ahead - ahead - spacing) / step
+            across_speed = (next_aside - aside - route[i + 1, OFFSET] + own.y) / step
+            body = Box(ahead, aside, 1.0, 0.0, half_length, half_width)
+            touch = time_to_touch(own, body, along_speed, across_speed)
+            if touch == 0.0 and time < 0.3:  # already too near: only the true bodies tell the lanes apart
+                body = Box(ahead, aside, 1.0, 0.0, half_length - _END_GAP, half_width - SIDE_GAP)
+                touch = time_to_touch(own, body, along_speed, across_speed)
+            soonest = min(soonest, touch)
+        if soonest <= step:
+            return time + soonest
+        time += step
+        if time >= SAFE_TIME:
+            break
+    return math.inf

@@ -1,0 +1,70 @@
+"""What the network sees: the paper's state, scaled to about ±1."""
+
+import math
+
+import numpy as np
+
+from f0_agents.classic.routes import ELAPSED, find_in_corridor
+from f0_agents.classic.tracker import SPEED, read_motion
+from f0_agents.ood2.lanes import LANES, SIGHT, Lanes
+from f0_gym.toolkit import Array, Box, cast_scan, kernel, occlude_scan, wrap
+
+# A thinned scan; the nearest opponent's presence, pose and velocity, all relative; and the distance to each lane.
+BEAMS = SIGHT.beams
+PRESENT, OPPONENT_X, OPPONENT_Y, OPPONENT_COS, OPPONENT_SIN, OPPONENT_VX, OPPONENT_VY, FIRST_LANE = range(
+    BEAMS, BEAMS + 8
+)
+STATE_SIZE = FIRST_LANE + LANES
+_BEHIND, _AHEAD = 4.0, 10.0  # m along the track within which an opponent is seen
+_RANGE = SIGHT.max_range
+
+
+def mirror_states(states: Array) -> Array:
+    """The states (..., STATE_SIZE) of the same moments with left and right swapped."""
+    mirrored = states.copy()
+    mirrored[..., :BEAMS] = states[..., BEAMS - 1 :: -1]
+    mirrored[..., [OPPONENT_Y, OPPONENT_SIN, OPPONENT_VY]] *= -1
+    mirrored[..., FIRST_LANE:] = -states[..., : FIRST_LANE - 1 : -1]
+    return mirrored
+
+
+@kernel(allocates=False)
+def scan_from_map(lanes: Lanes, pose: Array, opponents: Array, ranges: Array) -> None:
+    """Fill `ranges` (BEAMS,) as a LIDAR would, for a car that has none, or none that sees as much."""
+    x, y, yaw = np.float64(pose[0]), np.float64(pose[1]), np.float64(pose[2])
+    cast_scan(lanes.scanner, x, y, yaw, ranges)
+    for other in range(len(opponents)):
+        if opponents[other, 4] > 0.5:
+            body_x, body_y, body_yaw = opponents[other, 0] + 0.0, opponents[other, 1] + 0.0, opponents[other, 2] + 0.0
+            half_length, half_width = lanes.tracker.length / 2, lanes.tracker.width / 2
+            body = Box(body_x, body_y, math.cos(body_yaw), math.sin(body_yaw), half_length, half_width)
+            occlude_scan(lanes.scanner, x, y, yaw, body, ranges)
+
+
+@kernel(allocates=False)
+def write_state(lanes: Lanes, ranges: Array, pose: Array, velocity: Array, opponents: Array, state: Array) -> float:
+    """Fill `state`, and return the seconds that the raceline takes from its start to where the car is."""
+    corridor, own = lanes.corridor, read_motion(pose, velocity)
+    at, offset, _ = find_in_corridor(corridor, own.x, own.y)
+    row = int(at)
+    for beam in range(BEAMS):
+        distance = ranges[beam] if 0.0 < ranges[beam] < _RANGE else _RANGE  # also for NaN
+        state[beam] = 3.0 * math.sqrt(distance / _RANGE) - 1.5
+    for lane in range(LANES):
+        state[FIRST_LANE + lane] = lanes.offsets[lane, row] - offset
+
+    for feature in range(PRESENT, FIRST_LANE):
+        state[feature] = 0.0
+    cos, sin, nearest = math.cos(own.yaw), math.sin(own.yaw), math.inf
+    for other in range(len(opponents)):
+        x, y, yaw, speed, racing = opponents[other]
+        gap = wrap(find_in_corridor(corridor, x + 0.0, y + 0.0)[0] - at, float(len(corridor.rows))) * corridor.spacing
+        if racing > 0.5 and -_BEHIND < gap < _AHEAD and abs(gap) < nearest:
+            nearest, turn = abs(gap), yaw - own.yaw
+            state[PRESENT] = 1.0
+            state[OPPONENT_X] = ((x - own.x) * cos + (y - own.y) * sin) / 2.0
+            state[OPPONENT_Y] = (y - own.y) * cos - (x - own.x) * sin
+            state[OPPONENT_COS], state[OPPONENT_SIN] = math.cos(turn), 2.0 * math.sin(turn)
+            state[OPPONENT_VX] = (speed * math.cos(turn) - own.forward) / 1.5
+            state[OPPONENT_VY] = (speed * math.sin(turn) - own.leftward) / 1.5
+    return corridor.rows[row, ELAPSED] + (at - row) * corridor.spacing / corridor.rows[row, SPEED]

@@ -1,0 +1,1 @@
+"""Train the network of the `ood2` driver."""

@@ -1,0 +1,29 @@
+"""`f0 train ood2`."""
+
+import json
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+
+def ood2_command(
+    out: Annotated[Path, Option(help="The run's folder. A run that is there is resumed.")],
+    track: Annotated[
+        list[str] | None, Option(help="A track to train on; repeat for several. Default: 6 built in and 14 generated.")
+    ] = None,
+    vehicle: Annotated[str | None, Option(help="A vehicle preset or JSON file.")] = None,
+    steps: Annotated[int | None, Option(help="Picks of a lane to learn from. Default: 400000.")] = None,
+    seed: Annotated[int | None, Option(help="The same seed gives the same policy. Default: 0.")] = None,
+    as_json: Annotated[bool, Option("--json", help="Print the result as one JSON document.")] = False,
+) -> None:
+    """Teach the ood2 driver which lane to pick, by clipped double Q-learning."""
+    from f0_agents.ood2.policy import POLICY_FILE
+    from f0_train.ood2.training import train
+
+    curve = train(out, track=track or None, vehicle=vehicle, steps=steps, seed=seed, progress=True)
+    if as_json:
+        print(json.dumps({"policy": str(out / POLICY_FILE), "curve": curve}))
+    else:
+        print(f"Race it: f0 race pure-pursuit,pace=0.7 {shlex.quote(f'ood2,policy={out / POLICY_FILE}')}")

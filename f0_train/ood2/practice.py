@@ -1,0 +1,176 @@
+"""Many two-car races in which one car is ood2, stepped from one pick of a lane to the next.
+
+The paper's return is -T + (T_opponent - T) for times T, or -100 for a crash. Here the same sum is paid as it accrues:
+each second that the learner loses against the raceline costs 2, and each that the opponent loses against its own pace
+earns 1. Over a race the two differ by a constant.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from f0_agents.classic.routes import blank_route, follow_route
+from f0_agents.classic.tracker import SPEED, Tracker
+from f0_agents.ood2.driver import FILTERS_PER_PICK
+from f0_agents.ood2.lanes import LANES, RACELINE, Lanes, lay_lanes
+from f0_agents.ood2.safety import FILTER_PERIOD, PILOT, steer_for
+from f0_agents.ood2.state import BEAMS, STATE_SIZE, scan_from_map, write_state
+from f0_gym import RaceBatch, Track, VehicleParams
+from f0_gym.toolkit import Array, kernel
+
+PICK_PERIOD = FILTERS_PER_PICK * FILTER_PERIOD  # s
+CRASH_REWARD = -100.0
+_STEPS_PER_FILTER = 5
+_EPISODE = 15.0  # s
+_OPPONENT_PACES = (0.6, 1.0)  # of the raceline's speed
+_CHASING, _WANDERING = 0.85, 0.35  # the shares of races begun behind, and against a car that changes lanes
+_LONGEST_WAIT = 4  # picks for which a chaser is held at the start, so that it also learns to close a gap
+_ESCAPED = 12.0  # m of lead that end a race
+
+
+class Cars(NamedTuple):
+    """What each driver holds, with the axes (races, cars)."""
+
+    pilots: Array  # PILOT
+    routes: Array
+    picks: Array
+    filtered: Array
+    paces: Array
+
+
+class Outcome(NamedTuple):
+    """What became of the learner in each race, after one pick."""
+
+    rewards: Array
+    states: Array  # before any restart
+    crashed: Array
+    ended: Array  # by a crash or by the clock; the race has been restarted
+    counts: Array  # False while it is held at the start
+
+
+class Practice:
+    """`races` endless races that share out `tracks`. `states` holds what each learner sees now."""
+
+    def __init__(self, tracks: Sequence[Track], vehicle: VehicleParams, races: int, seed: int) -> None:
+        tracks = list(tracks[:races])
+        timing = {"timestep": FILTER_PERIOD / _STEPS_PER_FILTER / 2, "substeps": 2}
+        self._batch = RaceBatch(
+            races, track=tracks, cars=2, laps=None, vehicle=vehicle, lidar=None, start="random", threads=1, **timing
+        )
+        self._rng = np.random.default_rng(seed)
+        self._seen = self._batch.reset(seed=seed)
+        self._lanes = [lay_lanes(self._batch.race_info(race, 0)) for race in range(len(tracks))]
+        self._races = np.arange(races)
+        self._lap_times = np.array([lanes.corridor.lap_time for lanes in self._lanes])[self._races % len(tracks), None]
+        shape = (races, 2)
+        routes = np.zeros((*shape, *blank_route().shape))
+        self._cars = Cars(np.zeros(shape, PILOT), routes, np.zeros(shape, int), np.zeros(shape, bool), np.ones(shape))
+        self._learner, self._waits, self._ages = np.zeros((3, races), int)
+        self._begin(self._races)
+
+    def step(self, picks: Array) -> Outcome:
+        """Drive for PICK_PERIOD with the learner of each race asking for lane `picks[race]`."""
+        cars, learner, opponent = self._cars, (self._races, self._learner), (self._races, 1 - self._learner)
+        restless = cars.filtered[opponent] & (self._rng.random(len(picks)) < 0.12)
+        cars.picks[opponent] = np.where(restless, self._rng.integers(LANES, size=len(picks)), cars.picks[opponent])
+        cars.picks[learner] = picks
+        counts, clocks = self._ages >= self._waits, self._clocks
+        actions = np.empty((*cars.picks.shape, 2))
+        for _ in range(FILTERS_PER_PICK):
+            self._for_each_track(_steer_all, cars)
+            cars.pilots["speed_cap"][learner] *= np.where(counts, 1.0, 1e-9)
+            for _ in range(_STEPS_PER_FILTER):
+                _follow_all(self._lanes[0].tracker, cars, self._seen["pose"], self._seen["velocity"], actions)
+                self._seen, _, out, _ = self._batch.step(actions)
+        self._look()
+        self._ages += 1
+
+        gained = (self._clocks - clocks + self._lap_times / 2) % self._lap_times - self._lap_times / 2
+        lost = np.where(out, 0.0, PICK_PERIOD - gained / cars.paces)
+        crashed, progress = out[learner], self._batch.info()["progress"]
+        rewards = np.where(crashed, CRASH_REWARD, lost[opponent] - 2.0 * lost[learner])
+        ended = crashed | (self._ages * PICK_PERIOD >= _EPISODE) | (progress[learner] - progress[opponent] > _ESCAPED)
+        outcome = Outcome(rewards, self.states, crashed, ended, counts)
+        if ended.any():
+            for name, values in self._batch.reset(races=ended).items():
+                self._seen[name][ended] = values
+            self._begin(self._races[ended])
+        return outcome
+
+    def _begin(self, races: Array) -> None:
+        """Cast the roles in races that have just been reset."""
+        rng, cars, count = self._rng, self._cars, len(races)
+        chasing = rng.random(count) < _CHASING
+        learner = self._batch.info()["progress"][races].argmin(axis=1) ^ ~chasing
+        self._learner[races], self._ages[races] = learner, 0
+        self._waits[races] = chasing * np.maximum(rng.integers(-_LONGEST_WAIT, _LONGEST_WAIT + 1, count), 0)
+        cars.pilots[races], cars.routes[races], cars.picks[races] = -1, blank_route(), RACELINE
+        cars.filtered[races], cars.paces[races] = True, 1.0
+        cars.filtered[races, 1 - learner] = rng.random(count) < _WANDERING
+        cars.paces[races, 1 - learner] = np.where(chasing, rng.uniform(*_OPPONENT_PACES, count), 1.0)
+        self._look()
+
+    def _look(self) -> None:
+        states = np.empty((*self._cars.picks.shape, STATE_SIZE), np.float32)
+        self._clocks = np.empty(self._cars.picks.shape)
+        self._for_each_track(_look_all, (states, self._clocks))
+        self.states = states[self._races, self._learner]
+
+    def _for_each_track(self, act: Callable[..., None], subject: tuple[Array, ...]) -> None:
+        seen = self._seen["pose"], self._seen["velocity"], self._seen["opponents"]
+        seen = tuple(map(np.ascontiguousarray, seen))  # type: ignore[assignment]
+        for first, lanes in enumerate(self._lanes):
+            act(lanes, first, len(self._lanes), seen, subject)
+
+
+@kernel
+def _steer_all(lanes: Lanes, first: int, stride: int, seen: tuple[Array, Array, Array], cars: Cars) -> None:
+    poses, velocities, opponents = seen
+    for race in range(first, len(poses), stride):
+        for car in range(2):
+            at = race, car
+            pilot, route = cars.pilots[at], cars.routes[at]
+            steer_for(lanes, pilot, route, cars.picks[at], cars.filtered[at], poses[at], velocities[at], opponents[at])
+            pilot.speed_cap = min(pilot.speed_cap, lanes.tracker.top_speed)
+            for i in range(len(route)):
+                route[i, SPEED] *= cars.paces[at]
+
+
+@kernel(allocates=False)
+def _follow_all(tracker: Tracker, cars: Cars, poses: Array, velocities: Array, actions: Array) -> None:
+    for race in range(len(poses)):
+        for car in range(2):
+            at = race, car
+            steering, speed = follow_route(
+                tracker, cars.routes[at], cars.pilots[at].speed_cap, poses[at], velocities[at]
+            )
+            actions[race, car, 0], actions[race, car, 1] = steering, speed
+
+
+@kernel
+def _look_all(
+    lanes: Lanes, first: int, stride: int, seen: tuple[Array, Array, Array], out: tuple[Array, Array]
+) -> None:
+    (poses, velocities, opponents), (states, clocks), ranges = seen, out, np.empty(BEAMS, np.float32)
+    for race in range(first, len(poses), stride):
+        for car in range(2):
+            at = race, car
+            scan_from_map(lanes, poses[at], opponents[at], ranges)
+            clocks[at] = write_state(lanes, ranges, poses[at], velocities[at], opponents[at], states[at])
+
+
+class Score(NamedTuple):
+    """How well a way of picking lanes did."""
+
+    reward: float  # for each second of racing, crashes included
+    crashes: float  # for each minute
+
+
+def score(practice: Practice, pick: Callable[[Array], Array], seconds: float) -> Score:
+    """Drive every race for `seconds`, with `pick` turning states into lanes."""
+    outcomes = [practice.step(pick(practice.states)) for _ in range(math.ceil(seconds / PICK_PERIOD))]
+    time = PICK_PERIOD * sum(int(outcome.counts.sum()) for outcome in outcomes)
+    reward = sum(float(outcome.rewards[outcome.counts].sum()) for outcome in outcomes)
+    return Score(reward / time, 60.0 * sum(int(outcome.crashed[outcome.counts].sum()) for outcome in outcomes) / time)
