@@ -55,7 +55,9 @@ def report_page(result: TournamentResult, occasion: Occasion, replays: Mapping[i
 
 def describe_repeats(races: Sequence[RaceRecord]) -> str | None:
     """A caution, if seeds made no difference to some races: those add no evidence, yet narrow the intervals."""
-    driven = [race for race in races if not any(car.forfeit for car in race.cars)]
+    # Lap times never agree by chance, but two early crashes can.
+    driven = [race for race in races if any(car.lap_times for car in race.cars)]
+    driven = [race for race in driven if not any(car.forfeit for car in race.cars)]
     repeats = len(driven) - len({(race.track, repr(race.cars)) for race in driven})
     if not repeats:
         return None

@@ -60,7 +60,7 @@ def seconds_behind(car: CarLog, leader: CarLog) -> Array:
     """At each of the car's samples: how long ago `leader` was as far. Negative when it gets there later, or NaN."""
     reached = np.maximum.accumulate(leader.samples["progress"])
     reached, first = np.unique(reached, return_index=True)
-    then = np.interp(car.samples["progress"], reached, leader.samples["time"][first], right=np.nan)
+    then = np.interp(car.samples["progress"], reached, leader.samples["time"][first], np.nan, np.nan)
     return car.samples["time"] - then
 
 
@@ -129,7 +129,7 @@ def _slower(recording: Recording, car: CarLog, winner: CarLog) -> tuple[float, s
     first = int(lost.argmax())
     if lost[first] >= 0.005:
         taken, covered = times[ends[first]] - times[first], progress[ends[first]] - progress[first]
-        text += f" It loses most, {lost[first]:.2f} s, in the {covered:.0f} m after {times[first]:.1f} s"
+        text += f" It loses most, {lost[first]:.2f} s, in the {covered:.0f} m from {times[first]:.1f} s"
         text += f"{_place(recording, car, times[first])}, averaging {covered / taken:.1f} m/s"
         text += f" to the winner's {covered / max(taken - lost[first], 1e-3):.1f}."
     lead = _at(winner, "progress", times) - progress

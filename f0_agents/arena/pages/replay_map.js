@@ -1,5 +1,5 @@
 // The track from above, with the cars and what their drivers have in mind.
-const FOLLOW_SCALE = 52; // pixels to the metre
+const FOLLOW_SPAN = 13; // m across the shorter side
 const TRAIL = 1.5; // s
 
 function polyline(points, path = new Path2D()) {
@@ -127,11 +127,11 @@ function drawInset(pen, width, height) {
 
 function drawMap() {
   const { pen, width, height } = surface($("map")), followed = race.cars[view.followed], top = followed ? 0 : 30;
-  const scale = followed ? FOLLOW_SCALE * view.zoom : fit(width, height - top);
+  const scale = followed ? Math.max(Math.min(width, height), 1) / FOLLOW_SPAN * view.zoom : fit(width, height - top);
   const [x, y] = followed ? ["x", "y"].map((name) => sample(followed, name, view.time)) : bounds.map((axis) => axis.middle);
   inWorld(pen, width / 2, (height + top) / 2, scale, x, y, (pixel) => {
     drawGround(pen, pixel);
-    for (const car of race.cars) if (view.time <= car.end || car.ending) drawThoughts(pen, pixel, car);
+    for (const car of race.cars) if (view.time <= car.end + (car.ending ? TRAIL : 0) || car === followed) drawThoughts(pen, pixel, car);
     for (const car of race.cars) drawTrail(pen, pixel, car);
     for (const car of race.cars) drawCar(pen, pixel, car);
     drawCrashes(pen, pixel);

@@ -22,7 +22,7 @@ function drawPlot({ canvas, series, title, low, high }) {
   if (right <= PLOT.left) return;
   const toX = (value) => PLOT.left + clamp(value / extent, 0, 1) * (right - PLOT.left);
   const toY = (value) => bottom - (value - low) / (high - low) * (bottom - PLOT.top);
-  const rise = roundStep((high - low) / 3), run = roundStep(extent * 70 / (right - PLOT.left));
+  const rise = roundStep((high - low) * 14 / (bottom - PLOT.top)), run = roundStep(extent * 70 / (right - PLOT.left));
   for (let value = Math.ceil(low / rise) * rise; value <= high; value += rise) {
     stroke(pen, polyline([PLOT.left, toY(value), right, toY(value)]), "#2b3341", 1);
     write(pen, +value.toFixed(2), PLOT.left - 7, toY(value), "right");
