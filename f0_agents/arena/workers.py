@@ -119,7 +119,10 @@ class _ClusterWorkers(Workers):
 
     @property
     def count(self) -> int:
-        return max(sum(self._client.nthreads().values()), 1)
+        try:
+            return max(sum(self._client.nthreads().values()), 1)
+        except Exception as error:  # a closed client fails in several ways
+            raise self._lost() from error
 
     def supervise(self, supervisor: Callable[..., Any], /, *args: Any) -> Future:
         if self._closed:

@@ -79,7 +79,7 @@ def cup(tmp_path_factory):
     (home / HOSTILE.partition(":")[0]).parent.mkdir()
     (home / HOSTILE.partition(":")[0]).write_text(DRIVERS)
     arguments = [FAST, SLOW, HOSTILE, "--track", "oval", "--track", "corridor", "--races", "2", "--laps", "1"]
-    arguments += ["--pose-noise", "0.01", "--seed", "5", "--replays", "1"]
+    arguments += ["--max-time", "30", "--pose-noise", "0.01", "--seed", "5", "--replays", "1"]
     command = [sys.executable, "-m", "f0_cli", "tournament", *arguments]
     done = subprocess.run([*command, "--workers", "2", "--out", "out", "--json"], cwd=home, capture_output=True)
     assert done.returncode == 0, done.stderr
@@ -148,7 +148,7 @@ def test_a_killed_tournament_resumes_to_the_same_bytes_with_other_workers(cup):
     [
         (["--seed", 6], "seed was 5, not 6"),
         (["--races", 4], "races was 2, not 4"),
-        (["--max-time", 9], "max_time was the default, not 9.0"),
+        (["--vehicle", "f1tenth"], "vehicle was the default, not"),
         (["--track", "hall"], "tracks was"),
         (["follow-gap"], "agents was"),
         (None, "the code or weights of =1+1"),
