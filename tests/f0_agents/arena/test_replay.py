@@ -1,4 +1,3 @@
-import base64
 import dataclasses
 import math
 import re
@@ -211,18 +210,19 @@ def test_the_page_shows_candidates_and_belief(duel, browser):
     assert browser.run(on_paths)
     before = browser.run("$('map').toDataURL()")
     browser.click(f"#view label:nth-of-type({browser.texts('#view label').index('candidates') + 1})")
-    assert base64.b64decode(browser.run("$('map').toDataURL()")[22:]) != base64.b64decode(before[22:])
+    assert browser.run("$('map').toDataURL()") != before
 
 
 def test_names_stay_text_in_the_page(tmp_path, browser):
     recording = f0_agents.load_recording(SAMPLE)
     layer = HOSTILE[:40]
-    overlays = [(0.0, Overlay({layer: np.ones((1, 2)), "__proto__": np.ones((2, 2))}, {layer: np.ones(1)}))]
+    overlays = [(0.0, Overlay({layer: np.ones((1, 2)), "__proto__": np.ones((2, 2))}, {layer: np.array([0.25, 0.75])}))]
     cars = [dataclasses.replace(car, name=HOSTILE, forfeit=HOSTILE, overlays=overlays) for car in recording.cars]
     recording.track.name = HOSTILE
     f0_agents.write_replay(dataclasses.replace(recording, cars=cars), tmp_path / "race.html")
     browser.open(tmp_path / "race.html")
     assert set(browser.texts(".name")) == {HOSTILE} and layer in browser.texts("#view label")
+    assert browser.texts(".bars > :first-child") == [f"{layer}: 75% on 1"] * 2
     assert browser.texts("img") == [] and len(browser.texts("script")) == 2
 
 
