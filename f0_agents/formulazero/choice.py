@@ -13,6 +13,10 @@ from f0_agents.formulazero.robust import worst_expectation
 from f0_gym.toolkit import Array, kernel, wrap
 
 IGNORED, EXTRAPOLATED, PLANNED = range(3)  # the kinds of motion in a forecast
+_SAFE_GAP = 0.12  # m from an extrapolated car, below which a candidate is unsafe
+_WISHED_GAP = 0.45  # m from a prototype's plan, below which a candidate pays
+_CONFLICT_COST = 4.0  # for each unit of threat from such a plan
+_HORIZON_SPEED = 6.0  # m/s, above which the horizon of a threat grows with the time that it takes to slow down
 _HAZARD_COST = 1e4  # so that among unsafe candidates the hazard decides
 
 
@@ -77,9 +81,9 @@ def _meet(
                 + lagging
             )
             if forecast.kinds[index] == PLANNED:
-                against[row, index] += course.prior.conflict * _threat(course, own, other, gaps, course.prior.room)
+                against[row, index] += _CONFLICT_COST * _threat(course, own, other, gaps, _WISHED_GAP)
             else:
-                hazards[row] += _threat(course, own, other, gaps, course.prior.margin)
+                hazards[row] += _threat(course, own, other, gaps, _SAFE_GAP)
         # Lag that no candidate can avoid would make the fastest prototype the worst case, though it is the safest.
         for row in range(len(hazards)):
             against[row, index] -= least_lag
@@ -87,11 +91,12 @@ def _meet(
 
 @kernel(allocates=False)
 def _threat(course: Course, own: Array, other: Array, gaps: Array, margin: float) -> float:
-    """0 if the cars keep their distance over the short horizon; otherwise more, the deeper and sooner they meet."""
+    """0 if the cars stay `margin` apart; otherwise more, the deeper and sooner they meet."""
     # Looking as far for a car that follows would mean giving way to it.
     follows = wrap(own[0].s - other[0].s, course.frame.length) > 2.0 * course.car.half_length
+    speed = (own[1].s - own[0].s) / TICK
     threat = 0.0
-    for tick in range(SHORT // 2 if follows else SHORT):
+    for tick in range(SHORT // 2 if follows else min(max(int(SHORT * speed / _HORIZON_SPEED), SHORT), LONG)):
         depth = max(margin - gaps[tick], 0.0) + 3.0 * max(-gaps[tick], 0.0)
         threat += 0.3 * depth / (0.3 + tick * TICK) ** 2
     return threat * (0.3 if follows else 1.0)

@@ -23,17 +23,11 @@ from f0_gym.toolkit import (
 )
 
 MARK = np.dtype([(name, "f8") for name in ("curvature", "speed", "ceiling", "right", "left")])  # 1/m, m/s, m
-BRAKING_GRIP = 0.85  # the share of grip that a plan counts on to slow down
 _MAX_ROOM = 2.5  # m to either side
 _ROOM_SLOPE = 0.3  # m of room gained or lost in a metre
 _SIDE_GAP = 0.17  # m between a wall and a car at the edge of the room
-_EXTRA_GRIP = {"linear": 1.15, "saturating": 1.05}  # over the raceline's, as any other line bends more
-
-
-class Prior(NamedTuple):
-    conflict: float = 1.0
-    room: float = 0.3
-    margin: float = 0.12
+_EXTRA_GRIP = {"linear": 1.15, "saturating": 1.0}  # over the raceline's, as any other line bends more
+_QUICK, _GRIP_PER_DELAY = 0.02, 3.0  # s of delay that cost no grip, and the share that each second more costs
 
 
 class Car(NamedTuple):
@@ -51,7 +45,9 @@ class Course(NamedTuple):
     scanner: Scanner  # of FLOW_LIDAR
     car: Car
     limits: SpeedLimits
-    prior: Prior
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Course":
+        return self
 
 
 class Seat(NamedTuple):
@@ -97,9 +93,10 @@ def _build(track: Track, vehicle: VehicleParams, max_speed: float | None) -> Cou
         slip=1.0 / (vehicle.friction * GRAVITY * vehicle.stiffness_rear),
     )
     limits = speed_limits(vehicle, max_speed)
-    limits = limits._replace(grip=limits.grip * _EXTRA_GRIP[vehicle.tyres])
+    lateness = max(vehicle.steering_delay - _QUICK, 0.0) + 0.5 * vehicle.speed_delay
+    limits = limits._replace(grip=limits.grip * _EXTRA_GRIP[vehicle.tyres] / (1.0 + _GRIP_PER_DELAY * lateness))
     _find_ceilings(limits, frame.length / len(marks), marks)
-    return Course(frame, marks, track.grid.clearance, make_scanner(track, FLOW_LIDAR), car, limits, Prior())
+    return Course(frame, marks, track.grid.clearance, make_scanner(track, FLOW_LIDAR), car, limits)
 
 
 @kernel(allocates=False, inline=True)
@@ -123,15 +120,13 @@ def spare_share(grip: float, squared_speed: float, bend: float) -> float:
 @kernel(allocates=False)
 def _find_ceilings(limits: SpeedLimits, spacing: float, marks: Array) -> None:
     """The speeds on the line from which a car can still brake for every bend ahead."""
-    squared = math.inf
+    squared, braking = math.inf, min(0.95 * limits.braking, 0.85 * limits.grip)  # the rest is for surprises
     for i in range(2 * len(marks), 0, -1):
         mark = marks[i % len(marks)]
         bend = abs(mark.curvature)
         squared = min(squared, limits.top_speed**2, limits.grip / max(bend, 1e-9))
         mark.ceiling = math.sqrt(squared)
-        squared += (
-            2.0 * spacing * min(limits.braking, BRAKING_GRIP * limits.grip * spare_share(limits.grip, squared, bend))
-        )
+        squared += 2.0 * spacing * braking * spare_share(limits.grip, squared, bend)
 
 
 @kernel(allocates=False)

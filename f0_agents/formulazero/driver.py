@@ -65,9 +65,10 @@ class FormulaZero:
         self._overlay: Overlay | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy has the options, and needs its own `reset`."""
-        options = {name: value for name, value in vars(self).items() if not name.startswith("_")}
-        return options | dict.fromkeys(("_pilot", "_worker", "_pending", "_overlay"))
+        """A copy drives on as this one would. It waits for a plan in the background, and starts its own thread."""
+        if self._pending:
+            self._collect(self._pending)
+        return vars(self) | {"_worker": None}
 
     def reset(self, race: RaceInfo, seed: int) -> None:
         members, update = self.population.members, self.update if self.adaptive else None
@@ -81,8 +82,6 @@ class FormulaZero:
         self._orders = np.zeros(1, ORDERS)
         self._step, self._begun, self._followed = 0, -self._steps_per_plan, 0
         self._pending = self._overlay = None
-        if self.background and self._worker is None:
-            self._worker = ThreadPoolExecutor(1, "formulazero")
 
     def act(self, observation: Observation) -> tuple[float, float]:
         if self._pilot is None:
@@ -92,11 +91,11 @@ class FormulaZero:
         if not math.hypot(*pose.tolist(), *velocity.tolist()) < FAR:
             return 0.0, 0.0  # with no idea where it is, it can only stop
         if self._pending and self._pending.done():
-            finished, self._pending = self._pending, None
-            self._followed, self._orders, self._overlay = finished.result()
+            self._collect(self._pending)
         if step - self._begun >= self._steps_per_plan and not self._pending:
             elapsed, self._begun = (step - self._begun) * self._period, step
-            if self._worker:
+            if self.background:
+                self._worker = self._worker or ThreadPoolExecutor(1, "formulazero")
                 copied = {name: np.array(values) for name, values in observation.items()}
                 self._pending = self._worker.submit(_think, self._pilot, copied, elapsed, step)
             else:
@@ -104,6 +103,10 @@ class FormulaZero:
                 self._followed, self._overlay = step, None
         is_stale = (step - self._followed) * self._period > _STALE + self._period
         return self._obey(self._tracker, self._orders, pose, velocity, 0.0 if is_stale else math.inf)
+
+    def _collect(self, pending: Future[_Thought]) -> None:
+        self._pending = None
+        self._followed, self._orders, self._overlay = pending.result()
 
     @property
     def beliefs(self) -> Array:
@@ -113,7 +116,7 @@ class FormulaZero:
 
     def overlay(self) -> Overlay:
         """The paths `candidates`, `chosen` and `predicted`, and the bars of the `belief` about the nearest car."""
-        if self._overlay is None and self._pilot and not self._worker:
+        if self._overlay is None and self._pilot and not self.background:
             self._overlay = self._pilot.overlay()
         return self._overlay or Overlay()
 

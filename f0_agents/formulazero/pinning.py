@@ -3,6 +3,7 @@
 For a course, with its dozens of fields, that takes 13 µs a call: a third of a plan in all.
 """
 
+import importlib
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -14,15 +15,22 @@ def pin(kernel: Function) -> Function:
 
     Nothing checks this, so pass it only arrays that the caller made, never a user's.
     """
-    compiled = None
+    return cast(Function, _Pinned(kernel.__module__, kernel.__name__))
 
-    def call(*arguments: Any) -> Any:
-        nonlocal compiled
-        if compiled is not None:
-            return compiled(*arguments)
+
+class _Pinned:
+    def __init__(self, module: str, name: str) -> None:
+        self._names = module, name
+        self._compiled: Any = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Pinned, self._names
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self._compiled is not None:
+            return self._compiled(*arguments)
+        kernel = getattr(importlib.import_module(self._names[0]), self._names[1])
         result = kernel(*arguments)
         versions = list(getattr(kernel, "overloads", {}).values())
-        compiled = versions[0].entry_point if len(versions) == 1 else kernel
+        self._compiled = versions[0].entry_point if len(versions) == 1 else kernel
         return result
-
-    return cast(Function, call)

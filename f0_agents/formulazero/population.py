@@ -41,6 +41,12 @@ class Member:
         weights.flags.writeable = False
         object.__setattr__(self, "weights", weights)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Member, (self.weights, self.iaf, self.maf)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Member":
+        return self
+
 
 @dataclass(frozen=True, eq=False)
 class Population:

@@ -3,7 +3,7 @@
 import math
 
 from f0_agents.formulazero.costs import TICK
-from f0_agents.formulazero.course import BRAKING_GRIP, Course, mark_at, spare_share, station_at
+from f0_agents.formulazero.course import Course, mark_at, spare_share, station_at
 from f0_agents.formulazero.spiral import POINTS
 from f0_agents.formulazero.style import Style
 from f0_gym.toolkit import Array, SpeedLimits, kernel
@@ -38,14 +38,14 @@ def time_path(limits: SpeedLimits, style: Style, speed: float, path: Array) -> N
             squared = asked
         else:
             after = abs(path[i + 1].curvature)
-            squared = min(asked, squared + twice * min(limits.braking, grip * spare_share(grip, squared, after)))
+            squared = min(asked, squared + twice * min(limits.braking, grip) * spare_share(grip, squared, after))
         path[i].speed = squared
     path[0].speed, path[0].time = speed, 0.0
-    shed, squared = twice * min(limits.braking, BRAKING_GRIP * limits.grip), speed * speed
+    shed, squared = 1.1 * twice * min(limits.braking, limits.grip), speed * speed
     for i in range(1, POINTS):
         before, asked = path[i - 1], path[i].speed
         if asked <= squared:
-            squared = max(asked, squared - shed)
+            squared = max(asked, squared - shed * max(spare_share(limits.grip, squared, before.curvature), 0.7))
         else:
             motor = style.drive * limits.acceleration
             if before.speed > limits.switching_speed:
