@@ -15,7 +15,9 @@ from f0_gym.toolkit import Array
 
 _OVERLAY_PERIOD = 0.1  # s
 _SAME_CRASH = 0.5  # s; contacts closer together than this are one
-_MOST_PATHS, _MOST_POINTS, _MOST_POINTS_ALONE = 48, 16, 1500  # in a bundle, on each of its paths, on a single path
+_MOST_PATHS = 48  # in a bundle
+_MOST_POINTS, _MOST_POINTS_ON_PLANS = 1500, 16  # on a path; on each of a bundle of short ones
+_LONGEST_PLAN = 25.0  # m; longer paths, such as lanes round the track, keep their detail
 _MOST_LAYERS, _MOST_BARS = 8, 64
 
 
@@ -122,10 +124,11 @@ def _thin_paths(paths: Array) -> Array:
         raise ValueError(f"paths must have shape (K, 2) or (N, K, 2), not {paths.shape}")
     if paths.ndim == 2:
         paths = paths[np.isfinite(paths).all(axis=1)]
-        return paths[spread(len(paths), _MOST_POINTS_ALONE)]
+        return paths[spread(len(paths), _MOST_POINTS)]
     paths = paths[np.isfinite(paths).all(axis=(1, 2))]
     paths = paths[spread(len(paths), _MOST_PATHS)]
-    return paths[:, spread(paths.shape[1], _MOST_POINTS)]
+    are_plans = np.linalg.norm(np.diff(paths, axis=1), axis=2).sum() <= _LONGEST_PLAN * len(paths)
+    return paths[:, spread(paths.shape[1], _MOST_POINTS_ON_PLANS if are_plans else _MOST_POINTS)]
 
 
 def _read_bars(bars: Array) -> Array:

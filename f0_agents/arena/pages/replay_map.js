@@ -51,8 +51,8 @@ function drawThoughts(pen, pixel, car) {
   for (const [name, index] of Object.entries(overlayAt(car, view.time).paths)) {
     if (view.hidden.has(name)) continue;
     const { path, count } = shapeOf(car, index);
-    if (name === "chosen") stroke(pen, path, car.colour, 3.5 * pixel);
-    else if (name === "predicted") stroke(pen, path, "#ffffff", pixel, 0.4, [2 * pixel, 4 * pixel]);
+    if (name === "chosen" || name === "plan") stroke(pen, path, car.colour, 3.5 * pixel);
+    else if (name.startsWith("predict")) stroke(pen, path, "#ffffff", pixel, 0.4, [2 * pixel, 4 * pixel]);
     else stroke(pen, path, car.colour, (count > 1 ? 1 : 1.3) * pixel, count > 1 ? 0.36 : 0.5);
   }
 }

@@ -84,6 +84,15 @@ def test_a_recording_holds_every_step_and_survives_its_file(tmp_path):
     assert np.array_equal(loaded.track.grid.free, env.race_info("car_0").track.grid.free)
 
 
+def test_plans_are_thinned_but_lanes_keep_their_detail(tmp_path):
+    lap = f0_gym.load_track("oval").centerline
+    overlay = Overlay({"lanes": np.stack([lap, lap + 0.3]), "plans": np.stack([lap[:50]] * 100)})
+    f0_agents.race([Painter(lambda: overlay)], "oval", max_time=0.3, record=tmp_path / "race.safetensors")
+    ((_, kept),) = f0_agents.load_recording(tmp_path / "race.safetensors").cars[0].overlays
+    assert (kept.paths["lanes"].shape, kept.paths["plans"].shape) == ((2, len(lap), 2), (48, 16, 2))
+    assert kept.paths["plans"][0, [0, -1]] == pytest.approx(lap[[0, 49]])
+
+
 def test_the_first_format_still_opens(f0, tmp_path):
     recording = f0_agents.load_recording(SAMPLE)
     assert [(car.name, len(car.crashes)) for car in recording.cars] == [("left", 1), ("still", 0)]
