@@ -1,6 +1,8 @@
 """One car that this program drives: getting it ready, commanding it, and noticing when it fails."""
 
-import math
+import collections
+import itertools
+import statistics
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -8,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from f0_gym.hardware import CarError
+from f0_gym.hardware.bridge import STALE, has_numbers
 from f0_gym.hardware.client import CarLink
 from f0_gym.hardware.estimate import STILL, Estimator
 from f0_gym.sim.sensors import LidarParams
@@ -18,6 +21,7 @@ from f0_gym.vehicle.params import VehicleParams
 POSE_SOURCES = ("auto", "filter", "car")
 _FRESH = {"scan": 0.1, "odom": 0.2}  # s from its sending for which a reading counts
 _STATUS_LIFE = 0.4  # s
+_OWN_DELAY = 0.004  # s that localisation takes
 _SETTLING = 0.3  # s for which a car must stand before a start
 _LONGEST_DOUBT = 0.15  # s of scans that do not fit the map, after which the car is lost
 
@@ -29,7 +33,8 @@ class RealCar:
         self.last_pose: Array | None = None  # where it was last known to be
         self.log: dict[str, list[Any]] | None = {"commands": [], "odometry": [], "poses": []} if keeps_log else None
         self._seen = 0.0  # when the scan of the last observation was sent
-        self._scan_period, self._last_stamp = math.inf, -math.inf
+        self._scan_times: collections.deque[float] = collections.deque(maxlen=16)
+        self._round_trips: collections.deque[float] = collections.deque(maxlen=15)
         self._warned: set[str] = set()
 
     @property
@@ -38,15 +43,23 @@ class RealCar:
 
     @property
     def scan_period(self) -> float:
-        return self._scan_period if math.isfinite(self._scan_period) else 0.0
+        gaps = [later - earlier for earlier, later in itertools.pairwise(self._scan_times)]
+        return statistics.median_low(gaps or [0.0])  # some span a lost scan
+
+    @property
+    def latency(self) -> float:
+        """Seconds from a scan's measurement until a prompt answer to it reaches the motors."""
+        scan = self.link.latest["scan"]
+        delay = scan["sent"] - scan["time"] + _OWN_DELAY + statistics.median_low(self._round_trips or [0.0])
+        return round(min(max(delay, 0.0), STALE), 3)
 
     def receive(self) -> None:
         for message in self.link.receive():
             kind = message["type"]
             if kind == "scan":
-                gap, self._last_stamp = message["time"] - self._last_stamp, message["time"]
-                if 0.0 < gap < 1.5 * self._scan_period:  # a longer one spans a lost scan
-                    self._scan_period = gap if gap < self._scan_period / 1.5 else 0.9 * self._scan_period + 0.1 * gap
+                self._scan_times.append(message["time"])
+            elif kind == "status" and has_numbers(message, ("echo",)):
+                self._round_trips.append(self.link.clock.now() - message["echo"])
             elif self.log is not None and kind == "odom":
                 self.log["odometry"].append((message["time"], message["speed"], message["yaw_rate"]))
             elif self.log is not None and kind == "command":
@@ -123,7 +136,8 @@ class RealCar:
         if self.estimator.doubted_for >= _LONGEST_DOUBT:
             raise CarError(
                 f"the car at {self.link.address} is lost and has been stopped: the map explains {fix.fit:.0%} of its "
-                f"scan, and its position is uncertain by {fix.spread:.2f} m; reset to find it again"
+                f"scan, and its position is uncertain by {fix.spread:.2f} m; "
+                "reset to find it again, and run 'f0 car check' if this repeats"
             )
         if self.status["blocked"] == "deadman":
             self._warn(f"the car at {self.link.address} stands still until its deadman button is held")

@@ -21,6 +21,7 @@ from f0_gym.hardware.keys import make_keys
 from f0_gym.hardware.logs import check_writable, read_log
 from f0_gym.support.checks import check_name, check_number
 from f0_gym.support.storage import write_atomically
+from f0_gym.track.cli import AsJson, Centerline, Reverse, Start, _parse_start
 from f0_gym.track.load import load_track
 from f0_gym.vehicle.file import write_vehicle_file
 from f0_gym.vehicle.params import load_vehicle
@@ -31,7 +32,6 @@ Address = Annotated[str, typer.Option(help="The bridge's address.")]
 Keys = Annotated[
     Path | None, typer.Option(metavar="DIR", help="From 'f0 car keys'; any address but loopback needs it.")
 ]
-AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
 _BAG = "For a ROS 2 bag"
 _CALIBRATION = {  # name: its value on a true car, and what another one means
     "steering_gain": (1.0, "the wheels turn {:.2f} of the command; correct the servo's gain"),
@@ -81,6 +81,9 @@ def keys(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
 @app.command()
 def emulate(
     track: Annotated[str, typer.Option(help="A built-in name, random:SEED, a map's YAML, or its folder.")] = "hall",
+    start: Start = None,
+    reverse: Reverse = False,
+    centerline: Centerline = None,
     cars: Annotated[int, typer.Option(help="Each further car listens on the next port.")] = 1,
     vehicle: Annotated[str, typer.Option(help="A preset or a vehicle file.")] = "formulazero",
     address: Annotated[str, typer.Option(help="Where to listen; port 0 picks a free one.")] = bridge.DEFAULT_ADDRESS,
@@ -95,9 +98,10 @@ def emulate(
 ) -> None:
     """Serve simulated cars over the link in real time, with a real car's flaws."""
     seconds = math.inf if duration is None else check_number("--duration", duration, positive=True)
+    loaded = load_track(track, start=_parse_start(start), reverse=reverse, centerline=centerline, require_loop=False)
     network = Network(latency=latency, jitter=jitter, loss=loss)
     options: dict[str, Any] = {"max_speed": max_speed, "network": network, "send_poses": send_poses, "seed": seed}
-    with contextlib.closing(Emulator(track, cars=cars, vehicle=vehicle, address=address, keys=keys, **options)) as run:
+    with contextlib.closing(Emulator(loaded, cars=cars, vehicle=vehicle, address=address, keys=keys, **options)) as run:
         signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
         for own in run.addresses:
             print(f"listening on {own}, at most {max_speed:g} m/s", flush=True)

@@ -8,7 +8,7 @@ import numpy as np
 from f0_gym.hardware.client import CarLink, read_scan
 from f0_gym.hardware.matching import ScanMatcher
 from f0_gym.hardware.particles import Fix, ParticleFilter, find_car
-from f0_gym.hardware.readings import move_pose, pose_changes, reckon
+from f0_gym.hardware.readings import OdometryGain, move_pose, pose_changes, reckon
 from f0_gym.hardware.replay import SPEED, STEERING, body_velocity, replay, vehicle_record
 from f0_gym.support.arrays import Array
 from f0_gym.track.track import Track
@@ -16,7 +16,6 @@ from f0_gym.vehicle.params import VehicleParams
 
 STILL = 0.05  # m/s
 _CORRECTION_TIMES = np.array([0.06, 0.2, 0.15])  # s over which measurements correct each part of the model's velocity
-_GAIN_DISTANCE = 10.0  # m over which poses calibrate the odometry
 _CAR_ERROR = np.diag([0.1, 0.1, 0.03]) ** 2  # that the car's own pose is forgiven when it is held against the map
 _POSE_LIFE = 0.3  # s for which the car's own pose is carried on by odometry
 
@@ -34,7 +33,7 @@ class Estimator:
         self._particles, self._seed, self._record = particles, seed, vehicle_record(vehicle)
         self._filter: ParticleFilter | None = None
         self._model, self._correction = np.zeros(7), np.zeros(3)
-        self._distances = np.ones(2)  # m lately driven, by poses and by odometry
+        self._gain = OdometryGain()
         self.scan = read_scan(link.latest["scan"])
         self.fix = Fix(np.zeros(3), np.zeros((3, 3)), 0.0)  # of the rear axle
         self.velocity = np.zeros(3)  # forward, leftward and yaw rate, at the centre of gravity
@@ -86,12 +85,9 @@ class Estimator:
             self._correction[:] = 0.0
             self.velocity = np.array([wheels, 0.0, 0.0])
             return
-        rolled = reckon(odometry, before, now).ahead
-        self._distances = self._distances * math.exp(-abs(rolled) / _GAIN_DISTANCE) + np.sign(rolled) * np.array(
-            [moved[0], rolled]
-        )
+        self._gain.add(moved[0], reckon(odometry, before, now).ahead)
         errors = (moved - pose_changes(np.zeros(3), self._model[:SPEED])) / duration
-        errors[0] = wheels * np.clip(self._distances[0] / self._distances[1], 0.5, 2.0) - modelled[0]
+        errors[0] = wheels * self._gain.value - modelled[0]
         self._correction -= np.expm1(-duration / _CORRECTION_TIMES) * (errors - self._correction)
         self.velocity = modelled + self._correction
 

@@ -17,7 +17,8 @@ from f0_gym.track.track import Track
 
 _MATCHED_BEAMS = 540  # at most
 _FEWEST_RETURNS = 20
-_NEIGHBOUR = 4  # beams to either side, whose ends give a wall's direction
+_WALL_SPAN = 0.3  # m to either side that give a wall's direction; with less, the map's cells would seem to be features
+_PINNING_BEAMS = 6.0  # that meet a wall head on, or as much from slanted ones
 _BEAM_ERROR = 0.1  # m; well above a sensor's noise, as neighbouring beams share the map's faults
 _TRACKING, _SEARCHING = (0.2, 0.1, 0.05), (0.4, 0.4, 0.2, 0.2, 0.1, 0.1, 0.05)  # m at which a beam is an outlier
 _SEARCH_PRIOR = np.diag([0.3, 0.3, 0.1]) ** 2
@@ -42,11 +43,16 @@ class ScanMatcher:
         directions[0] = 1.0
         directions[:, : len(angles)] = np.cos(angles), np.sin(angles)
         reach = float(self.ranges.max(initial=0.0)) + 2.0
-        return Scanner(self.track.grid.walls, directions, math.tau, reach, float(ahead))
+        return Scanner(self.track.grid.walls, directions, self.scan.step * len(self.scan.ranges), reach, float(ahead))
 
     def fit(self, pose: Array) -> float:
         """The share of returns that the map explains. One that falls short, as on another car, counts half against."""
         return 0.0 if self.is_blind else self._compare(pose, 1.0)[1]
+
+    def pins(self, pose: Array) -> bool:
+        """Whether the scan says how far along its heading the car is, which a bare corridor does not."""
+        heading = np.array([math.cos(pose[2]), math.sin(pose[2])])
+        return bool(heading @ self._compare(pose, _TRACKING[-1])[0][:2, :2] @ heading > _PINNING_BEAMS)
 
     def polish(self, pose: Array, covariance: Array, scales: Sequence[float] = _TRACKING) -> Array:
         """The likeliest pose near this belief, by Gauss-Newton on each return's distance from its wall."""
@@ -144,7 +150,8 @@ def _compare(scanner: Scanner, pose: Array, measured: Array, scale: float, expec
     for beam in range(len(measured)):
         miss = measured[beam] - expected[beam]
         agrees = abs(miss) < 0.1 + 0.02 * measured[beam]
-        a, b = max(beam - _NEIGHBOUR, 0), min(beam + _NEIGHBOUR, len(measured) - 1)
+        reach = int(min(_WALL_SPAN * len(measured) / (scanner.fov * (measured[beam] + 0.5)), len(measured))) + 1
+        a, b = max(beam - reach, 0), min(beam + reach, len(measured) - 1)
         x, y = expected[beam] * ahead[beam], expected[beam] * left[beam]
         x_a, y_a = expected[a] * ahead[a], expected[a] * left[a]
         normal_x, normal_y = expected[b] * left[b] - y_a, x_a - expected[b] * ahead[b]
@@ -152,7 +159,7 @@ def _compare(scanner: Scanner, pose: Array, measured: Array, scale: float, expec
         normal_x, normal_y = normal_x / chord, normal_y / chord
         incidence, bulge = normal_x * ahead[beam] + normal_y * left[beam], (x - x_a) * normal_x + (y - y_a) * normal_y
         # Three ends in a line are a wall, unless it is seen edge on: then they straddle a corner.
-        if abs(bulge) < 0.05 and incidence > 0.15 and expected[beam] < scanner.max_range:
+        if abs(bulge) < 0.08 and incidence > 0.15 and expected[beam] < scanner.max_range:
             error = np.float64(miss * incidence)
             agrees = agrees or abs(error) < 0.1
             weight = (scale * scale / (scale * scale + error * error)) ** 2

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from f0_gym.hardware.matching import HINT_REACH, ScanMatcher, are_distinct, mismatch
-from f0_gym.hardware.readings import Travel, move_pose
+from f0_gym.hardware.readings import OdometryGain, Travel, move_pose, pose_changes
 from f0_gym.sim.lidar import Scanner, cast_scan
 from f0_gym.support.arrays import Array
 from f0_gym.support.jit import kernel
@@ -39,24 +39,24 @@ class Fix(NamedTuple):
 
 
 class ParticleFilter:
-    """Each particle is a pose, and a guess at the factor by which odometry misjudges distance."""
+    """Follows a car from a known pose."""
 
     def __init__(self, pose: Array, count: int, seed: int | None) -> None:
         self._random = np.random.default_rng(seed)
-        self._particles = np.array([*pose, 1.0]) + self._random.normal(size=(count, 4)) * (0.03, 0.03, 0.02, 0.05)
+        self._particles = pose + self._random.normal(size=(count, 3)) * (0.03, 0.03, 0.02)
+        self._pose, self._gain = pose, OdometryGain()
 
     def update(self, matcher: ScanMatcher, travel: Travel) -> Fix:
         """Move by odometry, weigh by the scan and resample. The whole scan then polishes the mean."""
         particles, random, count = self._particles, self._random, len(self._particles)
         distance = math.hypot(travel.ahead, travel.left)
         # Odometry knows nothing of sliding, and its yaw rate is that of the commanded steering, which the car lags.
-        noise = random.standard_normal((count, 4), np.float32) * (
-            0.002 + 0.1 * distance,
+        noise = random.standard_normal((count, 3), np.float32) * (
+            0.002 + 0.04 * math.sqrt(distance),
             0.002 + 0.2 * distance,
             0.002 + 0.05 * distance + 0.3 * abs(travel.turn) + 0.5 * travel.swerve,
-            0.01 * math.sqrt(distance),
         )
-        _move(particles, travel, noise)
+        _move(particles, travel, self._gain.value, noise)
         weights = np.full(count, 1.0 / count)
         if not matcher.is_blind:
             beams = ((np.arange(_BEAMS) + random.random()) * len(matcher.ranges) / _BEAMS).astype(int)
@@ -64,15 +64,18 @@ class ParticleFilter:
             _count_misses(scanner, particles, ranges, (0.1 + 0.03 * ranges) ** 2, np.empty_like(ranges), weights)
             weights = np.exp(_SHARPNESS * (weights.min() - weights))
             weights /= weights.sum()
-        mean = weights @ particles[:, :3]  # yaw is never wrapped, so it averages
-        deviations = particles[:, :3] - mean
+        mean = weights @ particles  # yaw is never wrapped, so it averages
+        deviations = particles - mean
         covariance = (deviations.T * weights) @ deviations + _LEAST_COVARIANCE
         picks = np.searchsorted(np.cumsum(weights), (np.arange(count) + random.random()) / count)
         self._particles = particles.take(picks, axis=0, mode="clip")
         if matcher.is_blind:
-            return Fix(move_pose(mean, 0.0), covariance, 0.0)
+            self._pose = move_pose(mean, 0.0)
+            return Fix(self._pose, covariance, 0.0)
         pose = matcher.polish(mean, covariance)
-        self._particles[:, :3] += (*(pose - mean)[:2], math.remainder(pose[2] - mean[2], math.tau))
+        self._particles += (*(pose - mean)[:2], math.remainder(pose[2] - mean[2], math.tau))
+        self._gain.add(pose_changes(self._pose, pose)[0], travel.ahead, matcher.pins(pose))
+        self._pose = pose
         return Fix(pose, covariance, matcher.fit(pose))
 
 
@@ -106,15 +109,14 @@ def find_car(matcher: ScanMatcher, hints: Sequence[Array], everywhere: bool) -> 
 
 
 @kernel(allocates=False)
-def _move(particles: Array, travel: Travel, noise: Array) -> None:
+def _move(particles: Array, travel: Travel, gain: float, noise: Array) -> None:
     for i in range(len(particles)):
         particle = particles[i]
-        ahead, left = travel.ahead * particle[3] + noise[i, 0], travel.left * particle[3] + noise[i, 1]
+        ahead, left = travel.ahead * gain + noise[i, 0], travel.left * gain + noise[i, 1]
         cos, sin = math.cos(particle[2] + noise[i, 2] / 2), math.sin(particle[2] + noise[i, 2] / 2)
         particle[0] += ahead * cos - left * sin
         particle[1] += ahead * sin + left * cos
         particle[2] += travel.turn + noise[i, 2]
-        particle[3] = min(max(particle[3] + noise[i, 3], 0.7), 1.4)
 
 
 @kernel(allocates=False, fastmath=True)

@@ -26,8 +26,10 @@ from f0_gym.sim import step
 from f0_gym.sim.options import Options
 from f0_gym.support.arrays import Array
 from f0_gym.support.checks import check_count, check_name
+from f0_gym.vehicle.params import MAX_DELAY
 
 ONBOARD = "onboard"  # an opponent whose pose the first car's own bridge reports
+_LONGEST_PERIOD = 0.1  # s, half the bridge's patience
 _POLL = 0.02  # s
 _GRID_LENGTH = 2.0  # m behind the line for each car, within which a field stands on the grid
 _SILENT_OPPONENT = 0.3  # s, after which its own bridge has stopped it
@@ -51,6 +53,11 @@ class RealRaces(Races):
     """The cars that are driven come first, then the opponents, which are only watched."""
 
     def __init__(self, options: Options, connection: Connection) -> None:
+        if options.period > _LONGEST_PERIOD + 1e-9:
+            raise ValueError(
+                f"a real car stops unless it is commanded often; make timestep times substeps at most "
+                f"{_LONGEST_PERIOD} s, not {options.period:g}"
+            )
         super().__init__(1, options, 1)
         self._connection = connection
         with contextlib.ExitStack() as cleanup:
@@ -139,10 +146,17 @@ class RealRaces(Races):
         return max(self.options.period, round(max(car.scan_period for car in self.driven), 3))
 
     def race_info(self, race: int, car: int) -> RaceInfo:
-        info, cap = super().race_info(race, car), max(self.driven[car].status["max_speed"], 0.01)
-        own = info.vehicle
-        capped = dataclasses.replace(own, max_speed=min(own.max_speed, cap), min_speed=max(own.min_speed, -cap))
-        return dataclasses.replace(info, period=self.period, vehicle=capped)
+        """The car as its driver will find it: behind the bridge's speed cap and the link's delay."""
+        info, real = super().race_info(race, car), self.driven[car]
+        own, cap = info.vehicle, max(real.status["max_speed"], 0.01)
+        vehicle = dataclasses.replace(
+            own,
+            max_speed=min(own.max_speed, cap),
+            min_speed=max(own.min_speed, -cap),
+            steering_delay=min(own.steering_delay + real.latency, MAX_DELAY),
+            speed_delay=min(own.speed_delay + real.latency, MAX_DELAY),
+        )
+        return dataclasses.replace(info, period=self.period, vehicle=vehicle)
 
     def close(self) -> None:
         self._failure = "the environment was closed"

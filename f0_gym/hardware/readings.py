@@ -11,6 +11,8 @@ from f0_gym.support.arrays import Array
 
 _WIDEST_GAP = math.radians(1.0)  # no-returns that span no more than this are dropouts; wider ones are open space
 _TRAVEL_STEP = 0.01  # s
+_MOST_GRIP = 20.0  # m/s² sideways. Odometry takes tyres never to slip, and at speed claims far more.
+_GAIN_MEMORY = 30.0  # m
 
 
 @dataclass(frozen=True)
@@ -75,11 +77,31 @@ def reckon(odometry: Array, start: float, end: float) -> Travel:
     steps = min(int(abs(end - start) / _TRAVEL_STEP) + 1, 1000)
     step = (end - start) / steps
     times = start + step * (np.arange(steps) + 0.5)
-    moves, turns = (step * np.interp(times, odometry[:, 0], odometry[:, column]) for column in (1, 2))
+    most = _MOST_GRIP / np.maximum(np.abs(odometry[:, 1]), 1.0)
+    yaw_rates = odometry[:, 2].clip(-most, most)
+    moves, turns = (step * np.interp(times, odometry[:, 0], rates) for rates in (odometry[:, 1], yaw_rates))
     headings = np.cumsum(turns) - turns / 2
-    earlier = step * np.interp(times - 0.1, odometry[:, 0], odometry[:, 2])
+    earlier = step * np.interp(times - 0.1, odometry[:, 0], yaw_rates)
     ahead, left = moves @ np.cos(headings), moves @ np.sin(headings)
     return Travel(float(ahead), float(left), float(turns.sum()), float(np.abs(turns - earlier).sum()))
+
+
+class OdometryGain:
+    """The factor from odometry's distances to true ones, learned from the poses of the last few dozen metres."""
+
+    def __init__(self) -> None:
+        self._sums, self._pending = np.full(2, 0.5), np.zeros(2)  # m by poses, and by odometry
+
+    @property
+    def value(self) -> float:
+        return min(max(float(self._sums[0] / self._sums[1]), 0.5), 2.0)
+
+    def add(self, by_poses: float, by_odometry: float, is_sure: bool = True) -> None:
+        """Note a move ahead. Along a bare corridor poses only repeat odometry, so moves wait for one that `is_sure`."""
+        self._pending += np.sign(by_odometry) * np.array([by_poses, by_odometry])
+        if is_sure:
+            self._sums = self._sums * math.exp(-self._pending[1] / _GAIN_MEMORY) + self._pending
+            self._pending = np.zeros(2)
 
 
 def move_pose(pose: Array, ahead: float, left: float = 0.0, turn: float = 0.0) -> Array:

@@ -197,10 +197,11 @@ def test_the_cars_own_poses_are_moved_to_the_centre_of_gravity(connect):
     assert np.mean(poses, axis=0) == pytest.approx(emulator.pose(0), abs=0.015) and info["time"] == 0.5
 
 
-def test_drivers_are_told_the_speed_cap_and_the_sensors_period(connect):
-    emulator, _, env = connect()
+def test_drivers_are_told_the_speed_cap_the_period_and_the_delay(connect):
+    emulator, _, env = connect({"network": Network(latency=0.02, jitter=0.0, loss=0.0)})
     race = env.unwrapped.race_info()
     assert (race.vehicle.max_speed, race.period) == (2.0, 0.025)
+    assert race.vehicle.steering_delay == pytest.approx(0.02 + 2 * 0.02, abs=0.01)
     with pytest.raises(ValueError, match="finite"):
         env.step((0.0, math.nan))
     for _ in range(30):
@@ -236,6 +237,7 @@ def test_reset_says_why_it_cannot_start(connect):
         ({"address": ["inproc://a", "inproc://a"]}, "address of its own"),
         ({"opponents": ["pure-pursuit"]}, "address of its bridge"),
         ({"randomize": {"friction": (0.5, 1.0)}}, "only a simulator"),
+        ({"substeps": 30}, "commanded often"),
         ({"cars": 2}, "leave cars out"),
         ({"log": "."}, "cannot be written"),
     ],
