@@ -42,7 +42,7 @@ sys.path.append(str(Path(__file__).parents[1]))
 from tests.f0_gym.hardware.clock import EmulatedClock
 from tests.ros import rig as ros
 
-FIRST_SEED = 1000
+FIRST_SEED = 2000
 CAR_RANGES = {
     "friction": (0.5, 1.0),
     "stiffness_front": (3.5, 5.0),

@@ -45,7 +45,9 @@ def drive_command(
     reset_timeout: Annotated[float, typer.Option(help="Seconds to wait for all cars to be ready.")] = 10.0,
     excite: Annotated[bool, typer.Option("--excite", help="Shake the commands, for 'f0 car identify'.")] = False,
     replay: Annotated[Path | None, typer.Option(help="The page to write.", show_default="drive-TIME.html")] = None,
-    log: Annotated[Path | None, typer.Option(help="Keep a .safetensors file for 'f0 car identify'.")] = None,
+    log: Annotated[
+        Path | None, typer.Option(help="The file for 'f0 car identify'.", show_default="beside the replay")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Drive a real or emulated car, and write a replay. Ctrl-C stops the car."""
@@ -55,7 +57,8 @@ def drive_command(
             f"there are {len(agents)} drivers and {len(addresses)} cars; give an --address for each driver"
         )
     page = check_output("--replay", replay or time.strftime("drive-%Y%m%d-%H%M%S.html"), ".html", ".htm")
-    log = log and check_output("--log", log, ".safetensors")
+    if log or len(agents) == 1:
+        log = check_output("--log", log or page.with_suffix(".log.safetensors"), ".safetensors")
     placing = {"poses": [_read_pose(text) for text in pose]} if pose else None
     loaded = f0_gym.load_track(
         track,
@@ -85,6 +88,8 @@ def drive_command(
             log=log,
         )
         result = drive(env, drivers, [*agents, *opponents], seed, placing, page)
+    if log:
+        print(f"Wrote {log}", file=sys.stderr)
     if as_json:
         print(json.dumps(result.to_dict()))
     else:

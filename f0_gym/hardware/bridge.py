@@ -392,7 +392,7 @@ def main(arguments: list[str]) -> int:
             serve(options.address, options.keys, settings, arguments)
         return 0
     except ImportError as error:
-        problem = f"{error.name} is missing: source your ROS 2 setup.bash, with ackermann_msgs and pyzmq installed"
+        problem = f"{error.name} is missing: use ROS 2's Python, after its setup.bash, with ackermann_msgs and pyzmq"
     except Exception as error:
         if not isinstance(error, (ValueError, OSError)) and not type(error).__name__.startswith("Invalid"):
             raise  # rclpy refuses a topic with an InvalidTopicNameException

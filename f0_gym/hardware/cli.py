@@ -140,6 +140,7 @@ def identify_vehicle(
     cog_to_front: Annotated[float | None, typer.Option(help="Metres from the centre of gravity to that axle.")] = None,
     cog_to_rear: Annotated[float | None, typer.Option(help="Metres from the centre of gravity to that axle.")] = None,
     cog_height: Annotated[float | None, typer.Option(help="Metres above the floor.")] = None,
+    friction: Annotated[float | None, typer.Option(help="The grip that drivers may plan with.")] = None,
     preset: Annotated[str, typer.Option(help="The bridge's preset for topics.", rich_help_panel=_BAG)] = "stock",
     track: Annotated[str | None, typer.Option(help="Take poses from scans on this map.", rich_help_panel=_BAG)] = None,
     drive_topic: Annotated[str | None, _for_bags("The commands that drove the car.", "drive_topic")] = None,
@@ -152,7 +153,9 @@ def identify_vehicle(
 ) -> None:
     """Fit the vehicle model to a drive, and write a file that --vehicle and vehicle= accept."""
     measured = {"mass": mass, "cog_to_front": cog_to_front, "cog_to_rear": cog_to_rear, "cog_height": cog_height}
-    given: dict[str, Any] = {name: value for name, value in measured.items() if value is not None}
+    given: dict[str, Any] = {
+        name: value for name, value in {**measured, "friction": friction}.items() if value is not None
+    }
     base = dataclasses.replace(load_vehicle(vehicle), **given)
     topics = {"drive_topic": drive_topic, "odom_topic": odom_topic, "pose_topic": pose_topic, "scan_topic": scan_topic}
     preset = check_name("preset", preset, bridge.PRESETS)

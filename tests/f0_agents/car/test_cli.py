@@ -52,7 +52,7 @@ def test_a_drive_over_keys_leaves_a_replay_and_a_log_even_if_its_driver_fails(tm
     assert json.loads(done.stdout)["cars"] == [
         {"agent": "pure-pursuit", "rank": 1, "finished": False, "time": None, "lap_times": [], "crash": None}
     ]
-    assert len(list(tmp_path.glob("drive-*.html"))) == 1
+    assert sorted(path.suffix for path in tmp_path.glob("drive-*")) == [".html", ".safetensors"]
 
 
 def test_the_bridge_is_written_out_and_says_what_it_lacks(tmp_path):

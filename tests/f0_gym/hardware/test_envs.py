@@ -3,10 +3,13 @@
 import contextlib
 import copy
 import math
+import warnings
 
 import gymnasium
 import numpy as np
 import pytest
+from gymnasium.utils.env_checker import check_env
+from pettingzoo.test import parallel_api_test
 
 import f0_agents
 import f0_gym
@@ -61,6 +64,16 @@ def test_it_shows_what_the_simulator_shows(connect, name, options):
     for key, values in ({"all": seen} if options else seen).items():
         gaps = np.abs(values - (expected if options else expected[key]))
         assert (np.median(gaps) if key in ("all", "scan") else gaps.max()) < 0.08, key
+
+
+def test_the_checkers_of_both_libraries_pass(connect):
+    emulator, _, env = connect(preset="rl", max_time=0.2)
+    with warnings.catch_warnings(action="error"):
+        check_env(env.unwrapped, skip_render_check=True)
+        env.close()
+        options = {"address": emulator.addresses, "preset": "rl", "max_time": 0.2, "particles": 200}
+        with contextlib.closing(f0_gym.real_parallel_env(**options)) as parallel:
+            parallel_api_test(parallel, num_cycles=10)
 
 
 def test_the_rl_preset_keeps_its_period(connect):
