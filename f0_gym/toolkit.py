@@ -1,6 +1,7 @@
 """Building blocks for compiled drivers and for trainers. docs/toolkit.md describes each."""
 
 from f0_gym.agent.specs import make_agent, read_spec
+from f0_gym.envs.scaling import apply_preset
 from f0_gym.sim.geometry import Box, time_to_touch
 from f0_gym.sim.lidar import Scanner, cast_scan, make_scanner, occlude_scan
 from f0_gym.support.arrays import Array, wrap
@@ -22,6 +23,7 @@ __all__ = [
     "SpeedLimits",
     "TrackFrame",
     "Walls",
+    "apply_preset",
     "cache_folder",
     "cast_scan",
     "check_count",

@@ -32,7 +32,7 @@ class Scaling:
     """Between a policy's numbers and a driver's. The env and a trained driver use the same one."""
 
     features: tuple[str, ...] = ("scan", "speed")
-    scan_range: float = 10.0  # m that read as 1
+    scan_range: float = 10.0  # m; a range reads as 2·sqrt(range / scan_range) - 1
     min_speed: float = 0.0  # m/s at action -1
     max_speed: float = 8.0  # m/s at action +1; it also reads as 1
 
@@ -53,8 +53,10 @@ class Scaling:
         parts = []
         for name in self.features:
             key, entries, unit = _FEATURES[name]
-            unit = unit or (self.scan_range if name == "scan" else self.max_speed)
-            parts.append(observation[key][..., entries] * (1.0 / unit))
+            if name == "scan":  # the root spreads out the near ranges, where centimetres matter
+                parts.append(np.sqrt(observation[key] * (4.0 / self.scan_range)) - 1.0)
+            else:
+                parts.append(observation[key][..., entries] * (1.0 / (unit or self.max_speed)))
         flat = np.concatenate(parts, axis=-1, dtype=np.float32)
         return flat.clip(-1.0, 1.0, out=flat)
 

@@ -1,0 +1,89 @@
+"""Stable-Baselines3's algorithms, tuned for racing on a CPU."""
+
+import inspect
+import time
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3 import PPO, SAC, TD3
+from stable_baselines3.common.noise import NormalActionNoise
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
+
+from f0_gym.toolkit import Array, check_count, check_name, check_number
+from f0_train.rl.settings import Settings
+
+_REWARD_SCALE = 0.1  # so that returns are of the order of 1
+_OFF_POLICY = {
+    "learning_rate": 1e-3,
+    "buffer_size": 200_000,
+    "learning_starts": 3000,
+    "batch_size": 256,
+    "gradient_steps": 1,
+    "gamma": 0.98,
+    "tau": 0.02,
+    "n_steps": 4,
+    "net_arch": [128, 128],
+}
+_TUNED: dict[str, tuple[Any, dict[str, Any]]] = {
+    "ppo": (
+        PPO,
+        {
+            "learning_rate": 1e-3,
+            "n_steps": 32,
+            "batch_size": 512,
+            "n_epochs": 4,
+            "gamma": 0.99,
+            "gae_lambda": 0.9,
+            "net_arch": [128, 128],
+            "log_std_init": -1.0,
+        },
+    ),
+    "sac": (SAC, {**_OFF_POLICY, "ent_coef": "auto_0.01"}),
+    "td3": (TD3, {**_OFF_POLICY, "action_noise": 0.25}),
+}
+_NOT_HYPER = ("policy", "env", "seed", "device", "verbose", "tensorboard_log", "policy_kwargs", "_init_setup_model")
+_LAST_RATE = 0.02  # of the first: the learning rate falls linearly to this
+
+
+class Metered(VecEnvWrapper):
+    """Scales the rewards for the learner, and adds up the CPU seconds that the env takes."""
+
+    seconds = 0.0
+
+    def reset(self) -> Any:
+        return self.venv.reset()
+
+    def step_wait(self) -> tuple[Any, Array, Array, list[dict[str, Any]]]:
+        began = time.process_time()
+        observations, rewards, ended, infos = self.venv.step_wait()
+        self.seconds += time.process_time() - began
+        return observations, rewards * _REWARD_SCALE, ended, infos
+
+
+def make_learner(settings: Settings, env: VecEnv) -> Any:
+    """A new model. Its learning rate follows its own step count, over however many calls of `learn`."""
+    algorithm, tuned = _TUNED[settings.algo]
+    valid = {*tuned, *inspect.signature(algorithm).parameters}.difference(_NOT_HYPER)
+    for name, value in settings.hyper.items():
+        check_name(f"{settings.algo} hyperparameter", name, sorted(valid))
+        if isinstance(tuned.get(name), int):
+            check_count(name, value, 0 if name == "learning_starts" else 1)
+        elif isinstance(tuned.get(name), float):
+            check_number(name, value, -20.0 if name == "log_std_init" else 0.0, 1.0)
+    hyper = tuned | settings.hyper
+    first_rate = hyper.pop("learning_rate")
+    network: dict[str, Any] = {name: hyper.pop(name) for name in ("net_arch", "log_std_init") if name in hyper}
+    network |= {"activation_fn": torch.nn.ReLU, "optimizer_kwargs": {"fused": True, "eps": 1e-5}}
+    model = None
+
+    def rate(_: float) -> float:
+        return first_rate * max(1.0 - (model.num_timesteps if model else 0) / settings.steps, _LAST_RATE)
+
+    try:
+        if hyper.get("action_noise") is not None:
+            hyper["action_noise"] = NormalActionNoise(np.zeros(2), np.full(2, float(hyper["action_noise"])))
+        model = algorithm("MlpPolicy", env, rate, policy_kwargs=network, seed=settings.seed, device="cpu", **hyper)
+    except (AssertionError, RuntimeError, TypeError) as error:
+        raise ValueError(f"{settings.algo} cannot use the hyperparameters {settings.hyper}: {error}") from error
+    return model

@@ -1,0 +1,137 @@
+"""What a training run is. It is plain JSON, so that a run can store it and be resumed."""
+
+import dataclasses
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from f0_gym.toolkit import check_count, check_name, check_number
+
+# algo: (steps, envs)
+ALGOS = {"ppo": (1_500_000, 128), "sac": (120_000, 16), "td3": (120_000, 16)}
+ALL_RANGES = {
+    "friction": [0.5, 1.1],
+    "mass": [3.2, 4.3],
+    "steering_delay": [0.0, 0.06],
+    "speed_delay": [0.0, 0.04],
+    "lidar_noise": [0.0, 0.04],
+    "lidar_dropout": [0.0, 0.005],
+}
+_PADDED = {"preset": "f1tenth", "length": 0.66, "width": 0.39}  # 4 cm all round, so that the true body has a margin
+PRESETS: dict[str, dict[str, Any]] = {
+    "general": {  # the shipped driver
+        "steps": 16_000_000,
+        "envs": 384,
+        "track": ["hall", "oval", "circuit", "serpent", "corridor", "slalom"],
+        "random_tracks": 150,
+        "cars": 3,
+        "vehicle": [_PADDED, _PADDED, {**_PADDED, "max_speed": 3.5}],  # a slow one, to be passed
+        "randomize": {
+            **ALL_RANGES,
+            "friction": [0.75, 1.15],  # with less, the driver lowers its pace
+            "max_steering_rate": [3.0, 4.5],
+            "speed_response": [0.07, 0.15],
+        },
+        "reward": {"crash": -60.0},
+        "env": {"scaling": {"min_speed": 1.0}},  # a policy that may stop learns to stand before what looks risky
+        "hyper": {"n_steps": 64, "batch_size": 2048, "n_epochs": 3, "learning_rate": 7e-4},
+    },
+}
+_REWARD = {"progress": 1.0, "crash": -30.0, "steering": -0.2}
+_OTHER_ENV_OPTIONS = ("lidar", "scaling", "timestep", "substeps", "max_time", "laps", "start", "contact", "slot")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """docs/reinforcement-learning.md describes each."""
+
+    algo: str = "ppo"
+    steps: int
+    envs: int
+    seed: int = 0
+    track: list[str] = field(default_factory=list)
+    random_tracks: int = 0
+    opponents: list[str] = field(default_factory=list)
+    cars: int = 1
+    vehicle: list[Any] = field(default_factory=lambda: ["formulazero"])
+    max_speed: float = 8.0
+    randomize: dict[str, Any] = field(default_factory=dict)
+    reward: dict[str, float] = field(default_factory=dict)
+    env: dict[str, Any] = field(default_factory=dict)
+    hyper: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        check_name("algo", self.algo, ALGOS)
+        check_count("steps", self.steps, 1)
+        check_count("envs", self.envs, 1, 65_536)
+        check_count("seed", self.seed, 0, 2**32 - 1)
+        check_count("random_tracks", self.random_tracks, 0, 10_000)
+        check_count("cars", self.cars, 1)
+        check_number("max_speed", self.max_speed, positive=True)
+        for name in ("randomize", "reward", "env", "hyper"):
+            if not isinstance(getattr(self, name), dict):
+                raise ValueError(f"{name} must be a dict of names and values, not {getattr(self, name)!r}")
+        for name in self.env:
+            check_name("env option", name, _OTHER_ENV_OPTIONS)
+        if not isinstance(self.env.get("scaling", {}), dict):
+            raise ValueError(f'scaling must be a dict such as {{"min_speed": 1}}, not {self.env["scaling"]!r}')
+        if self.opponents and self.cars > 1:
+            raise ValueError("cars is for self-play; give either cars or opponents")
+
+    def env_options(self) -> dict[str, Any]:
+        """All but the tracks. Episodes are stints with no finish line, as a policy cannot see one coming."""
+        return {
+            "laps": None,
+            "max_time": 20.0,
+            "start": "random",
+            **({"opponents": self.opponents} if self.opponents else {"cars": self.cars}),
+            "vehicle": self.vehicle[0] if len(self.vehicle) == 1 else self.vehicle,
+            "randomize": self.randomize,
+            "reward": _REWARD | self.reward,
+            **self.env,
+            "scaling": {"max_speed": self.max_speed, **self.env.get("scaling", {})},
+        }
+
+
+def read_settings(options: Mapping[str, Any], stored: Settings | None) -> Settings:
+    """A new run's settings; or a `stored` run's, of which only `steps` may change."""
+    given = _read_options(options)
+    if stored is None:
+        steps, envs = ALGOS[check_name("algo", given.get("algo", "ppo"), ALGOS)]
+        cars = check_count("cars", given.get("cars", 1), 1)
+        return Settings(**{"steps": steps, "envs": max(envs // cars, 1) * cars, **given})
+    for name, value in given.items():
+        if name != "steps" and value != getattr(stored, name):
+            raise ValueError(
+                f"the folder holds a run with {name}={getattr(stored, name)!r}, not {value!r}; "
+                "leave that option out to resume it, or choose another folder"
+            )
+    return dataclasses.replace(stored, **given)
+
+
+def _read_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    names = ["preset", *(field.name for field in dataclasses.fields(Settings))]
+    given = {check_name("option", name, names): value for name, value in options.items() if value is not None}
+    if given.get("randomize") == "all":
+        given["randomize"] = ALL_RANGES
+    if "preset" in given:
+        preset = PRESETS[check_name("preset", given.pop("preset"), PRESETS)]
+        if given.get("algo", "ppo") != "ppo":  # its sizes are tuned for PPO
+            preset = {name: value for name, value in preset.items() if name not in ("steps", "envs", "hyper")}
+        for name, value in preset.items():
+            merges = isinstance(value, dict) and isinstance(given.get(name), dict)
+            given[name] = value | given[name] if merges else given.get(name, value)
+    for name in ("track", "opponents", "vehicle"):
+        if name in given and not isinstance(given[name], list | tuple):
+            given[name] = [given[name]]
+    return json.loads(json.dumps(given, default=_as_json))
+
+
+def _as_json(value: Any) -> Any:
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return dataclasses.asdict(value)
+    raise ValueError(f"a run stores its options, so give names, paths and numbers, not {value!r}; or use RaceVecEnv")

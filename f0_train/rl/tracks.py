@@ -1,0 +1,63 @@
+"""The tracks that a run learns on, and those that it is judged on."""
+
+import math
+
+import numpy as np
+from scipy import ndimage
+
+from f0_gym import OccupancyGrid, Track, generate_track, load_track
+from f0_gym.toolkit import Array
+from f0_train.rl.settings import Settings
+
+_HELD_OUT = 25  # generated tracks, at most
+_SURROUND = 5.0  # m added around a map, to make room for rooms
+_ROOM_SPACING = 7.0  # m of track for each room
+_SHORTCUT = 2.5  # m; a wall stays wherever its two sides are further apart than this along the track
+
+
+def split_tracks(settings: Settings) -> tuple[list[Track], list[Track]]:
+    """For training, and for evaluation. Named tracks are in both; no generated one is."""
+    named = [load_track(name) for name in settings.track or ["hall"] * (settings.random_tracks == 0)]
+    rng, count = np.random.default_rng(settings.seed), settings.random_tracks
+    generated = [_draw_track(rng) for _ in range(count + min(count, _HELD_OUT))]
+    return named + generated[:count], named + generated[count:]
+
+
+def _draw_track(rng: np.random.Generator) -> Track:
+    width = math.exp(rng.uniform(math.log(1.2), math.log(4.5)))  # m; narrow tracks have more to teach
+    has_obstacles = width > 1.7 and rng.random() < 0.4
+    track = generate_track(
+        int(rng.integers(2**31)),
+        length=rng.uniform(40.0, 120.0),
+        width=width,
+        tightness=min(rng.uniform(0.2, 1.2), 1.0),
+        obstacles=int(rng.integers(1, 4)) if has_obstacles else 0,
+    )
+    return add_rooms(track, rng) if rng.random() < 0.5 else track
+
+
+def add_rooms(track: Track, rng: np.random.Generator) -> Track:
+    """Cut bays and dead ends into the walls, as a building has. They leave thin barriers, and open no shortcut."""
+    size, (x, y, _) = track.grid.resolution, track.grid.origin  # generated maps are not turned
+    margin = round(_SURROUND / size)
+    corner = np.array([x, y]) - margin * size
+    free, points = np.pad(track.grid.free, margin), track.centerline - corner
+    ys, xs = size * np.arange(free.shape[0])[:, None], size * np.arange(free.shape[1])
+    rooms = np.zeros_like(free)
+    for index in rng.integers(len(points), size=round(track.length / _ROOM_SPACING)):
+        (run, rise), (dx, dy) = points[index] - points[index - 1], (xs - points[index, 0], ys - points[index, 1])
+        angle = math.atan2(rise, run) + rng.choice([-1, 1]) * rng.uniform(0.0, 2.0)
+        along, across = dx * math.cos(angle) + dy * math.sin(angle), dy * math.cos(angle) - dx * math.sin(angle)
+        depth, breadth = rng.uniform((2.0, 1.0), (8.0, 3.0)) if rng.random() < 0.4 else rng.uniform(1.5, (4.0, 6.0))
+        rooms |= (along > 0.0) & (along < depth) & (np.abs(across) < breadth / 2)
+    free |= rooms & ~_barriers(free.shape, points / size, track.length)
+    return Track(OccupancyGrid(free, size, (corner[0], corner[1], 0.0)), track.centerline, track.name)
+
+
+def _barriers(shape: tuple[int, ...], cells: Array, length: float) -> Array:
+    """The cells that lie midway between two distant parts of the centreline, given in `cells`."""
+    along = np.full(shape, np.nan)
+    along[cells[:, 1].astype(int), cells[:, 0].astype(int)] = np.linspace(0.0, length, len(cells), endpoint=False)
+    along = along[tuple(ndimage.distance_transform_edt(np.isnan(along), return_distances=False, return_indices=True))]
+    leaps = [np.abs((along - np.roll(along, 1, axis) + length / 2) % length - length / 2) for axis in (0, 1)]
+    return ndimage.binary_dilation(np.maximum(*leaps) > _SHORTCUT, iterations=2)
