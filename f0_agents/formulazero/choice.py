@@ -14,6 +14,7 @@ from f0_gym.toolkit import Array, kernel, wrap
 
 IGNORED, EXTRAPOLATED, PLANNED = range(3)  # the kinds of motion in a forecast
 _SAFE_GAP = 0.12  # m from an extrapolated car, below which a candidate is unsafe
+_HEADWAY = 0.05  # s kept behind a car on top of that, as it may brake before the next plan
 _WISHED_GAP = 0.45  # m from a prototype's plan, below which a candidate pays
 _CONFLICT_COST = 4.0  # for each unit of threat from such a plan
 _HORIZON_SPEED = 6.0  # m/s, above which the horizon of a threat grows with the time that it takes to slow down
@@ -68,11 +69,13 @@ def _meet(
         if forecast.kinds[index] == IGNORED:
             continue
         other, least_lag = forecast.motions[index], math.inf
+        headway = _HEADWAY * (other[1].s - other[0].s) / TICK
         for row in range(len(hazards)):
             if hazards[row] == math.inf:
                 continue
             own = candidates.motions[row]
-            costs.measure_gaps(own, other, course.car.half_length, course.car.half_width, gaps)
+            trails = wrap(other[0].s - own[0].s, course.frame.length) > course.car.half_length
+            costs.measure_gaps(own, other, course.car.half_length + trails * headway / 2, course.car.half_width, gaps)
             lagging = weights[lag] / SPREADS[lag] * costs.lag(own, other, course.frame.length)
             least_lag = min(least_lag, lagging)
             against[row, index] = (
@@ -92,8 +95,10 @@ def _meet(
 @kernel(allocates=False)
 def _threat(course: Course, own: Array, other: Array, gaps: Array, margin: float) -> float:
     """0 if the cars stay `margin` apart; otherwise more, the deeper and sooner they meet."""
-    # Looking as far for a car that follows would mean giving way to it.
-    follows = wrap(own[0].s - other[0].s, course.frame.length) > 2.0 * course.car.half_length
+    # Looking as far for a car that follows would mean giving way to it. One that is drawing alongside is given room.
+    lead = wrap(own[0].s - other[0].s, course.frame.length) - 2.0 * course.car.half_length
+    beside = abs((own[0].y - other[0].y) * other[0].cos - (own[0].x - other[0].x) * other[0].sin)
+    follows = lead > (0.0 if beside < 2.0 * course.car.half_width else 1.0)
     speed = (own[1].s - own[0].s) / TICK
     threat = 0.0
     for tick in range(SHORT // 2 if follows else min(max(int(SHORT * speed / _HORIZON_SPEED), SHORT), LONG)):

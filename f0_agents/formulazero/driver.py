@@ -11,6 +11,7 @@ from f0_agents.classic.tracker import make_tracker
 from f0_agents.formulazero.pilot import FAR, ORDERS, Pilot, Settings, obey, steps_per_plan
 from f0_agents.formulazero.pinning import pin
 from f0_agents.formulazero.population import Population
+from f0_agents.formulazero.rehearsal import rehearse
 from f0_gym import Observation, Overlay, RaceInfo
 from f0_gym.toolkit import Array, check_count, check_name, check_number
 
@@ -76,6 +77,7 @@ class FormulaZero:
         settings = Settings(
             members[self.member], self.samples, prototypes, self.arms, self.robustness, update, self.max_speed
         )
+        rehearse(race, settings)
         self._pilot = Pilot(race, settings, np.random.default_rng(seed))
         self._tracker, self._obey = make_tracker(race, self.max_speed), pin(obey)
         self._period, self._steps_per_plan = race.period, steps_per_plan(race.period)
@@ -113,6 +115,16 @@ class FormulaZero:
         """For each row of `opponents`, the chance that it is each of `population.prototypes`."""
         beliefs = [opponent.bandit.belief for opponent in self._pilot.opponents] if self._pilot else []
         return np.array(beliefs).reshape(len(beliefs), len(self.population.prototypes))
+
+    @property
+    def losses(self) -> Array:
+        """Like `beliefs`, every prototype's loss at the latest plan; zeros while there is nothing to judge."""
+        if self._pending:
+            self._collect(self._pending)
+        losses = np.zeros_like(self.beliefs)
+        for row, opponent in zip(losses, self._pilot.opponents if self._pilot else (), strict=True):
+            row[:] = opponent.losses(list(range(len(row)))) or 0.0
+        return losses
 
     def overlay(self) -> Overlay:
         """The paths `candidates`, `chosen` and `predicted`, and the bars of the `belief` about the nearest car."""

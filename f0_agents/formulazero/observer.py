@@ -116,11 +116,11 @@ def _recover_goal(glimpses: Array, grip: float) -> Array:
 @kernel(allocates=False)
 def extrapolate(course: Course, seat: Seat, acceleration: float, motion: Array) -> None:
     """The motion of a car that keeps its pace, and whose acceleration and drift across the line soon fade."""
-    lead = 0.25  # s for which the acceleration lasts
+    lead = 0.25 if acceleration > 0.0 else 0.4  # s for which the acceleration lasts
     pace = max(seat.speed + lead * acceleration, 0.0) / mark_at(course, seat.s + lead * seat.speed).speed
     astray = seat.heading - place(course.frame, seat.s, 0.0)[2]
     s, d, speed, drift = seat.s, seat.d, seat.speed, seat.speed * math.sin(astray)
-    cos, sin, change = math.cos(astray), math.sin(astray), course.limits.grip * TICK
+    cos, sin, change = math.cos(astray), math.sin(astray), 1.1 * course.limits.grip * TICK
     for tick in range(len(motion)):
         wanted = min(pace, 1.25) * mark_at(course, s + speed * TICK).speed
         after = min(max(wanted, speed - change), speed + change)

@@ -22,8 +22,8 @@ from f0_gym.toolkit import Array
 _MODELLED = 2  # the most opponents for which prototypes plan; any others are extrapolated
 _NEAR, _NEAR_TIME = 4.0, 1.0  # m and s: a car further off along the track than this cannot be met within the horizon
 _LOSS_RANGE = 4.0  # nats below the likeliest prototype at which a loss reaches 1
-_STEP = 0.3
-_SHARE = 0.002
+_STEP = 0.3  # 2.5 times that of Proposition 2 for 150 plans
+_SHARE = 0.002  # of the belief, spread evenly at each plan
 
 
 class Opponent:
@@ -34,17 +34,22 @@ class Opponent:
         self.bandit = Exp3(max(len(prototypes), 1), max(arms, 1), step=_STEP, share=_SHARE, seed=random)
         self._prototypes = prototypes
 
-    def learn(self, drawn: Array | None) -> None:
-        """Update the belief from the `drawn` prototypes' likelihoods, or with None from those of all."""
+    def losses(self, judged: list[int]) -> list[float] | None:
+        """How far each prototype in `judged` falls short of the likeliest of them, from 0 to 1. None if too early."""
         recovered = self.observer.recover()
         if recovered is None:
-            return
+            return None
         context, goal = recovered
-        judged = list(range(len(self._prototypes))) if drawn is None else drawn.tolist()
         likelihoods = {index: self._prototypes[index].maf.log_likelihood(goal, context) for index in set(judged)}
         best = max((value for value in likelihoods.values() if math.isfinite(value)), default=0.0)
         shortfalls = [(best - likelihoods[index]) / _LOSS_RANGE for index in judged]
-        losses = [shortfall if 0.0 <= shortfall < 1.0 else 1.0 for shortfall in shortfalls]
+        return [shortfall if 0.0 <= shortfall < 1.0 else 1.0 for shortfall in shortfalls]
+
+    def learn(self, drawn: Array | None) -> None:
+        """Update the belief from the losses of the prototypes `drawn`, or with None from those of all."""
+        losses = self.losses(list(range(len(self._prototypes))) if drawn is None else drawn.tolist())
+        if losses is None:
+            return
         if drawn is None:
             self.bandit.update_all(losses)
         else:

@@ -4,11 +4,12 @@ import math
 
 from f0_agents.formulazero.context import ON_TRACK, X, Y
 from f0_agents.formulazero.course import Course, Seat
-from f0_gym.toolkit import Array, clearance_at, kernel, place, wrap
+from f0_gym.toolkit import Array, clearance_at, kernel, place
 
 _SPEED = 0.5  # m/s
 _PATIENCE = 0.5  # s at a stand before it acts
 _LEG = 2.0  # s, the longest that it goes one way
+_ALIGNED = 0.5  # rad between the nose and the raceline ahead
 _PROBE = 0.15  # m that must be free
 
 
@@ -22,14 +23,21 @@ class Recovery:
 
     def command(self, seat: Seat, yaw: float, cars: Array, stuck: bool, elapsed: float) -> tuple[float, float] | None:
         """Call at each plan. The steering and speed to hold until the next, or None to follow the plan."""
-        if not stuck or seat.speed > 2.0 * _SPEED:
-            self._waited, self._leg, self._direction = 0.0, 0.0, -1.0
+        shunting = self._waited >= _PATIENCE
+        if seat.speed > 2.0 * _SPEED or not (stuck or shunting):
+            self._waited = 0.0
             return None
         self._waited += elapsed
-        if self._waited < _PATIENCE:
+        if not shunting:
+            self._leg, self._direction = 0.0, -1.0
             return 0.0, 0.0
         x, y, _ = place(self._course.frame, seat.s + 1.5, 0.0)
-        turn = min(max(3.0 * wrap(math.atan2(y - seat.y, x - seat.x) - yaw, math.tau), -1.0), 1.0)
+        askew = math.remainder(math.atan2(y - seat.y, x - seat.x) - yaw, math.tau)
+        # To hand back at the first safe goal would often be to stop again a few centimetres on.
+        if not stuck and self._waited > 2.0 * _PATIENCE and abs(askew) < _ALIGNED:
+            self._waited = 0.0
+            return None
+        turn = min(max(3.0 * askew, -1.0), 1.0)
         self._leg += elapsed
         if self._leg < _LEG:
             for lock in (turn, 0.0):
