@@ -2,7 +2,8 @@
 
 import math
 import os
-from concurrent.futures import Future, ThreadPoolExecutor
+import time
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -84,6 +85,7 @@ class FormulaZero:
         self._orders = np.zeros(1, ORDERS)
         self._step, self._begun, self._followed = 0, -self._steps_per_plan, 0
         self._pending = self._overlay = None
+        self._begun_at = 0.0  # s on the clock
 
     def act(self, observation: Observation) -> tuple[float, float]:
         if self._pilot is None:
@@ -92,12 +94,16 @@ class FormulaZero:
         pose, velocity = _triple(observation, "pose"), _triple(observation, "velocity")
         if not math.hypot(*pose.tolist(), *velocity.tolist()) < FAR:
             return 0.0, 0.0  # with no idea where it is, it can only stop
-        if self._pending and self._pending.done():
-            self._collect(self._pending)
+        if self._pending:
+            # A simulation outruns the clock, and must not count that against the plan. A real car never waits here.
+            early = (step - self._begun - 1) * self._period - (time.monotonic() - self._begun_at)
+            if wait([self._pending], max(early, 0.0)).done:
+                self._collect(self._pending)
         if step - self._begun >= self._steps_per_plan and not self._pending:
             elapsed, self._begun = (step - self._begun) * self._period, step
             if self.background:
                 self._worker = self._worker or ThreadPoolExecutor(1, "formulazero")
+                self._begun_at = time.monotonic()
                 copied = {name: np.array(values) for name, values in observation.items()}
                 self._pending = self._worker.submit(_think, self._pilot, copied, elapsed, step)
             else:
