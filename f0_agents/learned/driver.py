@@ -13,7 +13,6 @@ from f0_gym import Observation, RaceInfo
 from f0_gym.toolkit import Array, check_number
 
 _SHIPPED = Path(__file__).with_name("ppo.safetensors")
-_SAFE_LAG = 2.5  # decision periods that a policy can spend waiting for its command to act, at full pace
 _LINEAR_TYRE_REACH = 2.0  # a policy corners up to this many times harder on linear tyres than saturating ones allow
 
 
@@ -77,8 +76,10 @@ class Ppo(PolicyDriver):
 def _safe_pace(habitat: Habitat, race: RaceInfo) -> float:
     """Slow down for a car that answers later, or grips less, than any that the policy knows."""
     vehicle, (least, most) = race.vehicle, habitat.friction
-    lag = max(race.period, habitat.period) + vehicle.steering_delay
+    lag = max(race.period, habitat.period) + max(vehicle.steering_delay, vehicle.speed_delay)
     grip = 1.0 if vehicle.friction >= least else vehicle.friction / ((least + most) / 2)
     if vehicle.tyres == "saturating" and not habitat.saturating:
         grip = vehicle.friction / (_LINEAR_TYRE_REACH * most)
-    return min(_SAFE_LAG * habitat.period / lag, math.sqrt(grip), 1.0)  # cornering speeds go with the root of grip
+    return min(
+        (habitat.period + habitat.delay) / lag, math.sqrt(grip), 1.0
+    )  # cornering speeds go with the root of grip

@@ -20,12 +20,14 @@ class Habitat:
     scaling: Scaling
     lidar: LidarParams | None
     period: float  # s between decisions
+    delay: float  # s, the longest of steering or speed
     max_steering: float  # rad at action ±1
     friction: tuple[float, float]  # the least and the most
     saturating: bool  # whether its tyres' side force had a limit
 
     def __post_init__(self) -> None:
         check_number("a policy's period", self.period, positive=True)
+        check_number("a policy's delay", self.delay, 0.0)
         check_number("a policy's max_steering", self.max_steering, positive=True)
         low, high = (check_number("a policy's friction", end, positive=True) for end in self.friction)
         object.__setattr__(self, "friction", (low, high))

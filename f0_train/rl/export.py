@@ -86,12 +86,15 @@ def _read_habitat(model: BaseAlgorithm, env: gymnasium.Env | VecEnv) -> Habitat:
     undrawn = RaceBatch(1, cars=1, **options)
     undrawn.reset()
     race = undrawn.race_info(0, 0)
+    spans = {name: (getattr(race.vehicle, name),) * 2 for name in ("friction", "steering_delay", "speed_delay")}
+    spans |= given.get("randomize") or {}
     habitat = Habitat(
         scaling=scaling,
         lidar=race.lidar,
         period=race.period,
+        delay=max(spans["steering_delay"][1], spans["speed_delay"][1]),
         max_steering=race.vehicle.max_steering,
-        friction=(given.get("randomize") or {}).get("friction", (race.vehicle.friction,) * 2),
+        friction=spans["friction"],
         saturating=race.vehicle.tyres == "saturating",
     )
     actions = gymnasium.spaces.Box(-1.0, 1.0, (2,), np.float32)

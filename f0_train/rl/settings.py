@@ -10,7 +10,7 @@ from typing import Any
 from f0_gym.toolkit import check_count, check_name, check_number
 
 # algo: (steps, envs)
-ALGOS = {"ppo": (1_500_000, 128), "sac": (120_000, 16), "td3": (120_000, 16)}
+ALGOS = {"ppo": (768_000, 128), "sac": (96_000, 16), "td3": (96_000, 16)}
 ALL_RANGES = {
     "friction": [0.5, 1.1],
     "mass": [3.2, 4.3],

@@ -53,7 +53,7 @@ def test_a_normalizer_is_folded_into_the_file(tmp_path):
 @pytest.mark.parametrize("exported", [False, True])
 def test_a_model_races_exactly_as_it_drove_in_its_own_env(exported, tmp_path):
     scaling = {"features": ["yaw_rate", "scan", "speed"], "min_speed": 1.0, "max_speed": 2.0}
-    car = {"vehicle": {"max_steering": 0.3}, "lidar": {"beams": 21, "fov": 3.0}}
+    car = {"vehicle": {"max_steering": 0.3, "steering_delay": 0.1, "friction": 0.4}, "lidar": {"beams": 21, "fov": 3.0}}
     env = gymnasium.make("f0_gym:F0RaceRL-v0", scaling=scaling, substeps=5, **car)
     model = untrained("PPO", env)
     export_policy(model, tmp_path / "policy")
