@@ -125,13 +125,15 @@ def clearance(room: float) -> float:
 
 
 @kernel(allocates=False, inline=True, fastmath=True)
-def wall_room(field: ClearanceField, point: Any, car: Car) -> float:
-    """Metres between the walls and a body at `point`, which two discs cover at its ends."""
+def wall_room(field: ClearanceField, point: Any, car: Car, back: float) -> float:
+    """Metres between the walls and a body `back` m before `point`. Three discs cover the body."""
     reach = car.half_length - 0.5 * car.half_width
     inward = min(max(point.curvature * (car.slip * point.speed**2 - car.to_rear), -0.3), 0.3)  # rad, of the nose
     dx, dy = reach * (point.cos - inward * point.sin), reach * (point.sin + inward * point.cos)
-    x, y = point.x, point.y
-    return min(clearance_at(field, x + dx, y + dy), clearance_at(field, x - dx, y - dy)) - 1.12 * car.half_width
+    bow = 0.5 * point.curvature * back * back
+    x, y = point.x - back * point.cos - bow * point.sin, point.y - back * point.sin + bow * point.cos
+    ends = min(clearance_at(field, x + dx, y + dy), clearance_at(field, x - dx, y - dy))
+    return min(ends, clearance_at(field, x, y)) - 1.12 * car.half_width
 
 
 @kernel(allocates=False, fastmath=True)

@@ -132,10 +132,15 @@ def _score(course: Course, seat: Seat, path: Array, motion: Array, previous: Arr
 def _check_walls(course: Course, path: Array) -> tuple[float, float]:
     """The least room along a path, and a hazard that grows the deeper, faster and sooner it nears a wall."""
     least_room, hazard = math.inf, 0.0
-    first_room = costs.wall_room(course.walls, path[0], course.car)
+    spacing = path[1].along
+    looks = 1 + int(spacing / (1.5 * course.car.half_length))
+    first_room = costs.wall_room(course.walls, path[0], course.car, 0.0)
     for i in range(1, POINTS):
         point = path[i]
-        room = costs.wall_room(course.walls, point, course.car)
+        room = costs.wall_room(course.walls, point, course.car, 0.0)
+        if room < spacing:  # a sharp corner could poke in between two points
+            for look in range(1, looks):
+                room = min(room, costs.wall_room(course.walls, point, course.car, spacing * look / looks))
         least_room = min(least_room, room)
         # A car that is already too near a wall may carry on, so long as it draws away.
         needed = min(_WALL_MARGIN + _WALL_MARGIN_TIME * point.speed, max(first_room - 0.03, 0.0) + 0.05 * point.along)
