@@ -55,3 +55,8 @@ def test_a_cut_file_is_refused_by_name(tmp_path):
     (tmp_path / "mine").write_bytes((tmp_path / "mine").read_bytes()[:-9])
     with pytest.raises(ValueError, match="mine is damaged"):
         Population.load(tmp_path / "mine")
+
+
+def test_a_folder_stands_for_the_file_in_it(tmp_path):
+    Population([Member(EVEN)] * 2, [1]).save(tmp_path / "population.safetensors")
+    assert Population.load(tmp_path).prototypes == (1,)

@@ -1,0 +1,47 @@
+import numpy as np
+import pytest
+
+import f0_gym
+from f0_agents.formulazero import COSTS, costs
+from f0_agents.formulazero.choice import EXTRAPOLATED, PLANNED, Forecast, choose
+from f0_agents.formulazero.course import load_course
+from f0_agents.formulazero.goals import make_candidates
+
+TIMES = costs.TICK * np.arange(1, costs.LONG + 1)
+WEIGHTS = np.eye(len(COSTS))[COSTS.index("max_acceleration")]
+WEIGHTS.flags.writeable = False
+
+
+def lanes(*sides):
+    poses = np.zeros((len(sides), costs.LONG), costs.POSE)
+    poses["x"] = poses["s"] = 3.0 * TIMES
+    poses["y"], poses["cos"] = np.array(sides)[:, None], 1.0
+    return poses
+
+
+def pick(kinds, drawn, robustness, hazards=(0.0, 0.0)):
+    """A cheap candidate 0 and a dear one, 1. Motion 0 is far from both, and motion 1 all but touches the cheap one."""
+    candidates = make_candidates(2)
+    candidates.motions[:], candidates.hazards[:] = lanes(0.0, -2.0), hazards
+    candidates.costs[1, COSTS.index("max_acceleration")] = 2.0
+    forecast = Forecast(lanes(3.0, 0.35), np.array(kinds), np.array([drawn]))
+    course = load_course(f0_gym.load_track("hall"), f0_gym.VehicleParams())
+    return choose(course, candidates, WEIGHTS, forecast, robustness)
+
+
+def test_robustness_gives_room_to_an_unlikely_prototype():
+    assert pick([PLANNED, PLANNED], [0] * 7 + [1], 0.0) == (0, 0.0)
+    assert pick([PLANNED, PLANNED], [0] * 7 + [1], 1.0) == (1, 0.0)
+
+
+def test_a_belief_that_rules_it_out_takes_the_room_back():
+    assert pick([PLANNED, PLANNED], [0] * 8, 1.0) == (0, 0.0)
+
+
+def test_no_belief_overrides_where_a_car_is_seen_to_head():
+    assert pick([PLANNED, EXTRAPOLATED], [0] * 8, 0.0) == (1, 0.0)
+
+
+def test_with_nothing_safe_it_takes_the_least_hazard():
+    assert pick([PLANNED, PLANNED], [0], 0.0, (0.5, 0.2)) == (1, pytest.approx(0.2))
+    assert pick([PLANNED, PLANNED], [0], 0.0, (np.inf, np.inf)) == (-1, np.inf)
