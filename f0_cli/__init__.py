@@ -15,6 +15,7 @@ _COMMANDS = {
     "replay": ("f0_agents.cli", "replay_app", "Turn a recording into a page that replays it."),
     "track": ("f0_gym.track.cli", "app", "List, inspect, draw, generate and import tracks."),
     "train": ("f0_train.cli", "app", "Train drivers: a population for formulazero, or a policy."),
+    "experiment": ("f0_train.experiments.cli", "app", "Repeat one of the paper's experiments."),
     "car": ("f0_cli.car", "app", "Connect, check, drive and identify a real car."),
 }
 _USER_MISTAKE = 2  # exit status

@@ -10,6 +10,7 @@ from f0_gym.support.jit import kernel
 from f0_gym.support.storage import cache_folder, load_arrays, save_arrays, write_atomically
 from f0_gym.track.frame import TrackFrame, locate, locate_near, place
 from f0_gym.track.grid import ClearanceField, Walls, clearance_at
+from f0_gym.track.names import built_in_tracks
 from f0_gym.track.speeds import SpeedLimits, limit_speeds, speed_limits
 from f0_gym.vehicle.params import GRAVITY
 
@@ -24,6 +25,7 @@ __all__ = [
     "TrackFrame",
     "Walls",
     "apply_preset",
+    "built_in_tracks",
     "cache_folder",
     "cast_scan",
     "check_count",

@@ -1,0 +1,1 @@
+"""The paper's experiments, behind `f0 experiment`. docs/experiments.md describes them."""

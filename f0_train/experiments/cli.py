@@ -1,0 +1,45 @@
+"""`f0 experiment`."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Option
+
+app = typer.Typer(add_completion=False, rich_markup_mode=None)
+
+_NAMES = "annealing, robustness, adaptivity, levels, regret, sampling, ood or leaderboard."
+
+
+@app.command()
+def experiment_command(
+    name: Annotated[str, typer.Argument(metavar="NAME", help=_NAMES)],
+    out: Annotated[Path, Option(help="The folder for the results, which experiments may share.")],
+    quick: Annotated[bool, Option("--quick", help="A few short races: enough to see that it runs.")] = False,
+    track: Annotated[
+        list[str] | None, Option(help="Repeat for several. Default: hall; for the leaderboard, all built-in tracks.")
+    ] = None,
+    population: Annotated[
+        Path | None, Option(help="A population file, or the folder of a run of AAdaPT. Default: the shipped one.")
+    ] = None,
+    races: Annotated[
+        int | None, Option(help="An even number, against each opponent on each track. Default: the paper's.")
+    ] = None,
+    preset: Annotated[
+        str | None, Option(help="The scale at which annealing and levels train: smoke, quick (the default) or paper.")
+    ] = None,
+    seed: Annotated[int, Option(help="The same seed gives the same races.")] = 0,
+    workers: Annotated[int | None, Option(help="Local processes. Default: one for each core.")] = None,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Use this Dask cluster instead.")] = None,
+    as_json: Annotated[bool, Option("--json", help="Print the result as one JSON document.")] = False,
+) -> None:
+    """Repeat one of the paper's experiments, and print our results beside its own. The same command resumes it."""
+    options = {key: value for key, value in locals().items() if key != "as_json"}
+    from f0_agents.arena.pages import printable
+    from f0_train.experiments.running import run_experiment
+
+    findings = run_experiment(**options)
+    print(json.dumps(findings.to_dict()) if as_json else findings.markdown())
+    print(printable(f"Saved: {out / name}.md, .json and .png", 2000), file=sys.stderr)

@@ -1,0 +1,63 @@
+"""Every built-in driver against every other."""
+
+import importlib.metadata
+
+from f0_agents.arena.standings import Standing
+from f0_train.experiments.duels import forfeit_notes
+from f0_train.experiments.estimates import Estimate
+from f0_train.experiments.findings import Column, Findings, Panel, Series, Table
+from f0_train.experiments.study import Study
+
+_POSE_NOISE = 0.01  # m; without it, drivers that use no chance would repeat one race
+_COLUMNS = [
+    Column("rank", "#"),
+    Column("agent", "Driver"),
+    Column("rating", "Rating", ".0f"),
+    Column("races", "Races"),
+    Column("wins", "Win rate", ".3f"),
+    Column("wall_crashes", "Hit a wall"),
+    Column("car_crashes_behind", "Hit a car from behind"),
+    Column("car_crashes_ahead", "Was hit"),
+    Column("thinking_mean_ms", "Thinking (ms a step)", ".3f"),
+]
+
+
+def leaderboard(study: Study) -> Findings:
+    names = sorted(importlib.metadata.distribution("formulazero").entry_points.select(group="f0.agents").names)
+    drivers = {name: study.driver() if name == "formulazero" else name for name in names}
+    result = study.tournament("leaderboard", drivers, None, pose_noise=_POSE_NOISE)
+    order = [row.agent for row in result.standings]
+    rows = [
+        [
+            *(row.rank, row.agent, _rating(row), row.races, _win_rate(row)),
+            *(row.wall_crashes, row.car_crashes_behind, row.car_crashes_ahead, row.thinking_mean_ms),
+        ]
+        for row in result.standings
+    ]
+    duels = [
+        [name, *(None if other == name else result.outcomes(name, other).mean() for other in order)] for name in order
+    ]
+    laps = [
+        [track, *(row.laps[track].best if track in row.laps else None for row in result.standings)]
+        for track in dict.fromkeys(race.track for race in result.races)
+    ]
+    by_driver = [Column(name, name, ".2f") for name in order]
+    tables = [
+        Table("standings", "Standings", _COLUMNS, rows),
+        Table("head_to_head", "Each row's win rate against each column", [_COLUMNS[1], *by_driver], duels),
+        Table("laps", "Best lap (s)", [Column("track", "Track"), *by_driver], laps),
+    ]
+    panels = [
+        Panel(title, "", [Series(title, order, [measure(row) for row in result.standings])])
+        for title, measure in (("Bradley-Terry rating", _rating), ("Win rate", _win_rate))
+    ]
+    races = f"{study.races} races for each pair on each track, with {_POSE_NOISE:g} m of noise in the poses."
+    return Findings("The built-in drivers", [study.describe(races), *forfeit_notes([result])], tables, panels)
+
+
+def _rating(row: Standing) -> Estimate:
+    return Estimate(row.rating, row.rating_low, row.rating_high)
+
+
+def _win_rate(row: Standing) -> Estimate:
+    return Estimate(row.win_rate, row.win_rate_low, row.win_rate_high)

@@ -1,0 +1,158 @@
+"""What all experiments share: their options, their drivers, and folders that resume only what they began."""
+
+import dataclasses
+import functools
+import hashlib
+import json
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import f0_agents
+from f0_agents import TournamentResult
+from f0_agents.arena.pages import printable
+from f0_agents.cli import _showing_progress
+from f0_agents.formulazero import Population
+from f0_gym import Track
+from f0_gym.toolkit import read_spec, write_atomically
+from f0_train.aadapt.checkpoint import track_digest
+from f0_train.aadapt.training import population_path
+
+_SETTINGS, _VERSION = "experiment.json", 1
+_TIMEOUT = 300.0  # s for one action: on a busy machine, a forfeit would pass for a loss
+_NOT_DRIVERS = ("arena", "car")
+_QUICK_OPPONENTS = 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class Study:
+    out: Path
+    quick: bool
+    sources: Sequence[str]  # of the tracks, as given
+    tracks: Sequence[Track]
+    population: Path | None  # a file or a run's folder; None for the shipped one
+    races: int  # against each opponent on each track
+    preset: str  # of any training
+    seed: int
+    workers: int | None
+    scheduler: str | None
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The environment's, for every race."""
+        return {"laps": 1, "substeps": 4} if self.quick else {"laps": 2}
+
+    @property
+    def population_file(self) -> Path | None:
+        return population_path(self.population, 1) if self.population and self.population.is_dir() else self.population
+
+    @functools.cached_property
+    def opponents(self) -> Sequence[int]:
+        """The members to race against, in the order of a belief."""
+        return Population.load(self.population_file).prototypes[: _QUICK_OPPONENTS if self.quick else None]
+
+    def using(self, population: Path) -> "Study":
+        return dataclasses.replace(self, population=population.absolute())
+
+    def driver(self, **options: Any) -> str:
+        """The spec of a formulazero driver from the population."""
+        if self.population_file:
+            options["population"] = str(self.population_file)
+        spec = ",".join(["formulazero", *(f"{name}={value}" for name, value in options.items())])
+        if read_spec(spec)[1] != options:
+            raise ValueError(f"a driver's options cannot hold the path {self.population_file}; rename it without '='")
+        return spec
+
+    def describe(self, races: str) -> str:
+        """A line on what was run, which starts with the `races`."""
+        population = printable(self.population.name) if self.population else "the shipped one"
+        return f"{races} Laps: {self.options['laps']}. Population: {population}. {self.describe_place()}"
+
+    def describe_against_prototypes(self) -> str:
+        return self.describe(f"{self.races} races against each of {len(self.opponents)} prototypes on each track.")
+
+    def describe_place(self) -> str:
+        caution = " This is the quick size: its figures mean nothing." if self.quick else ""
+        return f"Tracks: {', '.join(printable(track.name) for track in self.tracks)}. Seed: {self.seed}.{caution}"
+
+    def folder(self, name: str, **settings: Any) -> Path:
+        """Where one stage keeps its work. It is refused if that was begun with other settings or other drivers."""
+        folder = self.out / "races" / name
+        Population.load(self.population_file)  # a clear error, if it is missing or damaged
+        settings = {
+            "quick": self.quick,
+            "seed": self.seed,
+            "races": self.races,
+            "tracks": [track_digest(track) for track in self.tracks],
+            "population": _digest([self.population_file] if self.population_file else []),
+            "drivers' code or weights": _drivers_digest(),
+            **settings,
+        }
+        if (folder / _SETTINGS).exists():
+            _check_settings(folder, json.loads(json.dumps(settings)))
+        elif folder.exists() and any(not path.name.startswith(".") for path in folder.iterdir()):
+            raise ValueError(f"{folder} has files but no {_SETTINGS}; give another folder for out")
+        else:
+            document = {"kind": "experiment settings", "version": _VERSION, "settings": settings}
+            write_atomically(folder / _SETTINGS, json.dumps(document, indent=1) + "\n")
+        return folder
+
+    def tournament(
+        self, name: str, drivers: Mapping[str, str], pairings: Sequence[tuple[str, str]] | None, **options: Any
+    ) -> TournamentResult:
+        """All of a study's tournaments share their seeds and slots, so their races can be paired."""
+        folder = self.folder(name)
+        announce(name)
+        with _showing_progress() as progress:
+            return f0_agents.tournament(
+                drivers,
+                list(self.sources),
+                out=folder,
+                pairings=pairings,
+                races=self.races,
+                seed=self.seed,
+                timeout=_TIMEOUT,
+                replays=0,
+                workers=self.workers,
+                scheduler=self.scheduler,
+                progress=progress,
+                **self.options | options,
+            )
+
+
+def announce(stage: str) -> None:
+    print(f"Stage: {stage}", file=sys.stderr)
+
+
+def _check_settings(folder: Path, wanted: Mapping[str, Any]) -> None:
+    try:
+        document = json.loads((folder / _SETTINGS).read_bytes())
+        version, stored = int(document["version"]), dict(document["settings"])
+    except (ValueError, KeyError, TypeError) as error:
+        raise ValueError(f"{folder / _SETTINGS} is damaged ({error}); restore it, or give another folder") from error
+    if version > _VERSION:
+        raise ValueError(f"{folder} has format {version}, newer than this release reads; upgrade formulazero")
+    changed = [
+        f"{name} was {stored.get(name)}, not {value}" if isinstance(value, int) else f"the {name} changed"
+        for name, value in wanted.items()
+        if stored.get(name) != value
+    ]
+    if changed:
+        raise ValueError(
+            f"{folder} holds races with different settings ({'; '.join(changed)}); "
+            "repeat those to resume it, or give another folder for out"
+        )
+
+
+@functools.cache
+def _drivers_digest() -> str:
+    """Experiments are run while drivers are being improved, and races from before and after must not mix."""
+    root = Path(f0_agents.__file__).parent
+    files = [path for path in root.glob("*/*") if path.suffix in (".py", ".safetensors")]
+    return _digest(sorted(path for path in files if path.parent.name not in _NOT_DRIVERS))
+
+
+def _digest(files: Iterable[Path]) -> str:
+    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()[:16]
