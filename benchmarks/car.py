@@ -3,7 +3,8 @@
 python benchmarks/car.py localisation [MAPS]     error and cost of the particle filter
 python benchmarks/car.py identification          errors of the fit, over random cars
 python benchmarks/car.py laps [AGENT...]         real time, with the emulator in another process
-python benchmarks/car.py ros                     real ROS 2 (tests/ros/install.sh): the link's delay, and stops
+python benchmarks/car.py delay                   real ROS 2 (tests/ros/install.sh): what the link adds
+python benchmarks/car.py stops                   real ROS 2: two laps, then how soon each fault stops the car
 
 The first two run on the emulator's own clock. The others need a quiet machine.
 """
@@ -240,7 +241,7 @@ def faults(folder: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("part", choices=["localisation", "identification", "laps", "ros"])
+    parser.add_argument("part", choices=["localisation", "identification", "laps", "delay", "stops"])
     parser.add_argument("names", nargs="*", help="the folder of real maps, or drivers")
     parser.add_argument("--cars", type=int, default=8, help="for identification")
     parser.add_argument("--track", default="hall", help="for laps")
@@ -257,10 +258,10 @@ def main() -> None:
             agents = options.names or ["pure-pursuit", "ppo", "formulazero,background=true"]
             laps(agents, options.track, options.max_speed, Path(name))
         elif options.isolated:
-            link_delay(Path(name))
-            faults(Path(name))
+            (link_delay if options.part == "delay" else faults)(Path(name))
         else:
-            sys.exit(ros.why_not() or subprocess.call([*ros.ISOLATED, sys.executable, __file__, "ros", "--isolated"]))
+            again = [*ros.ISOLATED, sys.executable, __file__, options.part, "--isolated"]
+            sys.exit(ros.why_not() or subprocess.call(again))
 
 
 if __name__ == "__main__":

@@ -26,7 +26,7 @@ from typing import Any, Callable  # noqa: UP035 (Python 3.8)
 
 VERSION = 1
 DEFAULT_ADDRESS = "tcp://127.0.0.1:5555"
-TIMEOUT = 0.2  # s of silence from commands, scans or the deadman that stops the car
+TIMEOUT = 0.18  # s of silence from commands, scans or the deadman that stops the car
 TICK = 0.02  # s between repeats of the drive command
 STALE = 0.25  # s: a command that answers older data is dropped
 LEASE = 1.0  # s of silence after which a client loses the wheel and its messages
@@ -200,10 +200,9 @@ class LinkServer:
                     self._send(client, frame, now)
 
     def _receive(self, now: float) -> list[tuple[bytes, bytes]]:
-        received = []
-        with contextlib.suppress(self._zmq.Again):
-            for _ in range(64):  # so that a flood cannot starve the watchdog
-                received.append(self.socket.recv_multipart(self._zmq.NOBLOCK))
+        received: list[list[bytes]] = []
+        while len(received) < 64 and self.socket.poll(0):  # so few that a flood cannot starve the watchdog
+            received.append(self.socket.recv_multipart())
         return [(frames[0], frames[1]) for frames in received if len(frames) == 2 and len(frames[1]) <= MAX_REQUEST]
 
     def _send(self, client: bytes, frame: bytes, now: float) -> None:
@@ -350,8 +349,11 @@ def serve(address: str, keys: Any, settings: argparse.Namespace, arguments: list
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):  # rclpy's own would shut ROS before the stop
             signal.signal(number, lambda received, _: signals.append(received))
         print(f"listening on {link.address}, at most {settings.max_speed:g} m/s", flush=True)
+        poller = zmq.Poller()
+        poller.register(link.socket, zmq.POLLIN)
+        poller.register(car.doorbell.fileno(), zmq.POLLIN)
         while not signals:
-            if car.doorbell.fileno() in zmq.select([link.socket, car.doorbell.fileno()], [], [], TICK / 4)[0]:
+            if car.doorbell.fileno() in dict(poller.poll(1000 * TICK / 4)):
                 car.doorbell.recv(4096)
             for _ in range(car.readings.qsize()):
                 car.forward(*car.readings.get(), link, time.monotonic())

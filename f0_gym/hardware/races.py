@@ -29,7 +29,7 @@ from f0_gym.support.checks import check_count, check_name
 from f0_gym.vehicle.params import MAX_DELAY
 
 ONBOARD = "onboard"  # an opponent whose pose the first car's own bridge reports
-_LONGEST_PERIOD = 0.1  # s, half the bridge's patience
+_LONGEST_PERIOD = 0.1  # s, well within the bridge's patience
 _POLL = 0.02  # s
 _GRID_LENGTH = 2.0  # m behind the line for each car, within which a field stands on the grid
 _SILENT_OPPONENT = 0.3  # s, after which its own bridge has stopped it

@@ -3,17 +3,18 @@
 import contextlib
 import json
 import signal
-import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 import gymnasium
 import numpy as np
 import pytest
-from rig import F0, Rig, wait_for
+from rig import Rig, wait_for
+from typer.testing import CliRunner
 
 import f0_agents
 import f0_gym
+from f0_gym.hardware.cli import app
 
 _SLOW_STOP = 5.0  # s; the machine may be loaded, and without the bridge's stop this car would never halt
 
@@ -73,8 +74,7 @@ def test_a_driver_goes_down_the_track(rig, pose_source):
 
 
 def test_check_sees_the_car(rig):
-    command = [*F0, "car", "check", "--address", rig.bridge.address, "--duration=1", "--json"]
-    report = json.loads(subprocess.run(command, capture_output=True).stdout)
+    report = json.loads(CliRunner().invoke(app, ["check", "--address", rig.bridge.address, "--json"]).stdout)
     assert report["scan"]["beams"] == 1081 and report["rates"]["pose"]["hz"] > 0
 
 
@@ -91,18 +91,20 @@ def test_the_car_stops_when_the_deadman_is_let_go_or_falls_silent(rig):
     rig.joystick = rig.node("joystick")
 
 
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
-def test_the_car_stops_when_the_bridge_ends(rig, number):
-    with creeping(rig) as driving:
-        assert_stops(rig, lambda: rig.bridge.send_signal(number))
-        with pytest.raises(f0_gym.CarError, match="gone silent"):
-            driving.result(60)
-    assert rig.bridge.wait(60) == (0 if number == signal.SIGTERM else -number)
-    rig.bridge = rig.start_bridge()
-
-
 def test_the_car_stops_when_the_sensors_are_killed(rig):
     with creeping(rig) as driving:
         assert_stops(rig, rig.sensors.kill)
         with pytest.raises(f0_gym.CarError, match="no fresh scan"):
             driving.result(60)
+    rig.sensors = rig.node("sensors", rig.body)
+
+
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
+def test_the_car_stops_when_the_bridge_ends(rig, number):
+    if rig.bridge.poll() is not None:
+        rig.bridge = rig.start_bridge()
+    with creeping(rig) as driving:
+        assert_stops(rig, lambda: rig.bridge.send_signal(number))
+        with pytest.raises(f0_gym.CarError, match="gone silent"):
+            driving.result(60)
+    assert rig.bridge.wait(60) == (0 if number == signal.SIGTERM else -number)

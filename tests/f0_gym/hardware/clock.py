@@ -14,12 +14,10 @@ class EmulatedClock:
     def wait(self, links, seconds):
         self.time += TIMESTEP
         if self.running:
-            for server in self.emulator.servers:
-                server.socket.poll(0)  # ZeroMQ takes in new pipes only now and then, unless polled
             self.emulator.advance(self.time + 1e-6)
             self.on_tick()
         for link in links:
-            link.socket.poll(0)
+            link.socket.poll(0)  # otherwise ZeroMQ notices messages only now and then
 
     def sleep(self, seconds):
         for _ in range(round(seconds / TIMESTEP)):

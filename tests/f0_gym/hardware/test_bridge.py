@@ -45,7 +45,6 @@ class Bench:
             self.server.last_scan = self.now
         if deadman:
             self.server.last_held = self.now
-        self.server.socket.poll(0)
         self.server.update(self.now)
         return self.server.speed
 

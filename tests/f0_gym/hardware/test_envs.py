@@ -139,6 +139,17 @@ def test_a_car_that_another_program_drives_is_seen_through_its_bridge(emulate):
         assert observation["opponents"][0] == pytest.approx([*emulator.pose(1), 1.0, 1.0], abs=0.03)
 
 
+def test_an_opponent_may_come_from_the_cars_own_bridge(emulate):
+    emulator, clock = emulate("hall", network=PERFECT)
+    (x, y), (server,) = emulator.races.track(0).to_world((5.0, 0.0)), emulator.servers
+    report = {"x": x, "y": y, "yaw": 0.0, "variance": 0.0, "speed": 0.0}
+    clock.on_tick = lambda: server.publish("opponent", clock.time, time=clock.time, **report)
+    with gymnasium.make("f0_gym:F0RealCar-v0", address=server.address, opponents="onboard", particles=200) as env:
+        observation, info = env.reset()
+    assert observation["opponents"][0] == pytest.approx([x - 0.10355, y, 0.0, 0.0, 1.0], abs=1e-4)
+    assert info["rank"] == 2
+
+
 def test_a_slow_driver_gets_a_fresh_scan_and_its_old_command_is_dropped(connect):
     emulator, clock, env = connect()
     before = creep(env)[4]["time"]
