@@ -51,7 +51,7 @@ class CarLink:
 
     def __init__(self, address: str, keys: str | os.PathLike[str] | None = None, *, sensors: bool = True) -> None:
         self._zmq = zmq = import_extra("zmq", "car")
-        self.address, self._sensors, self._has_keys, self.clock = address, sensors, bool(keys), CLOCK
+        self.address, self._sensors, self.clock = address, sensors, CLOCK
         endpoint = check_address(address, keys)
         curve = load_keys(keys, "driver", "car") if keys else None
         self.socket = zmq.Context.instance().socket(zmq.DEALER)
@@ -135,8 +135,10 @@ class CarLink:
                 f"the bridge at {self.address} has gone silent, so the car cannot be commanded; "
                 "check that it has stopped, then check the bridge and the network"
             )
-        keys = "the same keys" if self._has_keys else "no keys, or give the keys here too"
-        return CarError(f"nothing answers at {self.address}; start 'f0 car bridge' or 'f0 car emulate' with {keys}")
+        return CarError(
+            f"nothing answers at {self.address}; start 'f0 car bridge' or 'f0 car emulate' there, "
+            "and give the same keys at both ends or none at either"
+        )
 
     def _read_all(self) -> list[bytes]:
         frames = []

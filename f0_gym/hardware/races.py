@@ -212,8 +212,10 @@ class RealRaces(Races):
                 next_hold = self._clock.now() + _POLL
                 for car in self.driven:
                     car.hold()
+            began = self._clock.now()
             if not (error := problem()):
                 return
+            deadline += self._clock.now() - began  # only waiting counts: a first run compiles in there
             if self._clock.now() > deadline:
                 raise error
             self._clock.wait(self._links, _POLL)
@@ -263,6 +265,8 @@ class RealRaces(Races):
         states, cars, track = self._states(), self.world.cars[0], self.track(0)
         cars["x"], cars["y"], cars["yaw"] = states[:, :3].T
         super().run(np.array([step.START_POSED], np.uint8))
+        if track.has_loop:
+            track.to_world(track.to_frenet(states[0, :2]))  # so that a run-out compiles nothing at speed
         judge(self.world, states, self._grown, 0.0)  # nothing has moved, so it only takes the states in
         if track.has_loop and (cars["s"] > track.length - _GRID_LENGTH * (self.cars + 0.5)).all():
             self.world.scores["progress"][0] = cars["s"] - track.length

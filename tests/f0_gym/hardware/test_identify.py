@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from rosbags.rosbag2 import Writer
+from rosbags.rosbag2 import StoragePlugin, Writer
 from typer.testing import CliRunner
 
 import f0_agents
@@ -63,7 +63,7 @@ def record(emulate, tmp_path):
     return drive
 
 
-def write_bag(folder, log, scans=()):
+def write_bag(folder, log, scans=(), storage=StoragePlugin.SQLITE3):
     """As a stock car would record it: unstamped commands, odometry that counts backward, and the laser's pose."""
     store = bag_types()
 
@@ -106,7 +106,7 @@ def write_bag(folder, log, scans=()):
         messages.append(
             (scan["time"] + 0.01, "/scan", make("sensor_msgs/msg/LaserScan", header=header(scan["time"]), **fields))
         )
-    with Writer(folder, version=8) as writer:
+    with Writer(folder, version=8, storage_plugin=storage) as writer:
         types = {topic: message.__msgtype__ for _, topic, message in messages}
         links = {topic: writer.add_connection(topic, name, typestore=store) for topic, name in types.items()}
         for time, topic, message in sorted(messages, key=lambda entry: entry[0]):
@@ -138,7 +138,8 @@ def test_a_bag_holds_the_same_drive_by_its_poses_or_its_scans(record, tmp_path):
 def test_the_first_log_format_opens_and_a_miscalibrated_servo_is_named(tmp_path):
     log = read_log(SAMPLE, make_settings(), None)
     log.commands[:, 1] = (log.commands[:, 1] - 0.02) / 0.85
-    report = json.loads(run(write_bag(tmp_path / "bag", log), "--mass=3.3", "--out", tmp_path / "car.json", "--json"))
+    bag = next(write_bag(tmp_path / "bag", log, storage=StoragePlugin.MCAP).glob("*.mcap"))
+    report = json.loads(run(bag, "--mass=3.3", "--out", tmp_path / "car.json", "--json"))
     assert_is_the_true_car(f0_gym.load_vehicle(report["vehicle"]))
     assert report["calibration"]["steering_gain"]["value"] == pytest.approx(0.85, abs=0.02)
     assert report["calibration"]["steering_offset"]["value"] == pytest.approx(0.02, abs=0.002)
