@@ -317,7 +317,7 @@ class RealRaces(Races):
             # Carry it on to the moment of our own scan.
             lag = min(age - self._links[0].age("scan", "time"), _SILENT_OPPONENT)
             states[index, :4] = *move_pose(pose, message["speed"] * lag), message["speed"] * (age < _SILENT_OPPONENT)
-            if age > 1.0 and abs(message["speed"]) > 0.5:
+            if age > 1.0 and abs(message["speed"]) > 0.5 and self.world.cars["running"][0, index]:
                 warnings.warn(f"the poses of car_{index} have ceased; it is taken to stand where it was", stacklevel=1)
         return states
 

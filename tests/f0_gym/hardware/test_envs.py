@@ -100,6 +100,16 @@ def test_two_laps_at_racing_speed_with_our_own_localisation(connect):
     assert abs(speed_of(emulator)) < 0.01
 
 
+@pytest.mark.parametrize("name", ["ppo", "formulazero"])
+def test_other_drivers_finish_unchanged(connect, name):
+    emulator, _, env = connect({"max_speed": 5.0})
+    driver, (observation, _), ended = f0_agents.make(name), env.reset(seed=0), False
+    driver.reset(env.unwrapped.race_info(), 0)
+    while not ended:
+        observation, _, ended, _, info = env.step(driver.act(observation))
+    assert info["laps"] == 2 and not emulator.contacts.any()
+
+
 def test_two_cars_race_on_shared_poses_and_the_winner_makes_room(emulate):
     emulator, clock = emulate("hall", cars=2, max_speed=4.0)
     env = f0_gym.real_parallel_env(address=emulator.addresses, track="hall", laps=1, particles=200)
