@@ -353,7 +353,7 @@ def serve(address: str, keys: Any, settings: argparse.Namespace, arguments: list
         poller.register(link.socket, zmq.POLLIN)
         poller.register(car.doorbell.fileno(), zmq.POLLIN)
         while not signals:
-            if car.doorbell.fileno() in dict(poller.poll(1000 * TICK / 4)):
+            if car.doorbell.fileno() in dict(poller.poll(round(1000 * TICK / 4))):
                 car.doorbell.recv(4096)
             for _ in range(car.readings.qsize()):
                 car.forward(*car.readings.get(), link, time.monotonic())
