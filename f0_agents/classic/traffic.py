@@ -16,6 +16,8 @@ FORECAST_STEPS = 12
 AHEAD, ASIDE = range(2)  # a forecast's columns
 SIDE_GAP = 0.2  # m between two cars' sides, below which they may touch as they slide
 _END_GAP = 0.3  # m between one's nose and another's tail
+_PULLING_OUT = 1.6  # m more that are left behind a standing car, to steer around it
+_CRAWL = 1.5  # m/s of the leader, from which none are
 _DRIFT_TIME = 0.5  # s for which a car is taken to go on crossing the track
 _REFLEX_TIME = 0.4  # s of a forecast that are in the way whenever we would get there, as the car may brake
 
@@ -72,7 +74,9 @@ def give_way(tracker: Tracker, spacing: float, route: Array, speed: float, forec
     gap = forecast[0, AHEAD]
     if gap <= 0.0:
         return math.inf
-    trailing = trailing_speed(tracker, speed, gap, (forecast[1, AHEAD] - gap) / FORECAST_STEP)
+    leader_speed = (forecast[1, AHEAD] - gap) / FORECAST_STEP
+    spare = _PULLING_OUT * min(max(1.0 - leader_speed / _CRAWL, 0.0), 1.0)
+    trailing = trailing_speed(tracker, speed, gap - spare, leader_speed)
     reach, breadth = tracker.length + _END_GAP, tracker.width + SIDE_GAP
     for step in range(5):
         ahead, aside = forecast_at(forecast, step * _REFLEX_TIME / 4 * min(gap / 2.0, 1.0))
@@ -83,5 +87,5 @@ def give_way(tracker: Tracker, spacing: float, route: Array, speed: float, forec
         if i * spacing > ahead + reach:
             break
         if i * spacing > ahead - reach and abs(route[i, OFFSET] - aside) < breadth:
-            return max(trailing, (ahead - reach - _END_GAP) / max(route[i, ARRIVAL], 0.1))
+            return max(trailing, (ahead - reach - _END_GAP - spare) / max(route[i, ARRIVAL], 0.1))
     return math.inf

@@ -73,17 +73,17 @@ class Ood1:
         tracker, corridor, opponents = self._tracker, self._corridor, read_opponents(observation)
         motion = read_motion(observation["pose"], observation["velocity"])
         self._root = find_root(corridor, self._route, motion)
-        self._forecasts = self._predict(opponents)
+        self._forecasts, extrapolated = self._predict(opponents)
         draws, speed = self._rng.random((self.samples, DRAWS)), max(motion.forward, 0.0)
         self._tree_size = _search(
             tracker, corridor, self._walls, self._root, speed, self._forecasts, draws, self._tree, self._route
         )
         self._speed_cap = route_speed(tracker, corridor, self._route)
-        for forecast in self._forecasts:
+        for forecast in (*self._forecasts, *extrapolated):  # it also brakes for a car that does not race as predicted
             self._speed_cap = min(self._speed_cap, give_way(tracker, corridor.spacing, self._route, speed, forecast))
 
-    def _predict(self, opponents: Array) -> Array:
-        """A forecast of each car that matters, the nearest first."""
+    def _predict(self, opponents: Array) -> tuple[Array, Array]:
+        """The best forecast of each car that matters, the nearest first, and each one's plain extrapolation."""
         yaws = opponents[:, 2].astype(float)
         turns, self._last_yaws = yaws - (yaws if self._last_yaws is None else self._last_yaws), yaws
         rivals: list[tuple[Rival, float]] = []
@@ -93,15 +93,13 @@ class Ood1:
                 if rival.gap > -_BEHIND:
                     rivals.append((rival, wrap(turn, math.tau) / self._plan_period))
         rivals.sort(key=lambda pair: abs(pair[0].gap))
-        forecasts = np.empty((len(rivals), FORECAST_STEPS + 1, 2))
+        forecasts, extrapolated = np.empty((2, len(rivals), FORECAST_STEPS + 1, 2))
         for index, (rival, yaw_rate) in enumerate(rivals):
             matters = index < _PREDICTED and rival.gap < _BEYOND and abs(rival.course) < 1.0
             states = self._predictor.predict(rival, yaw_rate) if matters else None
-            if states is None:
-                extrapolate(self._corridor, rival, forecasts[index])
-            else:
-                forecasts[index] = states[:, :2]
-        return forecasts
+            extrapolate(self._corridor, rival, extrapolated[index])
+            forecasts[index] = extrapolated[index] if states is None else states[:, :2]
+        return forecasts, extrapolated
 
 
 @kernel

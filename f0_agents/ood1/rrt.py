@@ -23,6 +23,7 @@ _ON_LINE, _AT_GOAL = 0.15, 0.08  # the shares of samples on the raceline, and in
 _END_COST = 0.15  # s for ending a metre off the raceline, or at a slope of 1/3
 _SKID_COST = 1.0  # s/m for a bend that the car cannot slow for, for each share of speed too much
 _STEERING_COST = 0.03  # s/m for a curvature of 1/m away from the raceline's
+_SWERVE_COST = 0.01  # s/m for a swerve that takes all of the grip
 
 
 class Scene(NamedTuple):
@@ -127,7 +128,8 @@ def edge_cost(scene: Scene, tree: Array, parent: int, child: int, bound: float) 
         bend = abs((along * (scene.bends[i] * along + swerve) + 2.0 * scene.bends[i] * slope * slope) / stretch**3)
         speed = min(math.sqrt(scene.grip / (bend + 1e-6)), scene.fastest[i])
         # A short cut earns nothing: the raceline has already weighed it against the speed that it costs later.
-        lost = max(stretch / speed - 1.0 / scene.fastest[i], 0.0) + _STEERING_COST * swerve * swerve
+        lost = max(stretch / speed - 1.0 / scene.fastest[i], 0.0)
+        lost += swerve * swerve * (_STEERING_COST + _SWERVE_COST * (speed * speed / scene.grip) ** 2)
         skid = max(scene.slowest[i] / speed - 1.0, 0.0) + max(bend / scene.sharpest - 1.0, 0.0)
         total += scene.spacing * (lost + _SKID_COST * skid + cost_at(scene.costs, i, offset))
         if total >= bound:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from f0_agents.classic.routes import ARRIVAL, OFFSET, SLOPE, find_root, meet_wall, route_speed
-from f0_agents.classic.tracker import SPEED, read_motion
+from f0_agents.classic.routes import OFFSET, SLOPE, find_root, meet_wall, route_speed
+from f0_agents.classic.tracker import SPEED, X, Y, read_motion
 from f0_agents.classic.traffic import (
     AHEAD,
     FORECAST_STEPS,
@@ -24,6 +24,8 @@ SAFE_TIME = 1.0  # s to collision, below which a lane is refused
 # What a car remembers between plans: its lane, the row at which it will have joined it, and the most speed.
 PILOT = np.dtype([("lane", "i8"), ("join_row", "i8"), ("speed_cap", "f8")])
 _END_GAP = 0.15  # m between one car's nose and another's tail that counts as contact
+_LEAST_SPEED = 2.3  # m/s at which a lane is judged, so that a car at rest finds a blocked one unsafe
+_STALLED = 1.0  # m/s
 _OVERSPEED = 1.15  # times a route's speed, above which the car would slide off it
 
 
@@ -49,23 +51,24 @@ def steer_for(
             continue
         span = join_lane(lanes, root, speed, lane, begun if lane == held else 0, candidate)
         time = time_to_collision(lanes, candidate, speed, forecasts[:count]) if filtered else math.inf
+        speed_cap = route_speed(tracker, corridor, candidate)
+        for other in range(count):
+            speed_cap = min(speed_cap, give_way(tracker, corridor.spacing, candidate, speed, forecasts[other]))
+        if filtered and max(speed, speed_cap) < _STALLED:
+            time = min(time, 0.9 * SAFE_TIME)  # else it would wait for ever behind a parked car
         if time > longest:
-            longest, pilot.lane, pilot.join_row = time, lane, (root.row + span) % rows
+            longest, pilot.lane, pilot.join_row, pilot.speed_cap = time, lane, (root.row + span) % rows, speed_cap
             for i, column in np.ndindex(route.shape):
                 route[i, column] = candidate[i, column]
         if time >= SAFE_TIME:
             break
-
-    pilot.speed_cap = route_speed(tracker, corridor, route)
-    for other in range(count):
-        pilot.speed_cap = min(pilot.speed_cap, give_way(tracker, corridor.spacing, route, speed, forecasts[other]))
 
 
 @kernel(allocates=False)
 def time_to_collision(lanes: Lanes, route: Array, speed: float, forecasts: Array) -> float:
     """Seconds until a car that takes `route` touches a wall or a car, or slides off; infinity if after SAFE_TIME.
 
-    This is the paper's iTTC, taken in the corridor's frame so that it holds through bends: no car speeds up.
+    This is the paper's iTTC, taken in the corridor's frame so that it holds through bends.
     """
     tracker, spacing = lanes.tracker, lanes.corridor.spacing
     wall, braking = meet_wall(tracker, lanes.corridor, route), 0.6 * min(tracker.braking, tracker.grip)
@@ -74,7 +77,8 @@ def time_to_collision(lanes: Lanes, route: Array, speed: float, forecasts: Array
     for i in range(len(route) - 1):
         if i == wall or speed * speed - 2.0 * braking * i * spacing > (_OVERSPEED * route[i, SPEED]) ** 2:
             return time
-        step = max(route[i + 1, ARRIVAL] - route[i, ARRIVAL], spacing / max(speed + 0.5, 1.5))
+        length = math.hypot(route[i + 1, X] - route[i, X], route[i + 1, Y] - route[i, Y])
+        step = max(length, 0.01) / min(max(speed + 0.5, _LEAST_SPEED), route[i, SPEED])
         along = 1.0 / math.hypot(1.0, route[i, SLOPE])
         own = Box(i * spacing, route[i, OFFSET], along, along * route[i, SLOPE], half_length, half_width)
         soonest = math.inf

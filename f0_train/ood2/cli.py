@@ -14,7 +14,7 @@ def ood2_command(
         list[str] | None, Option(help="A track to train on; repeat for several. Default: 6 built in and 14 generated.")
     ] = None,
     vehicle: Annotated[str | None, Option(help="A vehicle preset or JSON file.")] = None,
-    steps: Annotated[int | None, Option(help="Picks of a lane to learn from. Default: 400000.")] = None,
+    steps: Annotated[int | None, Option(help="Picks of a lane to learn from. Default: 300000.")] = None,
     seed: Annotated[int | None, Option(help="The same seed gives the same policy. Default: 0.")] = None,
     as_json: Annotated[bool, Option("--json", help="Print the result as one JSON document.")] = False,
 ) -> None:

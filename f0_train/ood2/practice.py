@@ -24,7 +24,8 @@ PICK_PERIOD = FILTERS_PER_PICK * FILTER_PERIOD  # s
 CRASH_REWARD = -100.0
 _STEPS_PER_FILTER = 5
 _EPISODE = 15.0  # s
-_OPPONENT_PACES = (0.6, 1.0)  # of the raceline's speed
+_PACE_QUANTILES = ((0.0, 0.1, 0.2, 1.0), (0.02, 0.1, 0.6, 1.0))  # of opponents, as shares of the raceline's
+_CRAWLING = 0.2  # the pace below which an opponent would not finish, so that its time does not count
 _CHASING, _WANDERING = 0.85, 0.35  # the shares of races begun behind, and against a car that changes lanes
 _LONGEST_WAIT = 4  # picks for which a chaser is held at the start, so that it also learns to close a gap
 _ESCAPED = 12.0  # m of lead that end a race
@@ -88,7 +89,7 @@ class Practice:
         self._ages += 1
 
         gained = (self._clocks - clocks + self._lap_times / 2) % self._lap_times - self._lap_times / 2
-        lost = np.where(out, 0.0, PICK_PERIOD - gained / cars.paces)
+        lost = np.where(out | (cars.paces < _CRAWLING), 0.0, PICK_PERIOD - gained / cars.paces)
         crashed, progress = out[learner], self._batch.info()["progress"]
         rewards = np.where(crashed, CRASH_REWARD, lost[opponent] - 2.0 * lost[learner])
         ended = crashed | (self._ages * PICK_PERIOD >= _EPISODE) | (progress[learner] - progress[opponent] > _ESCAPED)
@@ -109,7 +110,7 @@ class Practice:
         cars.pilots[races], cars.routes[races], cars.picks[races] = -1, blank_route(), RACELINE
         cars.filtered[races], cars.paces[races] = True, 1.0
         cars.filtered[races, 1 - learner] = rng.random(count) < _WANDERING
-        cars.paces[races, 1 - learner] = np.where(chasing, rng.uniform(*_OPPONENT_PACES, count), 1.0)
+        cars.paces[races, 1 - learner] = np.where(chasing, np.interp(rng.random(count), *_PACE_QUANTILES), 1.0)
         self._look()
 
     def _look(self) -> None:

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 CHECKPOINT, CURVE = "checkpoint.safetensors", "curve.csv"
 _KIND, _VERSION = "ood2 checkpoint", 1
-_DEFAULT_STEPS = 400_000
+_DEFAULT_STEPS = 300_000
 _DEFAULT_TRACKS = (
     *("hall", "oval", "circuit", "serpent", "corridor", "slalom"),
     *(
