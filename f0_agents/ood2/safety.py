@@ -9,6 +9,7 @@ from f0_agents.classic.routes import OFFSET, SLOPE, find_root, meet_wall, route_
 from f0_agents.classic.tracker import SPEED, X, Y, read_motion
 from f0_agents.classic.traffic import (
     AHEAD,
+    ASIDE,
     FORECAST_STEPS,
     SIDE_GAP,
     extrapolate,
@@ -83,9 +84,10 @@ def time_to_collision(lanes: Lanes, route: Array, speed: float, forecasts: Array
         own = Box(i * spacing, route[i, OFFSET], along, along * route[i, SLOPE], half_length, half_width)
         soonest = math.inf
         for other in range(len(forecasts)):
-            ahead, aside = forecast_at(forecasts[other], time)
-            if forecasts[other, 0, AHEAD] < -tracker.length and ahead < own.x - tracker.length:
+            in_line = abs(forecasts[other, 0, ASIDE] - route[0, OFFSET]) < 2.0 * half_width
+            if in_line and forecasts[other, 0, AHEAD] < -tracker.length:
                 continue  # it is for the car behind to keep clear
+            ahead, aside = forecast_at(forecasts[other], time)
             next_ahead, next_aside = forecast_at(forecasts[other], time + step)
             along_speed = (next_ahead - ahead - spacing) / step
             across_speed = (next_aside - aside - route[i + 1, OFFSET] + own.y) / step
