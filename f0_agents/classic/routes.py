@@ -61,7 +61,7 @@ class Root(NamedTuple):
     at: float  # the fractional row of the car itself
 
 
-@functools.lru_cache(32)
+@functools.lru_cache(8)
 def lay_corridor(track: Track, vehicle: VehicleParams, max_speed: float | None) -> Corridor:
     line = plan_raceline(track, vehicle, max_speed)
     count, points = round(line.length / _SPACING), len(line.points)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from f0_agents.classic.routes import (
+    HEADING,
     ROUTE_ROWS,
     Corridor,
     Root,
@@ -16,7 +17,7 @@ from f0_agents.classic.routes import (
     lay_corridor,
     route_speed,
 )
-from f0_agents.classic.tracker import Tracker, make_tracker, read_motion, read_opponents
+from f0_agents.classic.tracker import Tracker, X, Y, make_tracker, read_motion, read_opponents
 from f0_agents.classic.traffic import AHEAD, ASIDE, FORECAST_STEPS, Rival, extrapolate, give_way, sight_rival
 from f0_agents.ood1.costmap import COLUMNS, map_ahead, map_walls
 from f0_agents.ood1.mpc import Predictor
@@ -26,7 +27,7 @@ from f0_gym.toolkit import Array, check_count, check_number, kernel, wrap
 
 PLAN_PERIOD = 0.1  # s
 _PREDICTED = 2  # the nearest cars get the MPC; the rest are extrapolated
-_BEHIND, _BEYOND = 3.0, 16.0  # m outside which a car does not affect the route
+_BEHIND, _BEYOND = 3.0, 16.0  # m; a car further behind is ignored, and one further ahead only extrapolated
 
 
 class Ood1:
@@ -41,14 +42,16 @@ class Ood1:
         self._corridor = lay_corridor(race.track, race.vehicle, self.max_speed)
         self._predictor = Predictor(race.vehicle, self._tracker, self._corridor)
         self._walls = map_walls(self._tracker, self._corridor)
-        self._rng = np.random.default_rng(seed)
-        self._route, self._speed_cap = blank_route(), math.inf
         self._tree = np.zeros(self.samples + 4 * ROUTE_ROWS // SEED_STRIDE, NODE)
-        self._root, self._tree_size = Root(0, 0.0, 0.0, 0.0), 0
-        self._forecasts = np.zeros((0, FORECAST_STEPS + 1, 2))
-        self._last_yaws: Array | None = None
         self._steps, self._steps_per_plan = 0, max(round(PLAN_PERIOD / race.period), 1)
         self._plan_period = self._steps_per_plan * race.period
+        self._forget(seed)
+        if race.cars > 1:
+            # A rehearsal, so that the solver is not loaded in mid-race, when the first car comes near.
+            own, other = self._corridor.rows[np.ix_([0, 10], [X, Y, HEADING])].astype(np.float32)
+            opponents = np.array([[*other, 1.0, 1.0]], np.float32)
+            self._plan({"pose": own, "velocity": np.zeros(3, np.float32), "opponents": opponents})
+            self._forget(seed)
 
     def act(self, observation: Observation) -> tuple[float, float]:
         if self._steps % self._steps_per_plan == 0:
@@ -68,6 +71,13 @@ class Ood1:
             "plan": self._route[:, :2].copy(),
         }
         return Overlay(paths={name: path for name, path in paths.items() if len(path)})
+
+    def _forget(self, seed: int) -> None:
+        self._rng = np.random.default_rng(seed)
+        self._route, self._speed_cap = blank_route(), math.inf
+        self._root, self._tree_size = Root(0, 0.0, 0.0, 0.0), 0
+        self._forecasts = np.zeros((0, FORECAST_STEPS + 1, 2))
+        self._last_yaws: Array | None = None
 
     def _plan(self, observation: Observation) -> None:
         tracker, corridor, opponents = self._tracker, self._corridor, read_opponents(observation)

@@ -67,7 +67,7 @@ def grow_tree(scene: Scene, corridor: Corridor, root: Root, last_route: Array, d
         kind, along, across, turn = draws[sample]
         row = last if kind < _AT_GOAL else _SHORTEST_EDGE + int(along**1.3 * (last - _SHORTEST_EDGE))
         here, after = (root.row + row) % len(rows), (root.row + row + 3) % len(rows)
-        # Half of the samples favour the corridor's edges, where passes are made, and run along them.
+        # A quarter of the samples lie on the corridor's edges, where passes are made, and run along them.
         share = min(max(1.3 * across - 0.15, 0.0), 1.0)
         offset = max(rows[here, RIGHT], -1.8) * (1.0 - share) + min(rows[here, LEFT], 1.8) * share
         slope = 0.8 * (2.0 * turn - 1.0) ** 3

@@ -49,7 +49,7 @@ def lay_lanes(race: RaceInfo, max_speed: float | None = None) -> Lanes:
     return Lanes(make_tracker(race, max_speed), corridor, offsets, make_scanner(race.track, SIGHT))
 
 
-@functools.lru_cache(32)
+@functools.lru_cache(8)
 def _lay_offsets(track: Track, vehicle: VehicleParams) -> Array:
     from scipy import ndimage
 

@@ -58,8 +58,10 @@ def write_state(lanes: Lanes, ranges: Array, pose: Array, velocity: Array, oppon
     cos, sin, nearest = math.cos(own.yaw), math.sin(own.yaw), math.inf
     for other in range(len(opponents)):
         x, y, yaw, speed, racing = opponents[other]
+        if not racing > 0.5:
+            continue
         gap = wrap(find_in_corridor(corridor, x + 0.0, y + 0.0)[0] - at, float(len(corridor.rows))) * corridor.spacing
-        if racing > 0.5 and -_BEHIND < gap < _AHEAD and abs(gap) < nearest:
+        if -_BEHIND < gap < _AHEAD and abs(gap) < nearest:
             nearest, turn = abs(gap), yaw - own.yaw
             state[PRESENT] = 1.0
             state[OPPONENT_X] = ((x - own.x) * cos + (y - own.y) * sin) / 2.0

@@ -82,5 +82,5 @@ def test_its_overlay_shows_a_plan_from_the_car(rival):
 
 
 def test_it_races_without_torch(rival):
-    code = f"import sys, f0_agents; f0_agents.race(['pure-pursuit', {rival!r}], max_time=0.2); exit('torch' in sys.modules)"
+    code = f"import sys, f0_agents; f0_agents.race([{rival!r}] * 2, max_time=0.2); exit('torch' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
