@@ -165,7 +165,7 @@ def _look_all(
 class Score(NamedTuple):
     """How well a way of picking lanes did."""
 
-    reward: float  # for each second of racing, crashes included
+    reward: float  # for each second of racing; crashes are left out, as one would swamp a short trial
     crashes: float  # for each minute
 
 
@@ -173,5 +173,5 @@ def score(practice: Practice, pick: Callable[[Array], Array], seconds: float) ->
     """Drive every race for `seconds`, with `pick` turning states into lanes."""
     outcomes = [practice.step(pick(practice.states)) for _ in range(math.ceil(seconds / PICK_PERIOD))]
     time = PICK_PERIOD * sum(int(outcome.counts.sum()) for outcome in outcomes)
-    reward = sum(float(outcome.rewards[outcome.counts].sum()) for outcome in outcomes)
+    reward = sum(float(outcome.rewards[outcome.counts & ~outcome.crashed].sum()) for outcome in outcomes)
     return Score(reward / time, 60.0 * sum(int(outcome.crashed[outcome.counts].sum()) for outcome in outcomes) / time)
