@@ -36,6 +36,8 @@ def plot_training(run: Run, path: Path) -> None:
         first = int("accepted" in title)  # nothing is proposed in iteration 0
         for level, series in enumerate(values.T):
             axes.plot(range(first, len(series)), series[first:], ".-", color=colours[level], markersize=4)
+        if "%" in title:
+            axes.set_ylim(-3, 103)
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         _label(axes, title, "iteration" if axes.get_subplotspec().is_last_row() else "")
     names = [f"level {level}" + {count: " (hottest)", 1: " (coldest)"}.get(level, "") for level in range(1, count + 1)]

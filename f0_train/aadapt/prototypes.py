@@ -17,6 +17,7 @@ from f0_train.aadapt.racing import Racing, join_pairs
 from f0_train.aadapt.sampler import RunJobs, Stream, draw_seed, stream
 
 _KIND, _VERSION = "AAdaPT notes", 1
+_SUBSTEPS = 2  # physics steps an action. Coarser steps are cheaper, but change how a car looks to an observer
 _HELD_OUT = 0.2  # of a prototype's races
 
 
@@ -62,7 +63,7 @@ def observe(racing: Racing, member: Member, random: np.random.Generator) -> list
     """What an observer recovers from a member's races: contexts and goals to train on, then those to hold out."""
     count = racing.settings.maf_races
     races = [
-        racing.race(member, index % racing.track_count, draw_seed(random), record=["observed"]).observed
+        racing.race(member, index % racing.track_count, draw_seed(random), record=["observed"], substeps=_SUBSTEPS).observed
         for index in range(count)
     ]
     held_out = math.ceil(_HELD_OUT * count)
