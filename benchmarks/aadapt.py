@@ -53,9 +53,12 @@ def cost(folder: Path, tracks: list[str]) -> None:
     maf_step = cpu_time(prototypes.fit_maf, Flow(), pairs, pairs, 40, paper.maf_learning_rate, random)[0] / 40
 
     race, visit = np.mean(races), np.mean(visits)
-    other_races = paper.members * (paper.levels + paper.trials) + paper.prototypes * paper.maf_races / len(tracks)
+    other_races = paper.members * (paper.levels + paper.trials)
+    watched = [run.members()[0]] * paper.prototypes
+    for first, count in ((0, paper.maf_races), (paper.maf_races, paper.maf_tracks)):
+        other_races += count * cpu_time(prototypes.observe, racing, watched, first)[0] / race
     total = paper.iterations * paper.levels * paper.visits * visit + other_races * race
-    total += (paper.prototypes + 2) * paper.maf_steps * maf_step
+    total += (paper.prototypes + prototypes.SHARED_STEPS) * paper.maf_steps * maf_step
     print(f"A whole race: {1e3 * race:.0f} ms. Training in a round: {1e3 * training:.0f} ms.")
     print(
         f"A proposal, with its share of training and re-scoring: {1e3 * visit / paper.rounds / paper.proposals:.0f} ms."

@@ -29,7 +29,7 @@ def aadapt_command(
     rounds: Annotated[Count, Option(help="Rounds of proposals and training in a visit.")] = None,
     proposals: Annotated[Count, Option(help="Hit-and-run proposals in a round.")] = None,
     swaps: Annotated[Count, Option(help="Swaps proposed in an iteration. Default: the paper's count.")] = None,
-    max_beta: Annotated[Number, Option(help="The greatest inverse temperature, in 1/s.")] = None,
+    max_beta: Annotated[Number, Option(help="The cap on β times the raceline's race time.")] = None,
     iaf_steps: Annotated[Count, Option(help="Steps of Adam on a member's IAF in a round.")] = None,
     learning_rate: Annotated[Number, Option(help="Adam's rate for the IAF.")] = None,
     prior_share: Annotated[Number, Option(help="The share of the IAF's examples drawn from the prior.")] = None,
@@ -38,7 +38,8 @@ def aadapt_command(
     trials: Annotated[Count, Option(help="Fresh races of each member, to find the best.")] = None,
     prototypes: Annotated[Count, Option(help="Prototypes to draw.")] = None,
     dpp_scale: Annotated[Number, Option(help="The length scale of the DPP's kernel.")] = None,
-    maf_races: Annotated[Count, Option(help="Races from which a prototype's MAF learns.")] = None,
+    maf_races: Annotated[Count, Option(help="Races on the run's tracks from which a MAF learns.")] = None,
+    maf_tracks: Annotated[Count, Option(help="Generated tracks from which a MAF also learns.")] = None,
     maf_steps: Annotated[Count, Option(help="Steps of Adam on a prototype's MAF.")] = None,
     maf_learning_rate: Annotated[Number, Option(help="Adam's rate for the MAF.")] = None,
 ) -> None:

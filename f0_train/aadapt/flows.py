@@ -20,7 +20,9 @@ _IAF_BATCH, _MAF_BATCH = 96, 256
 _MAX_LOG_SCALE = -math.log(1e-3)  # zuko's soft limit
 _MAX_GOAL = 4.0  # spreads of the prior. Far goals saturate at the walls and at top pace, so a flow could drift for ever
 _MAX_GRADIENT = 5.0  # in norm
-_CHECK_EVERY = 20  # steps
+_SCRAMBLED = 0.5  # of a MAF's batch
+_SECTOR = 5  # beams that are scrambled alike
+_CHECK_EVERY = 50  # steps
 _threads = threading.local()  # a Dask worker may run jobs side by side
 
 LogLikelihood = Callable[[Any, torch.Tensor, torch.Tensor], torch.Tensor]
@@ -52,11 +54,13 @@ def train_maf(
     with _opened(flow, random) as module:
         optimiser, best, best_score = _Adam(module), flow, -math.inf
         for step in range(1, steps + 1):
-            loss = -maf_log_likelihood(module, *_batch(observed, _MAF_BATCH, random)).mean()
+            contexts, goals = _batch(observed, _MAF_BATCH, random)
+            _scramble_scans(contexts.numpy()[: round(_SCRAMBLED * _MAF_BATCH)], random)
+            loss = -maf_log_likelihood(module, contexts, goals).mean()
             optimiser.descend(loss, learning_rate * min(step / 10, 2 * (1 - (step - 1) / steps), 1.0))
             if step % _CHECK_EVERY == 0 or step == steps:
                 with torch.no_grad():
-                    score = float(maf_log_likelihood(module, *map(torch.tensor, held_out)).mean())
+                    score = float(maf_log_likelihood(module, *map(_tensor, held_out)).mean())
                 if score > best_score:
                     best, best_score = _export(module, best), score
         return best
@@ -129,7 +133,20 @@ def _export(module: Any, fallback: Flow) -> Flow:
 
 def _batch(pairs: Pairs, size: int, random: np.random.Generator) -> tuple[torch.Tensor, torch.Tensor]:
     rows = random.integers(len(pairs.goals), size=size)
-    return torch.tensor(pairs.contexts[rows]), torch.tensor(pairs.goals[rows])
+    return _tensor(pairs.contexts[rows]), _tensor(pairs.goals[rows])
+
+
+def _tensor(values: Array) -> torch.Tensor:
+    return torch.from_numpy(values.astype(np.float32))
+
+
+def _scramble_scans(contexts: Array, random: np.random.Generator) -> None:
+    """Give each row another's scan, distorted. A MAF so learns to ignore a scan that is unlike any it has seen."""
+    count, beams = len(contexts), CONTEXT - 1
+    stretch = random.normal(0.2, 0.5, (count, 1)) + random.normal(0.0, 0.5, (count, beams // _SECTOR))
+    contexts[:, :beams] = np.minimum(
+        contexts[random.permutation(count), :beams] * np.exp(stretch).repeat(_SECTOR, 1), 1
+    )
 
 
 class _Adam:

@@ -11,7 +11,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
 from f0_train.aadapt.checkpoint import Run
 
-_STEPS_IN_A_RACE = {"iaf": 8, "maf": 12}  # steps of Adam that take about as long as a race
+_STEPS_IN_A_RACE = {"iaf": 5, "maf": 8}  # steps of Adam that take about as long as a race
 
 
 class Meter:
@@ -25,13 +25,13 @@ class Meter:
             "first_particle": tracks,
             "visit": settings.rounds * (settings.proposals * tracks + training),
             "race_trials": settings.trials * tracks,
-            "observe": settings.maf_races,
+            "observe": 0.6 * settings.prototypes,
             "fit_maf": settings.maf_steps / _STEPS_IN_A_RACE["maf"],
         }
         start = settings.levels * settings.members * self._costs["first_particle"]
         iteration = settings.levels * settings.visits * self._costs["visit"]
-        finish = settings.members * self._costs["race_trials"] + self._costs["fit_maf"]
-        finish += settings.prototypes * (self._costs["observe"] + self._costs["fit_maf"])
+        finish = settings.members * self._costs["race_trials"] + (settings.prototypes + 1) * self._costs["fit_maf"]
+        finish += (settings.maf_races + settings.maf_tracks) * self._costs["observe"]
         self._total = start + settings.iterations * iteration + finish
         self._done = start + run.iteration * iteration if run.members() else 0.0
         self._timed_from: tuple[float, float] | None = None

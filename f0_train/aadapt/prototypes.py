@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from f0_agents.formulazero import Flow, Member, Population
+from f0_agents.formulazero import Flow, Member, Population, self_play
 from f0_agents.formulazero.selfplay import Pairs
+from f0_gym import generate_track
 from f0_gym.toolkit import Array, load_arrays, save_arrays
 from f0_train.aadapt.checkpoint import Run
 from f0_train.aadapt.dpp import sample_dpp, similarity
@@ -18,7 +19,10 @@ from f0_train.aadapt.sampler import RunJobs, Stream, draw_seed, stream
 
 _KIND, _VERSION = "AAdaPT notes", 1
 _SUBSTEPS = 2  # physics steps an action. Coarser steps are cheaper, but change how a car looks to an observer
-_HELD_OUT = 0.2  # of a prototype's races
+SHARED_STEPS = 3  # the MAF of all takes this many times the steps and the learning rate of a prototype's own
+_HOLD_OUT_EVERY = 7  # races
+_MOST_ROWS, _MOST_HELD_OUT = 40_000, 2000  # which keeps a job under the 10 MB at which Dask complains
+_WIDTHS, _LENGTH_PER_WIDTH, _EXTRA_LENGTHS = (1.6, 5.0), 5.0, (14.0, 28.0)  # of generated tracks, in m
 
 
 class Notes:
@@ -59,15 +63,23 @@ def race_trials(racing: Racing, member: Member) -> Array:
     return np.array([racing.evaluate(member.weights, member.iaf, seed, math.inf)[0] for seed in seeds])
 
 
-def observe(racing: Racing, member: Member, random: np.random.Generator) -> list[Array]:
-    """What an observer recovers from a member's races: contexts and goals to train on, then those to hold out."""
-    count = racing.settings.maf_races
-    races = [
-        racing.race(member, index % racing.track_count, draw_seed(random), record=["observed"], substeps=_SUBSTEPS).observed
-        for index in range(count)
-    ]
-    held_out = math.ceil(_HELD_OUT * count)
-    return [*join_pairs(races[held_out:]), *join_pairs(races[:held_out])]
+def observe(racing: Racing, prototypes: list[Member], number: int) -> list[Pairs]:
+    """What an observer recovers from a race of each prototype, thinned and in float16.
+
+    The first `maf_races` numbers are races on the run's tracks, and each later one is a lap of a generated track.
+    Without those a MAF learns where on its own tracks a prototype drives, and recognises nobody elsewhere.
+    """
+    settings, random = racing.settings, stream(racing.settings.seed, Stream.OBSERVE, number)
+    if number < settings.maf_races:
+        track, laps = racing.tracks[number % len(racing.tracks)], settings.laps
+    else:
+        width, laps = random.uniform(*_WIDTHS), 1
+        length = _LENGTH_PER_WIDTH * width + random.uniform(*_EXTRA_LENGTHS)
+        track = generate_track(draw_seed(random), length=length, width=width, tightness=random.random())
+    seeds = [draw_seed(random) for _ in prototypes]
+    options: dict[str, Any] = {"laps": laps, "samples": settings.samples, "substeps": _SUBSTEPS}
+    races = self_play(prototypes, track, seeds, record=["observed"], vehicle=racing.vehicle, **options)
+    return [Pairs(*(values[::2].astype(np.float16) for values in race.observed)) for race in races]
 
 
 def fit_maf(
@@ -88,16 +100,31 @@ def trace_line(racing: Racing, member: Member) -> Array:
 def _fit_mafs(racing: Racing, prototypes: list[Member], run_jobs: RunJobs, notes: Notes) -> list[Flow]:
     """One MAF is fitted to all, and each prototype's starts from it: errors that they share cancel in a belief."""
     seed, steps, rate = racing.settings.seed, racing.settings.maf_steps, racing.settings.maf_learning_rate
-    races = [(racing, member, stream(seed, Stream.OBSERVE, index)) for index, member in enumerate(prototypes)]
-    arrays = notes.recall("observed", lambda: [array for part in run_jobs(observe, races) for array in part])
+    arrays = notes.recall("observed", lambda: _gather(racing, prototypes, run_jobs))
     observed, held_out = (list(map(Pairs, arrays[first::4], arrays[first + 1 :: 4])) for first in (0, 2))
-    together = Flow(), join_pairs(observed), join_pairs(held_out), 2 * steps, rate, stream(seed, Stream.MAF)
+    pooled = _thin(join_pairs(observed), _MOST_ROWS), _thin(join_pairs(held_out), _MOST_HELD_OUT)
+    together = Flow(), *pooled, SHARED_STEPS * steps, rate, stream(seed, Stream.MAF)
     shared = Flow(notes.recall("shared", lambda: run_jobs(fit_maf, [together]))[0])
     fits = [
-        (shared, *data, steps, rate, stream(seed, Stream.MAF, index))
+        (shared, *data, steps, rate / SHARED_STEPS, stream(seed, Stream.MAF, index))
         for index, data in enumerate(zip(observed, held_out, strict=True))
     ]
     return [Flow(parameters) for parameters in notes.recall("mafs", lambda: run_jobs(fit_maf, fits))]
+
+
+def _gather(racing: Racing, prototypes: list[Member], run_jobs: RunJobs) -> list[Array]:
+    """For each prototype in turn: contexts and goals to train on, then those to hold out."""
+    count = racing.settings.maf_races + racing.settings.maf_tracks
+    arrays: list[Array] = []
+    for races in zip(*run_jobs(observe, [(racing, prototypes, number) for number in range(count)]), strict=True):
+        kept = (race for number, race in enumerate(races) if number % _HOLD_OUT_EVERY)
+        arrays += [*_thin(join_pairs(kept), _MOST_ROWS), *_thin(join_pairs(races[::_HOLD_OUT_EVERY]), _MOST_HELD_OUT)]
+    return arrays
+
+
+def _thin(pairs: Pairs, most: int) -> Pairs:
+    rows = np.linspace(0, len(pairs.goals) - 1, min(len(pairs.goals), most)).astype(int)
+    return Pairs(pairs.contexts[rows], pairs.goals[rows])
 
 
 def _summary(scores: Array, racing: Racing) -> dict[str, Any]:

@@ -27,11 +27,11 @@ class Racing:
     dimensions = len(COSTS)
 
     def __init__(self, tracks: Sequence[Track], vehicle: VehicleParams, settings: Settings) -> None:
-        self.settings, self._vehicle = settings, vehicle
+        self.settings, self.vehicle = settings, vehicle
         self._packed = pickle.dumps(tuple(tracks))  # only for the way to a worker, which unpacks them once
         self._pars = [settings.laps * plan_raceline(track, vehicle).lap_time for track in tracks]
-        self._mean_par = sum(self._pars) / len(self._pars)
-        self.crash_score = self._mean_par * max(_max_time(par) / par for par in self._pars)
+        self.scale = sum(self._pars) / len(self._pars)
+        self.crash_score = self.scale * max(_max_time(par) / par for par in self._pars)
 
     def first_model(self) -> Flow:
         return Flow()
@@ -41,13 +41,13 @@ class Racing:
         limit = limit if limit < self.crash_score else math.inf  # or how far a slow car gets would matter
         score, chosen = 0.0, []
         for index, par in enumerate(self._pars):
-            weight = self._mean_par / par / count
+            weight = self.scale / par / count
             race = self.race(member, index, seed, limits=[(limit - score) / weight], record=["chosen"])
             chosen.append(race.chosen)
             if race.gave_up:
                 return math.inf, join_pairs(chosen)
             if race.crashed or race.time >= _max_time(par):
-                return self.crash_score + self._mean_par * (1.0 - (index + race.progress) / count), join_pairs(chosen)
+                return self.crash_score + self.scale * (1.0 - (index + race.progress) / count), join_pairs(chosen)
             score += weight * race.time
         return score, join_pairs(chosen)
 
@@ -61,13 +61,13 @@ class Racing:
         return train_iaf(model, data, random, steps=settings.iaf_steps, **options)
 
     @property
-    def track_count(self) -> int:
-        return len(self._pars)
+    def tracks(self) -> tuple[Track, ...]:
+        return _unpack(self._packed)
 
     def race(self, member: Member, track: int, seed: int, **options: Any) -> SelfPlay:
         """One race on the track with this index. `options` go to `self_play`."""
-        options |= {"laps": self.settings.laps, "samples": self.settings.samples, "vehicle": self._vehicle}
-        return self_play([member], _unpack(self._packed)[track], [seed], **options)[0]
+        options |= {"laps": self.settings.laps, "samples": self.settings.samples, "vehicle": self.vehicle}
+        return self_play([member], self.tracks[track], [seed], **options)[0]
 
 
 def join_pairs(parts: Iterable[Pairs]) -> Pairs:

@@ -32,6 +32,10 @@ class Objective(Protocol):
     @property
     def dimensions(self) -> int: ...
 
+    @property
+    def scale(self) -> float:
+        """A typical f: the unit in which β is capped."""
+
     def first_model(self) -> Any: ...
 
     def evaluate(self, point: Array, model: Any, seed: int, limit: float) -> tuple[float, Any]:
@@ -89,7 +93,7 @@ def advance(objective: Objective, settings: Settings, state: State, run_jobs: Ru
     """One iteration: anneal, take some members of each level through their rounds, then swap."""
     number, seed, last = state.iteration + 1, settings.seed, state.history[-1]
     target = settings.alpha ** (number / max(settings.levels - 1, 1))
-    betas = moves.anneal(last.scores, last.betas, target, settings.max_beta)
+    betas = moves.anneal(last.scores, last.betas, target, settings.max_beta / objective.scale)
 
     levels, picker = [list(level) for level in state.levels], stream(seed, Stream.PICK, number)
     places = [  # the hottest level comes last, so that its short jobs fill the gaps between workers

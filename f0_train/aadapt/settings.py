@@ -19,7 +19,7 @@ class Settings:
     rounds: int = 2  # V, in a visit
     proposals: int = 5  # in a round
     swaps: int | None = None  # E, in an iteration; None for the paper's count
-    max_beta: float = 40.0  # 1/s
+    max_beta: float = 60.0  # of β times par. Much colder, and all members drive alike
     iaf_steps: int = 4  # of Adam, in a round
     learning_rate: float = 2e-3
     prior_share: float = 0.2  # of the goals that an IAF is fitted to
@@ -28,7 +28,8 @@ class Settings:
     trials: int = 8  # fresh races of each member of the level, at the end
     prototypes: int = 10
     dpp_scale: float = 0.5  # σ
-    maf_races: int = 60  # of each prototype
+    maf_races: int = 60  # of each prototype, on the run's tracks
+    maf_tracks: int = 300  # generated ones, on which each prototype races a lap as well
     maf_steps: int = 1000
     maf_learning_rate: float = 2e-3
     seed: int = 0
@@ -63,7 +64,7 @@ class Settings:
 
 # Settings that are numbers above 0, and the most that each may be. Most others are counts from 1 up.
 _RANGES = {"alpha": 1.0, "max_beta": 1e9, "learning_rate": 1.0, "maf_learning_rate": 1.0, "dpp_scale": 100.0}
-_LEAST = {"iterations": 0, "swaps": 0, "iaf_steps": 0, "maf_steps": 0, "seed": 0, "maf_races": 2}
+_LEAST = {"iterations": 0, "swaps": 0, "iaf_steps": 0, "maf_steps": 0, "maf_tracks": 0, "seed": 0, "maf_races": 2}
 _MOST = {"levels": 100, "members": 2000, "samples": 10_000}
 _WITHIN_A_LEVEL = ("visits", "prototypes")
 
@@ -79,8 +80,11 @@ PRESETS = {
         trials=1,
         prototypes=3,
         maf_races=2,
+        maf_tracks=1,
         maf_steps=10,
     ),
-    "quick": Settings(members=16, iterations=16, alpha=0.6, visits=2, trials=4, maf_races=16, maf_steps=300),
+    "quick": Settings(
+        members=24, iterations=16, alpha=0.6, visits=3, trials=4, maf_races=20, maf_tracks=64, maf_steps=250
+    ),
     "paper": Settings(),
 }

@@ -66,7 +66,7 @@ def test_a_trained_maf_nears_the_true_density_with_or_without_torch():
     with torch.no_grad():
         expected = flows.maf_log_likelihood(flows.to_zuko(maf), *map(torch.tensor, fresh))
     np.testing.assert_allclose(found, expected, atol=2e-3)
-    assert np.mean(found) == pytest.approx(-3 * np.log(2 * np.pi * np.e * 0.25), abs=0.4)
+    assert np.mean(found) == pytest.approx(-3 * np.log(2 * np.pi * np.e * 0.25), abs=0.6)
 
 
 def test_a_wild_learning_rate_still_gives_a_flow():

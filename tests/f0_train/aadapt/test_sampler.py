@@ -12,6 +12,8 @@ from f0_train.aadapt import Settings, sampler
 class Known:
     """An objective whose model counts the times that it was trained."""
 
+    scale = 1.0
+
     def __init__(self, function, dimensions=3, stops_early=True):
         self.function, self.dimensions, self.stops_early, self.evaluations = function, dimensions, stops_early, 0
 
