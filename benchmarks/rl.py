@@ -1,8 +1,8 @@
 """How quickly Stable-Baselines3 learns here, and how well the shipped `ppo` drives.
 
-python benchmarks/rl.py learn OUT [--seeds N]    train on hall; OUT is resumed, and gets curves.png
-python benchmarks/rl.py laps MAPS                single laps on other teams' maps
-python benchmarks/rl.py conditions               other cars, LIDARs, periods and traffic, on generated tracks
+python benchmarks/rl.py learn OUT     train on hall; OUT is resumed, and gets curves.png
+python benchmarks/rl.py laps MAPS     single laps on other teams' maps
+python benchmarks/rl.py conditions    other cars, LIDARs, periods and traffic, on generated tracks
 """
 
 import argparse
@@ -26,6 +26,7 @@ from f0_gym.track.names import built_in_tracks
 PUBLISHED = {"aut": 19.94, "esp": 46.37, "gbr": 40.22, "mco": 34.93}
 VEHICLES = ("f1tenth", "formulazero")
 FIRST_SEED = 10_000  # of races and tracks; no training or choice of checkpoint has seen them
+SEEDS = {"ppo": 3, "sac": 2, "td3": 2, "plain": 2}
 PLAIN_STEPS = 40_960
 CONDITIONS: dict[str, dict[str, Any]] = {
     "The default car and LIDAR": {},
@@ -69,12 +70,12 @@ def learn_plain(seed: int) -> tuple[Any, dict[str, Any]]:
     return model, {"steps": PLAIN_STEPS, "cpu_seconds": time.process_time() - began}
 
 
-def learn(out: Path, seeds: int) -> None:
+def learn(out: Path) -> None:
     from f0_train.rl import export_policy, train
 
     hall, curves = f0_gym.load_track("hall"), {}
     print("| Trainer | Seed | Steps | CPU (s) | In the env | Laps of 100 | Lap (s) |\n|---|---|---|---|---|---|---|")
-    for algo in ("ppo", "sac", "td3", "plain"):
+    for algo, seeds in SEEDS.items():
         for seed in range(seeds):
             run = out / f"{algo}-{seed}"
             if algo == "plain":
@@ -154,7 +155,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("what", choices=["learn", "laps", "conditions"])
     parser.add_argument("folder", type=Path, nargs="?", help="OUT, or MAPS with its expected.csv")
-    parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--agent", default="ppo")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")  # some maps name a stale image
@@ -163,7 +163,7 @@ def main() -> None:
     elif arguments.folder is None:
         parser.error(f"{arguments.what} needs a folder")
     elif arguments.what == "learn":
-        learn(arguments.folder, arguments.seeds)
+        learn(arguments.folder)
     else:
         laps(arguments.folder, f0_agents.make(arguments.agent))
 

@@ -24,11 +24,15 @@ def rl_command(
     steps: Annotated[int | None, _option("Env steps in all. Raise it to train a finished run further.")] = None,
     envs: Annotated[int | None, _option("Cars that learn at once.")] = None,
     seed: Annotated[int | None, _option("The same seed gives the same policy.")] = None,
-    track: Annotated[list[str] | None, _option("hall by default. Repeat it to draw one for each episode.")] = None,
+    track: Annotated[
+        list[str] | None, _option("hall by default. Repeat it to draw one for each episode.", "TRACK")
+    ] = None,
     random_tracks: Annotated[int | None, _option("Also draw from this many generated tracks.")] = None,
     opponents: Annotated[list[str] | None, _option("A driver to race against; repeat it for more.", "AGENT")] = None,
     cars: Annotated[int | None, _option("Self-play: the cars in a race, which share the policy.")] = None,
-    vehicle: Annotated[list[str] | None, _option("A preset or file for all cars; or repeat it for each.")] = None,
+    vehicle: Annotated[
+        list[str] | None, _option("A preset or file for all cars; or repeat it for each.", "VEHICLE")
+    ] = None,
     max_speed: Annotated[float | None, _option("m/s at action +1; 8 by default.")] = None,
     randomize: Annotated[
         list[str] | None,
