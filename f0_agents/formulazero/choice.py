@@ -12,12 +12,17 @@ from f0_agents.formulazero.goals import Candidates
 from f0_agents.formulazero.robust import worst_expectation
 from f0_gym.toolkit import Array, kernel, wrap
 
-IGNORED, EXTRAPOLATED, PLANNED = range(3)  # the kinds of motion in a forecast
+# The kinds of motion in a forecast. MODELLED is the extrapolation of a car for which prototypes have planned as well.
+IGNORED, EXTRAPOLATED, MODELLED, PLANNED = range(4)
 _SAFE_GAP = 0.12  # m from an extrapolated car, below which a candidate is unsafe
 _HEADWAY = 0.05  # s kept behind a car on top of that, as it may brake before the next plan
-_WISHED_GAP = 0.45  # m from a prototype's plan, below which a candidate pays
-_CONFLICT_COST = 4.0  # for each unit of threat from such a plan
+_REFLEX = 0.3  # s, on top of the time to shed the closing speed. What a modelled car does later is left to the belief
+_WISHED_GAP = 0.25  # m from a prototype's plan, below which a candidate pays
+_CONFLICT_COST = 15.0  # for each unit of threat from such a plan
+_MOST_CONFLICT = 4.0  # without a limit, one draw would veto a goal whatever the robustness
+_PLAN_HORIZON = 1.5  # times that of an extrapolation
 _HORIZON_SPEED = 6.0  # m/s, above which the horizon of a threat grows with the time that it takes to slow down
+_URGENCY = 0.3 / (0.3 + TICK * np.arange(LONG)) ** 2  # of a threat at each tick
 _HAZARD_COST = 1e4  # so that among unsafe candidates the hazard decides
 
 
@@ -66,10 +71,10 @@ def _meet(
     """Fill `against` with each candidate's cost against each motion, and add to `hazards`."""
     short, long, lag = PATH_COSTS, PATH_COSTS + 1, PATH_COSTS + 2
     for index in range(len(forecast.motions)):
-        if forecast.kinds[index] == IGNORED:
+        kind, other, least_lag = forecast.kinds[index], forecast.motions[index], math.inf
+        if kind == IGNORED:
             continue
-        other, least_lag = forecast.motions[index], math.inf
-        headway = _HEADWAY * (other[1].s - other[0].s) / TICK
+        headway = _HEADWAY * _speed(other)
         for row in range(len(hazards)):
             if hazards[row] == math.inf:
                 continue
@@ -83,25 +88,33 @@ def _meet(
                 + weights[long] / SPREADS[long] * costs.closeness_long(gaps)
                 + lagging
             )
-            if forecast.kinds[index] == PLANNED:
-                against[row, index] += _CONFLICT_COST * _threat(course, own, other, gaps, _WISHED_GAP)
-            else:
-                hazards[row] += _threat(course, own, other, gaps, _SAFE_GAP)
+            ticks = min(max(int(SHORT * _speed(own) / _HORIZON_SPEED), SHORT), LONG)
+            if kind != EXTRAPOLATED:
+                threat = _threat(course, own, other, gaps, _WISHED_GAP, min(int(_PLAN_HORIZON * ticks), LONG))
+                against[row, index] += min(_CONFLICT_COST * threat, _MOST_CONFLICT)
+            if kind == MODELLED:
+                closing = max(_speed(own) - _speed(other), 0.0)
+                ticks = min(int((_REFLEX + closing / course.limits.grip) / TICK + 0.5), ticks)
+            if kind != PLANNED:
+                hazards[row] += _threat(course, own, other, gaps, _SAFE_GAP, ticks)
         # Lag that no candidate can avoid would make the fastest prototype the worst case, though it is the safest.
         for row in range(len(hazards)):
             against[row, index] -= least_lag
 
 
+@kernel(allocates=False, inline=True)
+def _speed(motion: Array) -> float:
+    return (motion[1].s - motion[0].s) / TICK
+
+
 @kernel(allocates=False)
-def _threat(course: Course, own: Array, other: Array, gaps: Array, margin: float) -> float:
-    """0 if the cars stay `margin` apart; otherwise more, the deeper and sooner they meet."""
+def _threat(course: Course, own: Array, other: Array, gaps: Array, margin: float, ticks: int) -> float:
+    """0 if the cars stay `margin` apart for so many `ticks`; otherwise more, the deeper and sooner they meet."""
     # Looking as far for a car that follows would mean giving way to it. One that is drawing alongside is given room.
     lead = wrap(own[0].s - other[0].s, course.frame.length) - 2.0 * course.car.half_length
     beside = abs((own[0].y - other[0].y) * other[0].cos - (own[0].x - other[0].x) * other[0].sin)
     follows = lead > (0.0 if beside < 2.0 * course.car.half_width else 1.0)
-    speed = (own[1].s - own[0].s) / TICK
     threat = 0.0
-    for tick in range(SHORT // 2 if follows else min(max(int(SHORT * speed / _HORIZON_SPEED), SHORT), LONG)):
-        depth = max(margin - gaps[tick], 0.0) + 3.0 * max(-gaps[tick], 0.0)
-        threat += 0.3 * depth / (0.3 + tick * TICK) ** 2
+    for tick in range(min(ticks, SHORT // 2) if follows else ticks):
+        threat += _URGENCY[tick] * (max(margin - gaps[tick], 0.0) + 3.0 * max(-gaps[tick], 0.0))
     return threat * (0.3 if follows else 1.0)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from f0_agents.formulazero.bandit import Exp3
-from f0_agents.formulazero.choice import EXTRAPOLATED, IGNORED, PLANNED, Forecast, choose
+from f0_agents.formulazero.choice import EXTRAPOLATED, IGNORED, MODELLED, PLANNED, Forecast, choose
 from f0_agents.formulazero.context import ON_TRACK
 from f0_agents.formulazero.costs import LONG, POSE
 from f0_agents.formulazero.course import Course, Seat
@@ -19,10 +19,11 @@ from f0_agents.formulazero.population import Member
 from f0_agents.formulazero.style import style_of
 from f0_gym.toolkit import Array
 
-_MODELLED = 2  # the most opponents for which prototypes plan; any others are extrapolated
+_MOST_MODELLED = 2  # the most opponents for which prototypes plan; any others are extrapolated
 _NEAR, _NEAR_TIME = 4.0, 1.0  # m and s: a car further off along the track than this cannot be met within the horizon
 _LOSS_RANGE = 4.0  # nats below the likeliest prototype at which a loss reaches 1
-_STEP = 0.3  # 2.5 times that of Proposition 2 for 150 plans
+# The step starts at 7.5 times that of Proposition 2 for 150 plans, as a pass cannot wait. It falls, to steady a belief.
+_FIRST_STEP, _LAST_STEP, _STEP_DECAY = 0.9, 0.2, 0.975
 _SHARE = 0.002  # of the belief, spread evenly at each plan
 
 
@@ -31,7 +32,7 @@ class Opponent:
 
     def __init__(self, course: Course, prototypes: Sequence[Member], arms: int, random: np.random.Generator) -> None:
         self.observer = Observer(course)
-        self.bandit = Exp3(max(len(prototypes), 1), max(arms, 1), step=_STEP, share=_SHARE, seed=random)
+        self.bandit = Exp3(max(len(prototypes), 1), max(arms, 1), step=_FIRST_STEP, share=_SHARE, seed=random)
         self._prototypes = prototypes
 
     def losses(self, judged: list[int]) -> list[float] | None:
@@ -54,6 +55,7 @@ class Opponent:
             self.bandit.update_all(losses)
         else:
             self.bandit.update(drawn, losses)
+        self.bandit.step = _LAST_STEP + _STEP_DECAY * (self.bandit.step - _LAST_STEP)
 
 
 class Forecaster:
@@ -77,7 +79,7 @@ class Forecaster:
         self._lay_out, self._choose = pin(lay_out), pin(choose)
         self._styles = [style_of(prototype.weights) for prototype in prototypes]
         self._candidates = make_candidates(fresh_goals(samples) if arms else 0)
-        rows = others + _MODELLED * min(arms, len(prototypes))
+        rows = others + _MOST_MODELLED * min(arms, len(prototypes))
         self._motions, self._kinds = np.zeros((rows, LONG), POSE), np.zeros(rows, np.int64)
         self._drawn = np.zeros((others, max(arms, 1)), np.int64)
         self._mirror = Observer(course)  # of our own car, as they see it
@@ -110,8 +112,9 @@ class Forecaster:
             is_near = distance < _NEAR + _NEAR_TIME * max(seat.speed, theirs.speed)
             if is_near or not count:
                 self._kinds[index], self._drawn[count] = EXTRAPOLATED, index
-                if drawn is not None and context is not None and is_near and count < _MODELLED:
+                if drawn is not None and context is not None and is_near and count < _MOST_MODELLED:
                     self._let_plan(theirs, context, drawn, self._drawn[count])
+                    self._kinds[index] = MODELLED
                 count += 1
         return Forecast(self._motions, self._kinds, self._drawn[:count])
 

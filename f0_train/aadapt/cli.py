@@ -36,6 +36,7 @@ def aadapt_command(
     laps: Annotated[Count, Option(help="Laps in a race.")] = None,
     samples: Annotated[Count, Option(help="Goals drawn in a plan.")] = None,
     trials: Annotated[Count, Option(help="Fresh races of each member, to find the best.")] = None,
+    polish: Annotated[Count, Option(help="Generations in which the best member is made faster.")] = None,
     prototypes: Annotated[Count, Option(help="Prototypes to draw.")] = None,
     dpp_scale: Annotated[Number, Option(help="The length scale of the DPP's kernel.")] = None,
     maf_races: Annotated[Count, Option(help="Races on the run's tracks from which a MAF learns.")] = None,

@@ -1,6 +1,7 @@
 """From a level to a population: its best member, prototypes that differ, and a MAF by which to recognise each."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from pathlib import Path
@@ -10,11 +11,11 @@ import numpy as np
 
 from f0_agents.formulazero import Flow, Member, Population, self_play
 from f0_agents.formulazero.selfplay import Pairs
-from f0_gym import generate_track
 from f0_gym.toolkit import Array, load_arrays, save_arrays
+from f0_train.aadapt.champion import polish_once
 from f0_train.aadapt.checkpoint import Run
 from f0_train.aadapt.dpp import sample_dpp, similarity
-from f0_train.aadapt.racing import Racing, join_pairs
+from f0_train.aadapt.racing import Racing, draw_track, join_pairs
 from f0_train.aadapt.sampler import RunJobs, Stream, draw_seed, stream
 
 _KIND, _VERSION = "AAdaPT notes", 1
@@ -22,7 +23,7 @@ _SUBSTEPS = 2  # physics steps an action. Coarser steps are cheaper, but change 
 SHARED_STEPS = 3  # the MAF of all takes this many times the steps and the learning rate of a prototype's own
 _HOLD_OUT_EVERY = 7  # races
 _MOST_ROWS, _MOST_HELD_OUT = 40_000, 2000  # which keeps a job under the 10 MB at which Dask complains
-_WIDTHS, _LENGTH_PER_WIDTH, _EXTRA_LENGTHS = (1.6, 5.0), 5.0, (14.0, 28.0)  # of generated tracks, in m
+_NOTE_EVERY = 20  # generations of polish
 
 
 class Notes:
@@ -42,18 +43,19 @@ class Notes:
 
 
 def draw_population(racing: Racing, run: Run, level: int, run_jobs: RunJobs, notes: Notes) -> Population:
-    """Member 0 is the level's best in fresh races, and the others are its prototypes."""
+    """Member 0 is the level's best in fresh races, polished, and the others are its prototypes."""
     settings, members = run.settings, run.members(level)
     jobs = [(racing, member) for member in members]
     trials = np.array(notes.recall("trials", lambda: run_jobs(race_trials, jobs)))
-    best = int(trials.mean(axis=1).argmin())
+    best = _polish(racing, members[trials.mean(axis=1).argmin()], run_jobs, notes)
+    results = [run_jobs(race_trials, [(racing, best)])[0]]
     kernel = similarity(np.array([member.weights for member in members]), settings.dpp_scale)
     drawn = sample_dpp(kernel, settings.prototypes, stream(settings.seed, Stream.DPP, level))
     mafs = _fit_mafs(racing, [members[index] for index in drawn], run_jobs, notes)
     prototypes = [dataclasses.replace(members[index], maf=maf) for index, maf in zip(drawn, mafs, strict=True)]
     details = {"settings": vars(settings), "tracks": run.tracks, "level": level}
-    details |= _summary(trials, racing) | {"members": [_summary(trials[index], racing) for index in (best, *drawn)]}
-    return Population([members[best], *prototypes], range(1, len(prototypes) + 1), best=0, details=details)
+    details |= _summary(trials, racing) | {"members": [_summary(row, racing) for row in (*results, *trials[drawn])]}
+    return Population([best, *prototypes], range(1, len(prototypes) + 1), best=0, details=details)
 
 
 def race_trials(racing: Racing, member: Member) -> Array:
@@ -73,9 +75,7 @@ def observe(racing: Racing, prototypes: list[Member], number: int) -> list[Pairs
     if number < settings.maf_races:
         track, laps = racing.tracks[number % len(racing.tracks)], settings.laps
     else:
-        width, laps = random.uniform(*_WIDTHS), 1
-        length = _LENGTH_PER_WIDTH * width + random.uniform(*_EXTRA_LENGTHS)
-        track = generate_track(draw_seed(random), length=length, width=width, tightness=random.random())
+        track, laps = draw_track(random), 1
     seeds = [draw_seed(random) for _ in prototypes]
     options: dict[str, Any] = {"laps": laps, "samples": settings.samples, "substeps": _SUBSTEPS}
     races = self_play(prototypes, track, seeds, record=["observed"], vehicle=racing.vehicle, **options)
@@ -95,6 +95,18 @@ def fit_maf(
 def trace_line(racing: Racing, member: Member) -> Array:
     """A member's x, y and speed (N, 3) through a race on the first track."""
     return racing.race(member, 0, racing.settings.seed, record=["trail"]).trail
+
+
+def _polish(racing: Racing, member: Member, run_jobs: RunJobs, notes: Notes) -> Member:
+    def work(member: Member, first: int) -> list[Array]:
+        for generation in range(first, min(first + _NOTE_EVERY, racing.settings.polish)):
+            member = polish_once(racing, member, generation, run_jobs)
+        return [member.weights, member.iaf.parameters]
+
+    for first in range(0, racing.settings.polish, _NOTE_EVERY):
+        weights, parameters = notes.recall(f"polish {first}", functools.partial(work, member, first))
+        member = Member(weights, Flow(parameters))
+    return member
 
 
 def _fit_mafs(racing: Racing, prototypes: list[Member], run_jobs: RunJobs, notes: Notes) -> list[Flow]:

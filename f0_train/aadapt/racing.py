@@ -10,11 +10,13 @@ import numpy as np
 
 from f0_agents.formulazero import COSTS, Flow, Member, SelfPlay, self_play
 from f0_agents.formulazero.selfplay import Pairs
-from f0_gym import Track, VehicleParams, plan_raceline
+from f0_gym import Track, VehicleParams, generate_track, plan_raceline
 from f0_gym.toolkit import Array
+from f0_train.aadapt.sampler import draw_seed
 from f0_train.aadapt.settings import Settings
 
 _TIME_OUT = (5.0, 3.0)  # s, and multiples of par
+_WIDTHS, _LENGTH_PER_WIDTH, _EXTRA_LENGTHS = (1.6, 5.0), 5.0, (14.0, 28.0)  # of generated tracks, in m
 
 
 class Racing:
@@ -68,6 +70,13 @@ class Racing:
         """One race on the track with this index. `options` go to `self_play`."""
         options |= {"laps": self.settings.laps, "samples": self.settings.samples, "vehicle": self.vehicle}
         return self_play([member], self.tracks[track], [seed], **options)[0]
+
+
+def draw_track(random: np.random.Generator) -> Track:
+    """A short generated track, of any width and tightness."""
+    width = random.uniform(*_WIDTHS)
+    length = _LENGTH_PER_WIDTH * width + random.uniform(*_EXTRA_LENGTHS)
+    return generate_track(draw_seed(random), length=length, width=width, tightness=random.random())
 
 
 def join_pairs(parts: Iterable[Pairs]) -> Pairs:

@@ -26,6 +26,7 @@ class Settings:
     laps: int = 2
     samples: int = 50  # goals in a plan
     trials: int = 8  # fresh races of each member of the level, at the end
+    polish: int = 160  # generations of variants of the best member
     prototypes: int = 10
     dpp_scale: float = 0.5  # σ
     maf_races: int = 60  # of each prototype, on the run's tracks
@@ -64,7 +65,8 @@ class Settings:
 
 # Settings that are numbers above 0, and the most that each may be. Most others are counts from 1 up.
 _RANGES = {"alpha": 1.0, "max_beta": 1e9, "learning_rate": 1.0, "maf_learning_rate": 1.0, "dpp_scale": 100.0}
-_LEAST = {"iterations": 0, "swaps": 0, "iaf_steps": 0, "maf_steps": 0, "maf_tracks": 0, "seed": 0, "maf_races": 2}
+_LEAST = dict.fromkeys(("iterations", "swaps", "iaf_steps", "polish", "maf_steps", "maf_tracks", "seed"), 0)
+_LEAST["maf_races"] = 2
 _MOST = {"levels": 100, "members": 2000, "samples": 10_000}
 _WITHIN_A_LEVEL = ("visits", "prototypes")
 
@@ -78,13 +80,14 @@ PRESETS = {
         proposals=2,
         laps=1,
         trials=1,
+        polish=2,
         prototypes=3,
         maf_races=2,
         maf_tracks=1,
         maf_steps=10,
     ),
     "quick": Settings(
-        members=24, iterations=16, alpha=0.6, visits=3, trials=4, maf_races=20, maf_tracks=64, maf_steps=250
+        members=24, iterations=16, alpha=0.6, visits=3, trials=4, polish=40, maf_races=20, maf_tracks=64, maf_steps=250
     ),
     "paper": Settings(),
 }

@@ -113,7 +113,7 @@ def _finish(racing: Racing, run: Run, level: int, track: Track, path: Path, mete
     from f0_train.aadapt.plots import plot_prototypes
 
     meter.begin("prototypes")
-    meter.say(f"racing level {level} afresh, and learning to recognise {run.settings.prototypes} prototypes")
+    meter.say(f"polishing the best of level {level}, and learning to recognise {run.settings.prototypes} prototypes")
     notes = path.with_name(path.name.replace("population", "notes"))
     population = draw_population(racing, run, level, meter.run_jobs, Notes(notes))
     trails = meter.run_jobs(trace_line, [(racing, population.members[index]) for index in population.prototypes])

@@ -14,7 +14,7 @@ from f0_train.experiments.findings import Column, Findings, Panel, Series, Table
 from f0_train.experiments.study import Study, announce
 
 _LINES = "annealing-prototypes.png"
-_UNRECOGNISED = {"maf_races": 2, "maf_steps": 0}  # prototypes that are only drawn need no MAF
+_UNRECOGNISED = {"maf_races": 2, "maf_tracks": 0, "maf_steps": 0, "polish": 0}  # for prototypes that are only drawn
 _TINY = {"members": 2, "iterations": 2, "rounds": 1, "proposals": 1, "iaf_steps": 0, **_UNRECOGNISED}
 _COLUMNS = [
     Column("alpha", "α", "g"),

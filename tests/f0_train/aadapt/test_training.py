@@ -21,7 +21,7 @@ pytest.importorskip("zuko")
 pytest.importorskip("matplotlib")
 
 TINY = {"preset": "smoke", "levels": 2, "members": 2, "iterations": 2, "rounds": 1, "iaf_steps": 1, "maf_steps": 2}
-TINY |= {"maf_tracks": 0}
+TINY |= {"maf_tracks": 0, "polish": 1}
 RESULTS = ("checkpoint.safetensors", "population.safetensors")
 
 

@@ -1,0 +1,69 @@
+"""Polish a level's best member into the one that drives.
+
+Tempering keeps a level varied, so even its best member is well short of the fastest, and suits only the run's tracks.
+An evolution strategy moves its weights on from there, and its flow goes on learning, on generated tracks as well.
+"""
+
+import functools
+import math
+
+import numpy as np
+from scipy.special import softmax
+
+from f0_agents.formulazero import Member, self_play
+from f0_agents.formulazero.selfplay import Pairs
+from f0_gym import Track
+from f0_gym.toolkit import Array
+from f0_train.aadapt.racing import Racing, draw_track, join_pairs
+from f0_train.aadapt.sampler import RunJobs, Stream, draw_seed, stream
+
+VARIANTS, _KEPT = 16, 6  # of the weights in a generation; the fastest few of them
+VARIANTS_IN_A_JOB = 4
+_FIRST_SPREAD, _LAST_SPREAD = 0.9, 0.4  # of the weights' logarithms
+_LEAST_WEIGHT = 0.004  # so that a cost which no longer matters can come back
+_GENERATED_TRACKS = 16
+_OWN_TRACK_EVERY = 3  # generations
+
+
+def polish_once(racing: Racing, member: Member, generation: int, run_jobs: RunJobs) -> Member:
+    """Race variants of `member` on one track and seed, and move to the mean of the fastest."""
+    settings, random = racing.settings, stream(racing.settings.seed, Stream.POLISH, generation)
+    spread = _FIRST_SPREAD + (_LAST_SPREAD - _FIRST_SPREAD) * generation / settings.polish
+    steps = spread * random.standard_normal((VARIANTS // 2, len(member.weights)))
+    logarithms = np.log(np.maximum(member.weights, _LEAST_WEIGHT)) + np.vstack([steps, -steps])
+    variants, seed = [Member(softmax(row), member.iaf) for row in logarithms], draw_seed(random)
+    jobs = [
+        (racing, variants[first : first + VARIANTS_IN_A_JOB], generation, seed)
+        for first in range(0, VARIANTS, VARIANTS_IN_A_JOB)
+    ]
+    times, chosen = zip(*(race for races in run_jobs(race_variants, jobs) for race in races), strict=True)
+    fastest = [index for index in np.argsort(times, kind="stable")[:_KEPT] if math.isfinite(times[index])]
+    if not fastest:
+        return member
+    weights: Array = softmax(logarithms[fastest].mean(axis=0))
+    lesson = member.iaf, join_pairs(chosen[index] for index in fastest), random
+    return Member(weights, run_jobs(racing.train, [lesson])[0])
+
+
+def race_variants(racing: Racing, variants: list[Member], generation: int, seed: int) -> list[tuple[float, Pairs]]:
+    """Each one's time, which is infinite after a crash, and the goals that it chose."""
+    settings, (turn, rest) = racing.settings, divmod(generation, _OWN_TRACK_EVERY)
+    if rest:
+        track = _generated(settings.seed, (generation - turn) % _GENERATED_TRACKS)
+    else:
+        track = racing.tracks[turn % len(racing.tracks)]
+    races = self_play(
+        variants,
+        track,
+        [seed] * len(variants),
+        record=["chosen"],
+        laps=settings.laps,
+        samples=settings.samples,
+        vehicle=racing.vehicle,
+    )
+    return [(math.inf if race.crashed else race.time, race.chosen) for race in races]
+
+
+@functools.lru_cache(maxsize=_GENERATED_TRACKS)
+def _generated(seed: int, number: int) -> Track:
+    return draw_track(stream(seed, Stream.TRACK, number))
