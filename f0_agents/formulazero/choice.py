@@ -14,10 +14,11 @@ from f0_gym.toolkit import Array, kernel, wrap
 
 # The kinds of motion in a forecast. MODELLED is the extrapolation of a car for which prototypes have planned as well.
 IGNORED, EXTRAPOLATED, MODELLED, PLANNED = range(4)
-_SAFE_GAP = 0.12  # m from an extrapolated car, below which a candidate is unsafe
+_SAFE_GAP = 0.18  # m from an extrapolated car, below which a candidate is unsafe
+_BOLDEST_GAP, _GAP_PER_DOUBT = 0.1, 0.2  # m: from a modelled car it grows to that with the root of robustness
 _HEADWAY = 0.05  # s kept behind a car on top of that, as it may brake before the next plan
-_REFLEX = 0.3  # s, on top of the time to shed the closing speed. What a modelled car does later is left to the belief
-_WISHED_GAP = 0.25  # m from a prototype's plan, below which a candidate pays
+_REFLEX = 0.4  # s, on top of the time to shed the closing speed. What a modelled car does later is left to the belief
+_WISHED_GAP = 0.3  # m from a prototype's plan, below which a candidate pays
 _CONFLICT_COST = 15.0  # for each unit of threat from such a plan
 _MOST_CONFLICT = 4.0  # without a limit, one draw would veto a goal whatever the robustness
 _PLAN_HORIZON = 1.5  # times that of an extrapolation
@@ -40,7 +41,7 @@ def choose(
 ) -> tuple[int, float]:
     """The best row and its hazard: the safe one of least robust cost, or else the least unsafe. -1 if none."""
     hazards, against = candidates.hazards.copy(), np.empty((len(candidates.hazards), len(forecast.motions)))
-    _meet(course, candidates, weights, forecast, hazards, against, np.empty(LONG))
+    _meet(course, candidates, weights, forecast, robustness, hazards, against, np.empty(LONG))
     draws = np.empty(forecast.drawn.shape[1])
     best, best_cost = -1, math.inf
     for row in range(len(hazards)):
@@ -64,12 +65,14 @@ def _meet(
     candidates: Candidates,
     weights: Array,
     forecast: Forecast,
+    robustness: float,
     hazards: Array,
     against: Array,
     gaps: Array,
 ) -> None:
     """Fill `against` with each candidate's cost against each motion, and add to `hazards`."""
     short, long, lag = PATH_COSTS, PATH_COSTS + 1, PATH_COSTS + 2
+    modelled_gap = min(_BOLDEST_GAP + _GAP_PER_DOUBT * math.sqrt(robustness), _SAFE_GAP)
     for index in range(len(forecast.motions)):
         kind, other, least_lag = forecast.kinds[index], forecast.motions[index], math.inf
         if kind == IGNORED:
@@ -93,9 +96,9 @@ def _meet(
                 threat = _threat(course, own, other, gaps, _WISHED_GAP, min(int(_PLAN_HORIZON * ticks), LONG))
                 against[row, index] += min(_CONFLICT_COST * threat, _MOST_CONFLICT)
             if kind == MODELLED:
-                closing = max(_speed(own) - _speed(other), 0.0)
-                ticks = min(int((_REFLEX + closing / course.limits.grip) / TICK + 0.5), ticks)
-            if kind != PLANNED:
+                reflex = _REFLEX + max(_speed(own) - _speed(other), 0.0) / course.limits.grip
+                hazards[row] += _threat(course, own, other, gaps, modelled_gap, min(round(reflex / TICK), ticks))
+            elif kind == EXTRAPOLATED:
                 hazards[row] += _threat(course, own, other, gaps, _SAFE_GAP, ticks)
         # Lag that no candidate can avoid would make the fastest prototype the worst case, though it is the safest.
         for row in range(len(hazards)):

@@ -81,7 +81,9 @@ def _see(
     seat = Seat(*fields)
     mark = mark_at(course, seat.s)
     now.pace, now.inward = speed / mark.speed, seat.d * math.tanh(2.0 * (mark.left - mark.right))
-    extrapolate(course, seat, now.acceleration, motion)
+    # Some drivers pump the throttle. Only a steady gain counts, and half of a sudden loss.
+    lately = (now.acceleration + glimpses[-2].acceleration + glimpses[-3].acceleration) / 3.0
+    extrapolate(course, seat, min(lately, 0.5 * now.acceleration) if seen_before else 0.0, motion)
     return fields
 
 
@@ -115,18 +117,21 @@ def _recover_goal(glimpses: Array, grip: float) -> Array:
 
 @kernel(allocates=False)
 def extrapolate(course: Course, seat: Seat, acceleration: float, motion: Array) -> None:
-    """The motion of a car that keeps its pace, and whose acceleration and drift across the line soon fade."""
+    """The motion of a car that keeps its pace, and whose acceleration, swerve and drift across the line fade."""
     lead = 0.25 if acceleration > 0.0 else 0.4  # s for which the acceleration lasts
     pace = max(seat.speed + lead * acceleration, 0.0) / mark_at(course, seat.s + lead * seat.speed).speed
     astray = seat.heading - place(course.frame, seat.s, 0.0)[2]
     s, d, speed, drift = seat.s, seat.d, seat.speed, seat.speed * math.sin(astray)
-    cos, sin, change = math.cos(astray), math.sin(astray), 1.1 * course.limits.grip * TICK
+    change, bend = 1.1 * course.limits.grip * TICK, mark_at(course, s).curvature
+    swerve = (seat.curvature - bend / max(1.0 - bend * d, 0.5)) * speed * speed * TICK  # m/s of drift gained in a tick
+    swerve = min(max(swerve, -change), change)
     for tick in range(len(motion)):
         wanted = min(pace, 1.25) * mark_at(course, s + speed * TICK).speed
         after = min(max(wanted, speed - change), speed + change)
         s += 0.5 * (speed + after) * TICK / max(1.0 - mark_at(course, s).curvature * d, 0.5)
         d += drift * TICK
-        speed, drift = after, 0.75 * drift
+        speed, swerve = after, 0.6 * swerve
+        drift += swerve - min(max(0.25 * drift, -0.4 * change), 0.4 * change)
         pose = motion[tick]
         pose_beside_line(course, s, d, motion, tick)
         # Blend in from where the car really is, which may be outside the planner's room or askew.
@@ -135,5 +140,9 @@ def extrapolate(course: Course, seat: Seat, acceleration: float, motion: Array) 
             share = 1.0 - travelled / 1.5
             x, y, _ = place(course.frame, s, d)
             pose.x, pose.y = pose.x + share * (x - pose.x), pose.y + share * (y - pose.y)
-            if travelled < 0.5:
-                pose.cos, pose.sin = pose.cos * cos - pose.sin * sin, pose.sin * cos + pose.cos * sin
+        if travelled < 0.5:
+            cos, sin = math.cos(astray), math.sin(astray)
+        else:
+            sin = min(max(drift / max(speed, 1.0), -0.8), 0.8)
+            cos = math.sqrt(1.0 - sin * sin)
+        pose.cos, pose.sin = pose.cos * cos - pose.sin * sin, pose.sin * cos + pose.cos * sin

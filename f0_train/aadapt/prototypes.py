@@ -43,19 +43,20 @@ class Notes:
 
 
 def draw_population(racing: Racing, run: Run, level: int, run_jobs: RunJobs, notes: Notes) -> Population:
-    """Member 0 is the level's best in fresh races, polished, and the others are its prototypes."""
+    """Member 0 is the level's best in fresh races, polished. The prototypes follow, and last that best as it was."""
     settings, members = run.settings, run.members(level)
     jobs = [(racing, member) for member in members]
     trials = np.array(notes.recall("trials", lambda: run_jobs(race_trials, jobs)))
-    best = _polish(racing, members[trials.mean(axis=1).argmin()], run_jobs, notes)
-    results = [run_jobs(race_trials, [(racing, best)])[0]]
+    best = int(trials.mean(axis=1).argmin())
+    champion = _polish(racing, members[best], run_jobs, notes)
     kernel = similarity(np.array([member.weights for member in members]), settings.dpp_scale)
     drawn = sample_dpp(kernel, settings.prototypes, stream(settings.seed, Stream.DPP, level))
     mafs = _fit_mafs(racing, [members[index] for index in drawn], run_jobs, notes)
     prototypes = [dataclasses.replace(members[index], maf=maf) for index, maf in zip(drawn, mafs, strict=True)]
-    details = {"settings": vars(settings), "tracks": run.tracks, "level": level}
-    details |= _summary(trials, racing) | {"members": [_summary(row, racing) for row in (*results, *trials[drawn])]}
-    return Population([best, *prototypes], range(1, len(prototypes) + 1), best=0, details=details)
+    results = [*run_jobs(race_trials, [(racing, champion)]), *trials[drawn], trials[best]]
+    details = {"settings": vars(settings), "tracks": run.tracks, "level": level, "unpolished": len(prototypes) + 1}
+    details |= _summary(trials, racing) | {"members": [_summary(scores, racing) for scores in results]}
+    return Population([champion, *prototypes, members[best]], range(1, len(prototypes) + 1), best=0, details=details)
 
 
 def race_trials(racing: Racing, member: Member) -> Array:
