@@ -26,6 +26,11 @@ class Observer:
         self._contexts: collections.deque[Array | None] = collections.deque(maxlen=_WINDOW + 1)
         self._glimpses = np.zeros(_WINDOW, _GLIMPSE)  # the latest last
 
+    @property
+    def pace(self) -> float:
+        """The car's latest speed, as a share of the line's there."""
+        return float(self._glimpses["pace"][-1])
+
     def lose(self) -> None:
         """The car was not seen this time."""
         self._contexts.clear()

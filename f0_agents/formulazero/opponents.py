@@ -21,6 +21,7 @@ from f0_gym.toolkit import Array
 
 _MOST_MODELLED = 2  # the most opponents for which prototypes plan; any others are extrapolated
 _NEAR, _NEAR_TIME = 4.0, 1.0  # m and s: a car further off along the track than this cannot be met within the horizon
+_RACING = 0.5  # of the line's speed. No prototype foresees that a car slower than this stays so
 _LOSS_RANGE = 4.0  # nats below the likeliest prototype at which a loss reaches 1
 # The step starts at 7.5 times that of Proposition 2 for 150 plans, as a pass cannot wait. It falls, to steady a belief.
 _FIRST_STEP, _LAST_STEP, _STEP_DECAY = 0.9, 0.2, 0.975
@@ -114,7 +115,7 @@ class Forecaster:
                 self._kinds[index], self._drawn[count] = EXTRAPOLATED, index
                 if drawn is not None and context is not None and is_near and count < _MOST_MODELLED:
                     self._let_plan(theirs, context, drawn, self._drawn[count])
-                    self._kinds[index] = MODELLED
+                    self._kinds[index] = MODELLED if self.opponents[index].observer.pace > _RACING else EXTRAPOLATED
                 count += 1
         return Forecast(self._motions, self._kinds, self._drawn[:count])
 

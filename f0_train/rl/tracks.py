@@ -10,6 +10,8 @@ from f0_gym.toolkit import Array
 from f0_train.rl.settings import Settings
 
 _HELD_OUT = 25  # generated tracks, at most
+_POINTED_SHARE = 0.35
+_CELL, _STEP = 0.05, 0.04  # m: of a pointed track's map, and between the points of its outline
 _SURROUND = 5.0  # m added around a map, to make room for rooms
 _ROOM_SPACING = 7.0  # m of track for each room
 _SHORTCUT = 2.5  # m; a wall stays wherever its two sides are further apart than this along the track
@@ -25,6 +27,8 @@ def split_tracks(settings: Settings) -> tuple[list[Track], list[Track]]:
 
 def _draw_track(rng: np.random.Generator) -> Track:
     width = math.exp(rng.uniform(math.log(1.2), math.log(4.5)))  # m; narrow tracks have more to teach
+    if rng.random() < _POINTED_SHARE:
+        return pointed_track(min(max(width, 1.5), 3.2), rng)
     has_obstacles = width > 1.7 and rng.random() < 0.4
     track = generate_track(
         int(rng.integers(2**31)),
@@ -34,6 +38,36 @@ def _draw_track(rng: np.random.Generator) -> Track:
         obstacles=int(rng.integers(1, 4)) if has_obstacles else 0,
     )
     return add_rooms(track, rng) if rng.random() < 0.5 else track
+
+
+def pointed_track(width: float, rng: np.random.Generator) -> Track:
+    """A polygon. The way on from its sharp corners is hidden behind the tip of a wall until the car is almost there."""
+    while True:
+        count = int(rng.integers(4, 9))
+        angles = (np.arange(count) + rng.uniform(-0.4, 0.4, count)) * rng.choice([-1, 1]) * math.tau / count
+        corners = np.column_stack([np.cos(angles), np.sin(angles)]) * rng.uniform(1.5 * width, 18.0, (count, 1))
+        corners *= 1.0, rng.uniform(0.4, 1.0)
+        if _has_room(corners, width):
+            break
+    ends = np.vstack([corners, corners[:1]]) - corners.min(axis=0) + width
+    along = np.append(0.0, np.linalg.norm(np.diff(ends, axis=0), axis=1).cumsum())
+    outline = np.column_stack([np.interp(np.arange(0.0, along[-1], _STEP), along, axis) for axis in ends.T])
+    off_outline = np.ones(((ends.max(axis=0) + width) / _CELL).astype(int)[::-1], bool)
+    off_outline[tuple((outline / _CELL).astype(int).T[::-1])] = False
+    free = ndimage.distance_transform_edt(off_outline) * _CELL < width / 2
+    centerline = ndimage.gaussian_filter1d(outline, 0.5 * width / _STEP, axis=0, mode="wrap")
+    return Track(OccupancyGrid(free, _CELL, (0.0, 0.0, 0.0)), centerline, "pointed")
+
+
+def _has_room(corners: Array, width: float) -> bool:
+    """Whether no corner is under 25°, and each stays clear of all sides but its own two."""
+    sides = np.roll(corners, -1, axis=0) - corners
+    lengths = np.linalg.norm(sides, axis=1)
+    directions, offsets = sides / lengths[:, None], corners[:, None] - corners
+    abreast = (offsets * directions).sum(axis=2).clip(0.0, lengths)
+    distances = np.linalg.norm(offsets - abreast[..., None] * directions, axis=2)
+    sharpest = (directions * np.roll(directions, 1, axis=0)).sum(axis=1).min()
+    return bool(sharpest > -math.cos(math.radians(25.0)) and np.sort(distances, axis=1)[:, 2].min() > width + 0.3)
 
 
 def add_rooms(track: Track, rng: np.random.Generator) -> Track:
