@@ -22,6 +22,7 @@ from f0_gym.toolkit import Array, check_count, check_name, kernel
 _BEHIND = 1  # the car that is timed
 _TIME_OUT = (5.0, 3.0)  # s, and multiples of par
 _UNBEATABLE = 1.25  # no car covers a stretch of the race this many times as fast as the raceline
+_JUDGE_EVERY = 5  # plans between checks of the limits
 _RECORDS = ("chosen", "observed", "trail")
 
 
@@ -126,33 +127,41 @@ def _run(batch: Any, observations: Any, seats: list[list[_Car]], limits: Array, 
     results: dict[int, SelfPlay] = {}
     plans, obey_all = 0, pin(_obey_all)
     while True:
-        info = batch.info()
-        hopeless = plans * interval + np.interp(info["progress"][:, _BEHIND], metres, least_times) > limits
-        for row in np.flatnonzero(ended[:, _BEHIND] | hopeless).tolist():
-            if row not in results:
-                finished = bool(info["finished"][row, _BEHIND])
-                results[row] = SelfPlay(
-                    time=float(info["time"][row, _BEHIND]) if finished else math.inf,
-                    progress=1.0 if finished else min(max(float(info["progress"][row, _BEHIND]) / distance, 0.0), 1.0),
-                    par=par,
-                    crashed=bool(info["crash"][row].any()),
-                    gave_up=not ended[row, _BEHIND],
-                    chosen=_pairs(seats[row], "chosen"),
-                    observed=_pairs(seats[row], "observed"),
-                    trail=np.array(seats[row][_BEHIND].records["trail"]).reshape(-1, 3),
-                )
+        if plans % _JUDGE_EVERY == 0 or any(row not in results for row in ended[:, _BEHIND].nonzero()[0].tolist()):
+            info = batch.info()
+            hopeless = plans * interval + np.interp(info["progress"][:, _BEHIND], metres, least_times) > limits
+            for row in set(np.flatnonzero(ended[:, _BEHIND] | hopeless).tolist()) - results.keys():
+                results[row] = _result(info, row, seats[row], distance, par, gave_up=not ended[row, _BEHIND])
                 ended[row], orders["follows"][row], orders["speed"][row] = True, False, 0.0
-        if ended.all():
-            return [results[row] for row in range(len(seats))]
-        for row, car in np.argwhere(~ended).tolist():
-            seen = {name: observations[name][row, car] for name in ("pose", "velocity", "opponents")}
-            seats[row][car].pilot.plan(seen, interval, orders[row, car])
-            seats[row][car].note(interval)
+            if len(results) == len(seats):
+                return [results[row] for row in range(len(seats))]
+        poses, velocities, opponents = observations["pose"], observations["velocity"], observations["opponents"]
+        for row, flags in enumerate(ended.tolist()):
+            for car, seat in enumerate(seats[row]):
+                if not flags[car]:
+                    at = row, car
+                    seen = {"pose": poses[at], "velocity": velocities[at], "opponents": opponents[at]}
+                    seat.pilot.plan(seen, interval, orders[at])
+                    seat.note(interval)
         for _ in range(steps):
             obey_all(tracker, orders, observations["pose"], observations["velocity"], actions)
             observations, _, terminated, truncated = batch.step(actions)
-            ended |= terminated | truncated
+        ended |= terminated | truncated
         plans += 1
+
+
+def _result(info: Any, row: int, cars: list[_Car], distance: float, par: float, *, gave_up: bool) -> SelfPlay:
+    finished = bool(info["finished"][row, _BEHIND])
+    return SelfPlay(
+        time=float(info["time"][row, _BEHIND]) if finished else math.inf,
+        progress=1.0 if finished else min(max(float(info["progress"][row, _BEHIND]) / distance, 0.0), 1.0),
+        par=par,
+        crashed=bool(info["crash"][row].any()),
+        gave_up=gave_up,
+        chosen=_pairs(cars, "chosen"),
+        observed=_pairs(cars, "observed"),
+        trail=np.array(cars[_BEHIND].records["trail"]).reshape(-1, 3),
+    )
 
 
 def _least_times(race: RaceInfo) -> tuple[Array, Array]:

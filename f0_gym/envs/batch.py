@@ -45,16 +45,18 @@ class RaceBatch:
         With `races`, the others pause, and all arrays have a row for each chosen race alone.
         """
         batch, commands = self._races, np.zeros((self.races, self.cars, 2))
-        chosen: Any = slice(None) if races is None else self._choose(races)
-        orders = np.full(self.races, SKIP, np.uint8)
-        orders[chosen] = STEP
-        commands[chosen] = read_actions(actions, (len(orders[chosen]), self.cars, 2), "each car")
-        rows, scores = batch.step(commands, orders), batch.world.scores
-        rewards, terminated, truncated = (scores[name][chosen].copy() for name in ("reward", "terminated", "truncated"))
+        chosen: Any = slice(None)
+        count, orders = self.races, None
+        if races is not None:
+            chosen, orders = self._choose(races), np.full(self.races, SKIP, np.uint8)
+            count, orders[chosen] = len(chosen), STEP
+        commands[chosen] = read_actions(actions, (count, self.cars, 2), "each car")
+        rows, scores = batch.step(commands, orders), batch.world.scores[chosen]
+        rewards = scores["reward"].copy()
         if batch.options.reward_function:
             for row, race in enumerate(np.arange(self.races)[chosen]):
                 rewards[row] = [batch.own_reward(race, car, rows, commands) for car in range(self.cars)]
-        return batch.layout.many(rows[chosen]), rewards, terminated, truncated
+        return batch.layout.many(rows[chosen]), rewards, scores["terminated"].copy(), scores["truncated"].copy()
 
     def info(self) -> dict[str, Any]:
         """The cars' infos as arrays. `crash` is 0, 1 (wall) or 2 (car); `lap_times` is padded with NaN."""

@@ -1,6 +1,7 @@
 """The view that learners want: one flat observation and one action, all within [-1, 1]."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from gymnasium import spaces
 from f0_gym.agent.protocol import Observation
 from f0_gym.support.arrays import Array
 from f0_gym.support.checks import check_name, check_number
+from f0_gym.support.jit import kernel
 
 # name: (observation key, its entries, the value that reads as 1; None for the Scaling's own)
 _FEATURES = {
@@ -25,6 +27,7 @@ _FEATURES = {
     "heading_error": ("frenet", slice(2, 3), math.pi),
 }
 _RL_BEAMS, _RL_SUBSTEPS = 108, 4
+_ROWS_AT_ONCE = 32  # one row is too short for a vectorised loop
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,20 +53,38 @@ class Scaling:
 
     def observe(self, observation: Observation) -> Array:
         """The features side by side as float32 (..., size), for one observation or a batch."""
-        parts = []
-        for name in self.features:
-            key, entries, unit = _FEATURES[name]
-            if name == "scan":  # the root spreads out the near ranges, where centimetres matter
-                parts.append(np.sqrt(observation[key] * (4.0 / self.scan_range)) - 1.0)
-            else:
-                parts.append(observation[key][..., entries] * (1.0 / (unit or self.max_speed)))
+        parts = [observation[key][..., entries] for key, entries, _ in map(_FEATURES.__getitem__, self.features)]
         flat = np.concatenate(parts, axis=-1, dtype=np.float32)
-        return flat.clip(-1.0, 1.0, out=flat)
+        flat = flat if flat.flags.c_contiguous else flat.copy()
+        _scale(flat.reshape(-1), *_columns(self, flat.shape[-1]))
+        return flat
 
     def command(self, action: npt.ArrayLike, max_steering: float) -> Array:
         """Actions (..., 2) in [-1, 1], to which they are clipped, as steering angles and speeds."""
         half = (self.max_speed - self.min_speed) / 2
         return np.asarray(action, float).clip(-1.0, 1.0) * (max_steering, half) + (0.0, self.min_speed + half)
+
+
+@functools.lru_cache(maxsize=32)
+def _columns(scaling: Scaling, size: int) -> tuple[Array, Array]:
+    """What each value of some rows of `size` is multiplied by, and whether it is a range."""
+    is_range = np.array([name == "scan" for name in scaling.features])
+    widths = np.where(is_range, (size - (~is_range).sum()) // max(is_range.sum(), 1), 1)
+    units = np.array([_FEATURES[name][2] or scaling.max_speed for name in scaling.features])
+    gains = np.where(is_range, 4.0 / scaling.scan_range, 1.0 / units).astype(np.float32)
+    return np.tile(gains.repeat(widths), _ROWS_AT_ONCE), np.tile(is_range.repeat(widths), _ROWS_AT_ONCE)
+
+
+@kernel(allocates=False)
+def _scale(values: Array, gains: Array, is_range: Array) -> None:
+    """In place. The root spreads out the near ranges, where centimetres matter. NaN stays NaN."""
+    one = np.float32(1.0)
+    for first in range(0, len(values), len(gains)):
+        block = values[first : first + len(gains)]
+        for i in range(len(block)):
+            value = block[i] * gains[i]
+            value = np.sqrt(value) - one if is_range[i] else value
+            block[i] = one if value > one else -one if value < -one else value
 
 
 def scaled_spaces(scaling: Scaling, raw: spaces.Dict) -> tuple[spaces.Box, spaces.Box]:

@@ -14,6 +14,16 @@ from f0_gym.vehicle.model import MAX_YAW_RATE
 
 _POSE, _VELOCITY, _STEERING = slice(POSE, VELOCITY), slice(VELOCITY, STEERING), slice(STEERING, FRENET)
 _FRENET, _TIME = slice(FRENET, TIME), slice(TIME, OPPONENTS)
+_PARTS = [
+    (name, (..., part))
+    for name, part in {
+        "pose": _POSE,
+        "velocity": _VELOCITY,
+        "steering": _STEERING,
+        "frenet": _FRENET,
+        "time": _TIME,
+    }.items()
+]
 
 
 class RowLayout:
@@ -41,8 +51,7 @@ class RowLayout:
 
     def many(self, rows: Array) -> Observation:
         """The same for rows (..., row length)."""
-        parts = {"pose": _POSE, "velocity": _VELOCITY, "steering": _STEERING, "frenet": _FRENET, "time": _TIME}
-        observation = {name: rows[..., part] for name, part in parts.items()}
+        observation = {name: rows[part] for name, part in _PARTS}
         if self._scan:
             observation["scan"] = rows[..., self._scan]
         if self._others:

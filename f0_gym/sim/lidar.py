@@ -62,37 +62,75 @@ def make_scanner(track: Track, lidar: LidarParams) -> Scanner:
 @kernel(allocates=False)
 def cast_scan(scanner: Scanner, x: float, y: float, yaw: float, ranges: Array) -> None:
     """Fill `ranges` (float32, one for each beam) with the walls as a car at this pose sees them, free of noise."""
+    poses = on_stack(3, np.float64)
+    poses[0], poses[1], poses[2] = x, y, yaw
+    cast_scans(scanner, poses, min(len(ranges), scanner.directions.shape[1]), ranges, 0)
+
+
+@kernel(allocates=False)
+def cast_scans(scanner: Scanner, poses: Array, beams: int, ranges: Array, stride: int) -> None:
+    """`cast_scan` for flat `poses` (3 N,), into `ranges` at every `stride`. Off the map, all beams read 0.
+
+    Short scans share a wave of packets, as a wave takes as many passes as its slowest ray however small it is.
+    """
     at, boxes = scanner.walls
-    cos, sin = math.cos(yaw), math.sin(yaw)
-    column, row = to_cells(at, x + scanner.offset * cos, y + scanner.offset * sin)
-    if not (0.0 <= row < boxes.shape[0] - 2 and 0.0 <= column < boxes.shape[1] - 2 and abs(cos) <= 1.0):
-        for beam in range(len(ranges)):
-            ranges[beam] = 0.0
-        return
     floats, ints = on_stack(_SCRATCH_SIZE, np.float32), on_stack(_SCRATCH_SIZE, np.int32)
-    sensor = Box(column, row, cos * at.cos + sin * at.sin, sin * at.cos - cos * at.sin, 0.0, 0.0)
-    beams = min(len(ranges), scanner.directions.shape[1])
-    for first in range(0, beams, _PACKETS * WIDTH):
-        count = min(beams - first, _PACKETS * WIDTH)
-        packets = (count + WIDTH - 1) // WIDTH
-        _aim(scanner, sensor, first, packets, floats, ints)
-        _march(boxes, scanner.max_range / at.resolution, packets, floats, ints)
-        for packet in range(packets):  # collect the results at the front, over packets already read
-            metres = load(floats, packet * _PACKET_SIZE + _TRAVELLED) * spread(at.resolution)
-            store(floats, packet * WIDTH, minimum(metres, spread(scanner.max_range)))
-        for beam in range(count):
-            ranges[np.uint64(first + beam)] = floats[np.uint64(beam)]
+    targets, widths = on_stack(_PACKETS, np.int64), on_stack(_PACKETS, np.int64)  # of each packet, in `ranges`
+    scans, each = len(poses) // 3, (beams + WIDTH - 1) // WIDTH
+    waves = max((scans * each + _PACKETS - 1) // _PACKETS, 1)
+    room, packets = (scans * each + waves - 1) // waves, 0
+    for scan in range(scans + 1):
+        first, sensor = each, Box(0.0, 0.0, 1.0, 0.0, 0.0, 0.0)
+        if scan < scans:
+            sensor = _mount(scanner, poses[3 * scan], poses[3 * scan + 1], poses[3 * scan + 2])
+            if 0.0 <= sensor.y < boxes.shape[0] - 2 and 0.0 <= sensor.x < boxes.shape[1] - 2 and abs(sensor.cos) < 2.0:
+                first = 0
+            else:
+                for beam in range(beams):
+                    ranges[scan * stride + beam] = 0.0
+        while first < each or (scan == scans and packets > 0):
+            count = min(each - first, room - packets)
+            _aim(scanner, sensor, first, count, packets, floats, ints)
+            for packet in range(count):
+                beam = (first + packet) * WIDTH
+                targets[packets + packet], widths[packets + packet] = scan * stride + beam, min(beams - beam, WIDTH)
+            first, packets = first + count, packets + count
+            if packets == room or scan == scans:
+                _march(boxes, scanner.max_range / at.resolution, packets, floats, ints)
+                _collect(scanner, floats, targets[:packets], widths, ranges)
+                packets = 0
 
 
 @kernel(allocates=False, inline=True)
-def _aim(scanner: Scanner, sensor: Box, first: int, packets: int, floats: Array, ints: Array) -> None:
-    """Start `packets` of rays from beam `first`, for a `sensor` posed in the grid's cells."""
+def _mount(scanner: Scanner, x: float, y: float, yaw: float) -> Box:
+    """The pose, in the grid's cells, of the sensor of a car at this pose."""
+    at, cos, sin = scanner.walls.placement, math.cos(yaw), math.sin(yaw)
+    column, row = to_cells(at, x + scanner.offset * cos, y + scanner.offset * sin)
+    return Box(column, row, cos * at.cos + sin * at.sin, sin * at.cos - cos * at.sin, 0.0, 0.0)
+
+
+@kernel(allocates=False, inline=True)
+def _collect(scanner: Scanner, floats: Array, targets: Array, widths: Array, ranges: Array) -> None:
+    for packet in range(len(targets)):
+        start = packet * _PACKET_SIZE + _TRAVELLED
+        metres = minimum(load(floats, start) * spread(scanner.walls.placement.resolution), spread(scanner.max_range))
+        if widths[packet] == WIDTH and ranges.strides[0] == ranges.itemsize == 4:
+            store(ranges, targets[packet], metres)
+        else:
+            store(floats, start, metres)
+            for lane in range(widths[packet]):
+                ranges[targets[packet] + lane] = floats[start + lane]
+
+
+@kernel(allocates=False, inline=True)
+def _aim(scanner: Scanner, sensor: Box, first: int, packets: int, slot: int, floats: Array, ints: Array) -> None:
+    """Start so many of a scan's `packets` from its `first`, in the scratch space from `slot`."""
     zero, one, cos, sin = spread(0.0), spread(1.0), spread(sensor.cos), spread(sensor.sin)
     inside_x, inside_y = spread(sensor.x - int(sensor.x)), spread(sensor.y - int(sensor.y))
     row_bytes = 4 * scanner.walls.boxes.shape[1]
     cell = spread((int(sensor.y) + 1) * row_bytes + 4 * (int(sensor.x) + 1))
     for packet in range(packets):
-        beam, start = first + packet * WIDTH, packet * _PACKET_SIZE
+        beam, start = (first + packet) * WIDTH, (slot + packet) * _PACKET_SIZE
         ahead, left = load(scanner.directions, beam), load(scanner.directions, scanner.directions.shape[1] + beam)
         dx, dy = ahead * cos - left * sin, ahead * sin + left * cos
         west, south = dx < zero, dy < zero

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from f0_gym.sim.chance import normal, random_bits, uniform
-from f0_gym.sim.lidar import Scanner, cast_scan, occlude_scan
+from f0_gym.sim.lidar import Scanner, cast_scans, occlude_scan
 from f0_gym.sim.sensors import MAX_BEAMS
 from f0_gym.sim.state import MAX_CARS, World, body_of, frame_of, walls_of
 from f0_gym.support.arrays import Array, Record, wrap
@@ -15,22 +15,46 @@ from f0_gym.track.frame import locate
 
 POSE, VELOCITY, STEERING, FRENET, TIME, OPPONENTS = 0, 3, 6, 7, 10, 11  # where each part of a row begins
 OPPONENT_SIZE = 5
+_POSES_SIZE = 3 * MAX_CARS
 _FIRST_NOISE_KEY = 1 << 20  # lower counts of a race's key are spent at its start
 
 
 @kernel(allocates=False, inline=True)
+def scan_walls(world: World, first: int, stop: int, wanted: Array, rows: Array) -> None:
+    """Begin the `wanted` rows (races, cars, row length) from `first` to `stop` with the walls that cars see."""
+    rules, cars, length = world.rules[0], rows.shape[1], rows.shape[2]
+    poses, count = on_stack(_POSES_SIZE, np.float64), 0
+    for race in range(first, stop if rules.beams > 0 else first):
+        for i in range(cars):
+            car = world.cars[race, i]
+            poses[3 * count] = car.x if wanted[race] and (car.stepped or car.running) else math.nan
+            poses[3 * count + 1], poses[3 * count + 2] = car.y, car.yaw
+            count += 1
+        track = world.races[race].track
+        if race + 1 == stop or world.races[race + 1].track != track or count + cars > MAX_CARS:
+            ranges = rows.reshape(-1)[((race + 1) * cars - count + 1) * length - rules.beams :]
+            cast_scans(_scanner(world, world.tracks[track]), poses[: 3 * count], np.int64(rules.beams), ranges, length)
+            count = 0
+
+
+@kernel(allocates=False, inline=True)
+def _scanner(world: World, track: Record) -> Scanner:
+    rules = world.rules[0]
+    return Scanner(walls_of(track), world.directions, rules.fov, rules.max_range, rules.lidar_offset)
+
+
+@kernel(allocates=False, inline=True)
 def observe_race(world: World, race: int, rows: Array) -> None:
-    """Fill `rows` (cars, row length). It changes nothing, and the same state always gives the same noise."""
+    """Finish `rows` (cars, row length). It changes nothing else, and the same state always gives the same noise."""
     rules, state, cars, setups = world.rules[0], world.races[race], world.cars[race], world.setups[race]
     track = world.tracks[state.track]
-    scanner = Scanner(walls_of(track), world.directions, rules.fov, rules.max_range, rules.lidar_offset)
+    scanner = _scanner(world, track)
     for i in range(len(cars)):
         car, scan = cars[i], rows[i, rows.shape[1] - rules.beams :]
         key = random_bits(state.key, _FIRST_NOISE_KEY + state.tick * MAX_CARS + i)
         _observe_self(track, car, setups[i], random_bits(key, 0), rows[i])
         rows[i, TIME] = state.time
         if rules.beams > 0 and (car.stepped or car.running):
-            cast_scan(scanner, car.x, car.y, car.yaw, scan)
             for j in range(len(cars)):
                 if j != i and cars[j].present:
                     occlude_scan(scanner, car.x, car.y, car.yaw, body_of(cars[j], setups[j]), scan)

@@ -33,7 +33,7 @@ from f0_gym.support.arrays import Array
 from f0_gym.vehicle.model import vehicle_values
 
 _THREAD_WORK = 80.0  # µs of a step for each thread; with less, waking it costs more than it saves
-_CHUNK_WORK = 10.0  # µs that a thread claims at once
+_CHUNK_WORK = 18.0  # µs that a thread claims at once
 _SPINS = 20_000  # some 100 µs of polling before the caller sleeps instead
 _LAP_ROOM = 64  # lap times for which there is room at first
 
@@ -48,7 +48,8 @@ class Simulator:
         self.row_shape = (races, cars, OPPONENTS + OPPONENT_SIZE * (cars - 1) + beams)
         work = cars * (0.4 * options.substeps + 0.012 * beams)  # µs for a race, roughly
         self._threads = min(threads or min(_usable_cores(), max(int(races * work / _THREAD_WORK), 1)), races)
-        self._chunk = races if self._threads == 1 else max(min(int(_CHUNK_WORK / work), races // self._threads), 1)
+        self._chunk = max(min(int(_CHUNK_WORK / work), races // self._threads), 1)
+        self._tally_size = step.TALLY_ROW * (1 + self._threads)
         self._no_actions = np.zeros((races, cars, 2))
         self._may_outgrow = options.laps is None or options.laps > _LAP_ROOM
         self._pool: tuple[int, ThreadPoolExecutor] | None = None
@@ -64,10 +65,10 @@ class Simulator:
 
     def run(self, orders: Array, actions: Array | None = None) -> Array | None:
         """Carry out uint8 `orders` with C-ordered float64 `actions`. If one is not finite, do nothing: None."""
-        rows, tally = np.empty(self.row_shape, np.float32), np.zeros(step.TALLY_SIZE, np.int64)
+        rows, tally = np.empty(self.row_shape, np.float32), np.zeros(self._tally_size, np.int64)
         job = (self.world, orders, self._no_actions if actions is None else actions, rows, tally, self._chunk)
-        run_races = _compiled[0] if _compiled else _compile(*job, 0)
-        outcome = run_races(*job, 1) if self._threads == 1 else self._run_on_threads(run_races, job)
+        run_races = _compiled[0] if _compiled else _compile(*job, 0, 0)
+        outcome = run_races(*job, 0, 1) if self._threads == 1 else self._run_on_threads(run_races, job)
         if self._may_outgrow:
             self._make_room_for_laps()
         return None if outcome == step.REFUSED else rows
@@ -80,10 +81,10 @@ class Simulator:
     def _run_on_threads(self, run_races: Any, job: tuple[Any, ...]) -> int:
         if self._pool is None or self._pool[0] != os.getpid():  # threads do not survive a fork
             self._pool = os.getpid(), ThreadPoolExecutor(self._threads - 1, "f0-races")
-        helpers = [self._pool[1].submit(run_races, *job, 0) for _ in range(self._threads - 1)]
+        helpers = [self._pool[1].submit(run_races, *job, thread, 0) for thread in range(1, self._threads)]
         outcome = step.UNFINISHED
         try:
-            outcome = run_races(*job, _SPINS)
+            outcome = run_races(*job, 0, _SPINS)
         finally:
             if outcome != step.DONE:  # a helper that wakes after DONE finds nothing left to claim
                 for helper in helpers:

@@ -3,7 +3,7 @@
 import math
 
 from f0_gym.sim.contact import resolve_contacts
-from f0_gym.sim.observe import observe_race
+from f0_gym.sim.observe import observe_race, scan_walls
 from f0_gym.sim.referee import close_scores, count_progress, open_scores
 from f0_gym.sim.restart import start_race
 from f0_gym.sim.state import STEERING_TERM, World, walls_of
@@ -15,38 +15,47 @@ from f0_gym.vehicle.model import Motion, advance
 # What to do with a race. All but SKIP then observe it. START_POSED takes the poses that its cars hold.
 SKIP, LOOK, STEP, START_GRID, START_RANDOM, START_POSED = range(6)
 DONE, REFUSED, UNFINISHED = range(3)  # outcomes; UNFINISHED: other threads are still at work
-_CLAIMED, _COMPLETED = 0, 8  # places in the tally, a cache line apart
-TALLY_SIZE = 9
+TALLY_ROW = 8  # int64s in a cache line. The tally's first row counts races done, and each other one a share's claims
 
 
 @kernel(allocates=False)
-def run_races(world: World, orders: Array, actions: Array, rows: Array, tally: Array, chunk: int, spins: int) -> int:
+def run_races(
+    world: World, orders: Array, actions: Array, rows: Array, tally: Array, chunk: int, thread: int, spins: int
+) -> int:
     """Carry out each race's order, `chunk` races at a time, beside all other threads that share the zeroed `tally`.
 
-    It then polls up to `spins` times for the others to end, which is quicker than being woken by them.
+    A thread begins with its own share of the races, which so stay in its core's cache, and then helps with the others.
+    At last it polls up to `spins` times for the others to end, which is quicker than being woken by them.
     """
-    count = len(orders)
+    count, threads = len(orders), len(tally) // TALLY_ROW - 1
     for race in range(count):
         for car in range(actions.shape[1]):
             finite = math.isfinite(actions[race, car, 0]) and math.isfinite(actions[race, car, 1])
             if orders[race] == STEP and not finite:
                 return REFUSED
-    first = claim(tally, _CLAIMED, chunk)
-    while first < count:
-        for race in range(first, min(first + chunk, count)):
-            order = orders[race]
-            if order >= STEP:
-                if order == STEP:
+    for turn in range(threads):
+        share, done = (thread + turn) % threads, 0
+        start, stop = count * share // threads, count * (share + 1) // threads
+        for _ in range(start, stop, chunk):
+            first = start + claim(tally, TALLY_ROW * (1 + share), chunk)
+            if first >= stop:
+                break
+            end = min(first + chunk, stop)
+            for race in range(first, end):
+                if orders[race] == STEP:
                     _step_race(world, race, actions[race])
-                else:
-                    start_race(world, race, order == START_POSED, order == START_RANDOM)
-                close_scores(world, race)
-            if order != SKIP:
-                observe_race(world, race, rows[race])
-        claim(tally, _COMPLETED, min(chunk, count - first))
-        first = claim(tally, _CLAIMED, chunk)
+                elif orders[race] > STEP:
+                    start_race(world, race, orders[race] == START_POSED, orders[race] == START_RANDOM)
+                if orders[race] >= STEP:
+                    close_scores(world, race)
+            scan_walls(world, first, end, orders, rows)
+            for race in range(first, end):
+                if orders[race] != SKIP:
+                    observe_race(world, race, rows[race])
+            done += end - first
+        claim(tally, 0, done)
     for _ in range(spins):
-        if claim(tally, _COMPLETED, 0) == count:
+        if claim(tally, 0, 0) == count:
             return DONE
     return UNFINISHED
 
