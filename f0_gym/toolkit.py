@@ -4,9 +4,11 @@ from f0_gym.agent.specs import make_agent, read_spec
 from f0_gym.envs.scaling import apply_preset
 from f0_gym.sim.geometry import Box, time_to_touch
 from f0_gym.sim.lidar import Scanner, cast_scan, make_scanner, occlude_scan
-from f0_gym.support.arrays import Array, wrap
+from f0_gym.support.arrays import Array, Floats, wrap
+from f0_gym.support.bundles import bundle
 from f0_gym.support.checks import MissingExtraError, check_count, check_name, check_number, import_extra
 from f0_gym.support.jit import kernel
+from f0_gym.support.lanes import LANES, any_lane, where
 from f0_gym.support.storage import cache_folder, load_arrays, save_arrays, write_atomically
 from f0_gym.track.frame import TrackFrame, locate, locate_near, place
 from f0_gym.track.grid import ClearanceField, Walls, clearance_at
@@ -16,16 +18,20 @@ from f0_gym.vehicle.params import GRAVITY
 
 __all__ = [
     "GRAVITY",
+    "LANES",
     "Array",
     "Box",
     "ClearanceField",
+    "Floats",
     "MissingExtraError",
     "Scanner",
     "SpeedLimits",
     "TrackFrame",
     "Walls",
+    "any_lane",
     "apply_preset",
     "built_in_tracks",
+    "bundle",
     "cache_folder",
     "cast_scan",
     "check_count",
@@ -46,6 +52,7 @@ __all__ = [
     "save_arrays",
     "speed_limits",
     "time_to_touch",
+    "where",
     "wrap",
     "write_atomically",
 ]

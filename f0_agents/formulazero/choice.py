@@ -1,16 +1,16 @@
 """Choose the candidate of least robust cost, against forecasts of the other cars."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from f0_agents.formulazero import costs
-from f0_agents.formulazero.costs import LONG, PATH_COSTS, SHORT, SPREADS, TICK
+from f0_agents.formulazero.costs import LONG, PATH_COSTS, SHORT, SPREADS, TICK, Motion
 from f0_agents.formulazero.course import Course
 from f0_agents.formulazero.goals import Candidates
 from f0_agents.formulazero.robust import worst_expectation
-from f0_gym.toolkit import Array, kernel, wrap
+from f0_gym.toolkit import LANES, Array, Floats, bundle, kernel, where, wrap
 
 # The kinds of motion in a forecast. MODELLED is the extrapolation of a car for which prototypes have planned as well.
 IGNORED, EXTRAPOLATED, MODELLED, PLANNED = range(4)
@@ -40,23 +40,42 @@ def choose(
     course: Course, candidates: Candidates, weights: Array, forecast: Forecast, robustness: float
 ) -> tuple[int, float]:
     """The best row and its hazard: the safe one of least robust cost, or else the least unsafe. -1 if none."""
-    hazards, against = candidates.hazards.copy(), np.empty((len(candidates.hazards), len(forecast.motions)))
-    _meet(course, candidates, weights, forecast, robustness, hazards, against, np.empty(LONG))
-    draws = np.empty(forecast.drawn.shape[1])
-    best, best_cost = -1, math.inf
-    for row in range(len(hazards)):
-        if hazards[row] == math.inf:
-            continue
-        total = _HAZARD_COST * (hazards[row] + (hazards[row] > 0.0))
+    hazards, totals = candidates.hazards.copy(), np.empty_like(candidates.hazards)
+    against = np.empty((len(forecast.motions), *hazards.shape), np.float32)
+    least_lags, gaps = np.empty(len(forecast.motions)), np.empty((LONG, LANES), np.float32)
+    for index in range(len(forecast.motions)):
+        if forecast.kinds[index] != IGNORED:
+            other, kind, costs_of = forecast.motions[index], forecast.kinds[index], against[index]
+            least_lags[index] = _meet(course, candidates, weights, robustness, other, kind, hazards, costs_of, gaps)
+    for index in range(len(totals)):
+        total, values = 0.0, bundle(candidates.costs[index])
         for cost in range(PATH_COSTS):
-            total += weights[cost] / SPREADS[cost] * candidates.costs[row, cost]
-        for opponent in range(len(forecast.drawn)):
-            for arm in range(len(draws)):
-                draws[arm] = against[row, forecast.drawn[opponent, arm]]
+            total += weights[cost] / SPREADS[cost] * values[cost]
+        bundle(totals)[index] = total
+    return _least_cost(
+        totals, hazards, against, least_lags, forecast.drawn, robustness, np.empty(forecast.drawn.shape[1])
+    )
+
+
+@kernel(allocates=False)
+def _least_cost(
+    totals: Array, hazards: Array, against: Array, least_lags: Array, drawn: Array, robustness: float, draws: Array
+) -> tuple[int, float]:
+    best, best_cost, best_hazard = -1, math.inf, math.inf
+    for row in range(hazards.size):
+        index, lane = row // LANES, row % LANES
+        hazard = hazards[index, lane] + 0.0
+        if hazard == math.inf or (hazard > 0.0 and best_hazard == 0.0):
+            continue
+        total = _HAZARD_COST * (hazard + (hazard > 0.0)) + totals[index, lane]
+        for motions in drawn:
+            # Lag that no candidate avoids would make the fastest prototype the worst case, though it is the safest.
+            for arm, motion in enumerate(motions):
+                draws[arm] = against[motion, index, lane] - least_lags[motion]
             total += worst_expectation(draws, robustness)
         if total < best_cost:
-            best, best_cost = row, total
-    return best, hazards[best] if best >= 0 else math.inf
+            best, best_cost, best_hazard = row, total, hazard
+    return best, best_hazard
 
 
 @kernel(allocates=False)
@@ -64,60 +83,56 @@ def _meet(
     course: Course,
     candidates: Candidates,
     weights: Array,
-    forecast: Forecast,
     robustness: float,
+    other: Motion,
+    kind: int,
     hazards: Array,
     against: Array,
-    gaps: Array,
-) -> None:
-    """Fill `against` with each candidate's cost against each motion, and add to `hazards`."""
+    scratch: Array,
+) -> float:
+    """Fill `against` with each candidate's cost against a motion, add to `hazards`, and return the least for lag."""
     short, long, lag = PATH_COSTS, PATH_COSTS + 1, PATH_COSTS + 2
-    modelled_gap = min(_BOLDEST_GAP + _GAP_PER_DOUBT * math.sqrt(robustness), _SAFE_GAP)
-    for index in range(len(forecast.motions)):
-        kind, other, least_lag = forecast.kinds[index], forecast.motions[index], math.inf
-        if kind == IGNORED:
-            continue
-        headway = _HEADWAY * _speed(other)
-        for row in range(len(hazards)):
-            if hazards[row] == math.inf:
-                continue
-            own = candidates.motions[row]
-            trails = wrap(other[0].s - own[0].s, course.frame.length) > course.car.half_length
-            costs.measure_gaps(own, other, course.car.half_length + trails * headway / 2, course.car.half_width, gaps)
-            lagging = weights[lag] / SPREADS[lag] * costs.lag(own, other, course.frame.length)
-            least_lag = min(least_lag, lagging)
-            against[row, index] = (
-                weights[short] / SPREADS[short] * costs.closeness_short(gaps)
-                + weights[long] / SPREADS[long] * costs.closeness_long(gaps)
-                + lagging
-            )
-            ticks = min(max(int(SHORT * _speed(own) / _HORIZON_SPEED), SHORT), LONG)
-            if kind != EXTRAPOLATED:
-                threat = _threat(course, own, other, gaps, _WISHED_GAP, min(int(_PLAN_HORIZON * ticks), LONG))
-                against[row, index] += min(_CONFLICT_COST * threat, _MOST_CONFLICT)
-            if kind == MODELLED:
-                reflex = _REFLEX + max(_speed(own) - _speed(other), 0.0) / course.limits.grip
-                hazards[row] += _threat(course, own, other, gaps, modelled_gap, min(round(reflex / TICK), ticks))
-            elif kind == EXTRAPOLATED:
-                hazards[row] += _threat(course, own, other, gaps, _SAFE_GAP, ticks)
-        # Lag that no candidate can avoid would make the fastest prototype the worst case, though it is the safest.
-        for row in range(len(hazards)):
-            against[row, index] -= least_lag
+    car, gaps, least_lag = course.car, bundle(scratch), math.inf
+    margin = min(_BOLDEST_GAP + _GAP_PER_DOUBT * math.sqrt(robustness), _SAFE_GAP) if kind == MODELLED else _SAFE_GAP
+    for index in range(len(hazards)):
+        own, hazard = bundle(candidates.motions[index]), bundle(hazards)[index]
+        trails = wrap(other[0].s - own[0].s, course.frame.length) > car.half_length
+        headway = where(trails, _HEADWAY * _speed(other), 0.0)
+        costs.measure_gaps(own, other, car.half_length + 0.5 * headway, car.half_width, gaps)
+        lagging = weights[lag] / SPREADS[lag] * costs.lag(own, other, course.frame.length)
+        least_lag = min(where(hazard < math.inf, lagging, math.inf), least_lag)
+        cost = lagging + weights[short] / SPREADS[short] * costs.closeness_short(gaps)
+        cost += weights[long] / SPREADS[long] * costs.closeness_long(gaps)
+        ticks = np.floor(max(SHORT / _HORIZON_SPEED * _speed(own), SHORT))
+        if kind != EXTRAPOLATED:
+            threat = _threat(course, own, other, gaps, _WISHED_GAP, _PLAN_HORIZON * ticks)
+            cost += min(_CONFLICT_COST * threat, _MOST_CONFLICT)
+        if kind == MODELLED:
+            ticks = min((_REFLEX + max(_speed(own) - _speed(other), 0.0) / course.limits.grip) / TICK + 0.5, ticks)
+        if kind != PLANNED:
+            bundle(hazards)[index] = hazard + _threat(course, own, other, gaps, margin, ticks)
+        bundle(against)[index] = cost
+    gaps[0] = least_lag
+    least = math.inf
+    for lane in range(LANES):
+        least = min(least, scratch[0, lane])
+    return least
 
 
 @kernel(allocates=False, inline=True)
-def _speed(motion: Array) -> float:
-    return (motion[1].s - motion[0].s) / TICK
+def _speed(motion: Motion) -> Floats:
+    return (motion[1].s - motion[0].s) * (1.0 / TICK)
 
 
-@kernel(allocates=False)
-def _threat(course: Course, own: Array, other: Array, gaps: Array, margin: float, ticks: int) -> float:
+@kernel(allocates=False, inline=True)
+def _threat(course: Course, own: Motion, other: Motion, gaps: Any, margin: float, ticks: Floats) -> Floats:
     """0 if the cars stay `margin` apart for so many `ticks`; otherwise more, the deeper and sooner they meet."""
     # Looking as far for a car that follows would mean giving way to it. One that is drawing alongside is given room.
     lead = wrap(own[0].s - other[0].s, course.frame.length) - 2.0 * course.car.half_length
     beside = abs((own[0].y - other[0].y) * other[0].cos - (own[0].x - other[0].x) * other[0].sin)
-    follows = lead > (0.0 if beside < 2.0 * course.car.half_width else 1.0)
-    threat = 0.0
-    for tick in range(min(ticks, SHORT // 2) if follows else ticks):
-        threat += _URGENCY[tick] * (max(margin - gaps[tick], 0.0) + 3.0 * max(-gaps[tick], 0.0))
-    return threat * (0.3 if follows else 1.0)
+    follows = lead > where(beside < 2.0 * course.car.half_width, 0.0, 1.0)
+    ticks, threat = where(follows, min(ticks, SHORT // 2), ticks), 0.0
+    for tick in range(LONG):
+        depth = max(margin - gaps[tick], 0.0) + 3.0 * max(-gaps[tick], 0.0)
+        threat += where(tick + 1 <= ticks, _URGENCY[tick] * depth, 0.0)
+    return threat * where(follows, 0.3, 1.0)

@@ -1,16 +1,21 @@
-"""The paper's 13 costs. Ten belong to a path (POINT), and three to two cars' motions (POSE) at equal times."""
+"""The paper's 13 costs. Ten belong to a path (POINT), and three to two cars' motions (POSE) at equal times.
+
+Each takes one path or motion, or a bundle of them for a cost in each lane.
+"""
 
 import math
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from f0_agents.formulazero.course import Car
-from f0_gym.toolkit import Array, ClearanceField, clearance_at, kernel, wrap
+from f0_agents.formulazero.spiral import Path
+from f0_gym.toolkit import Array, ClearanceField, Floats, clearance_at, kernel, where, wrap
 
 TICK = 0.1  # s between the poses of a motion; the first lies one tick ahead
 SHORT, LONG = 10, 20  # ticks in the two horizons
 POSE = np.dtype([(name, "f8") for name in ("x", "y", "cos", "sin", "s")])
+Motion: TypeAlias = Any  # POSE (LONG,), or a bundle of them
 _DISCOUNT = 0.9**2  # a tick; the paper's 0.9 is for 0.05 s
 _NEAREST = 0.1  # m or m/s: the least that a cost divides by
 
@@ -35,14 +40,14 @@ SPREADS = np.array(list(_SPREADS.values()))
 PATH_COSTS = 10  # the first so many do not depend on an opponent
 
 
-@kernel(allocates=False)
-def length(path: Array) -> float:
+@kernel(allocates=False, inline=True)
+def length(path: Path) -> Floats:
     """1. Short, myopic paths cost more."""
     return 1.0 / max(path[-1].along, _NEAREST)
 
 
-@kernel(allocates=False)
-def max_curvature(path: Array) -> float:
+@kernel(allocates=False, inline=True)
+def max_curvature(path: Path) -> Floats:
     """2. max |κ|."""
     largest = 0.0
     for i in range(len(path)):
@@ -50,8 +55,8 @@ def max_curvature(path: Array) -> float:
     return largest
 
 
-@kernel(allocates=False)
-def mean_curvature(path: Array) -> float:
+@kernel(allocates=False, inline=True)
+def mean_curvature(path: Path) -> Floats:
     """3. The mean of |κ|."""
     total = 0.0
     for i in range(len(path)):
@@ -59,31 +64,32 @@ def mean_curvature(path: Array) -> float:
     return total / len(path)
 
 
-@kernel(allocates=False, fastmath=True)
-def hysteresis(path: Array, previous: Array) -> float:
+@kernel(allocates=False, inline=True)
+def hysteresis(path: Path, previous: Array) -> Floats:
     """4. The mean squared difference in heading from what is left of the `previous` path, where the two overlap."""
     if len(previous) < 2:
         return 0.0
     per_metre = (len(previous) - 1) / previous[-1].along
     whole_turns = path[0].heading - previous[0].heading - wrap(path[0].heading - previous[0].heading, math.tau)
-    total, count = 0.0, 0
-    while count < len(path) and path[count].along <= previous[-1].along:
-        place = path[count].along * per_metre
-        i = min(int(place), len(previous) - 2)
-        before = previous[i].heading + (place - i) * (previous[i + 1].heading - previous[i].heading)
-        total += (path[count].heading - whole_turns - before) ** 2
-        count += 1
+    total, count = 0.0, 0.0
+    for i in range(len(path)):
+        overlaps = path[i].along <= previous[-1].along
+        place = where(overlaps, max(path[i].along, 0.0) * per_metre, 0.0)
+        j = min(int(place), len(previous) - 2)
+        before = previous[j].heading + (place - j) * (previous[j + 1].heading - previous[j].heading)
+        change = where(overlaps, path[i].heading - whole_turns - before, 0.0)
+        total, count = total + change * change, count + where(overlaps, 1.0, 0.0)
     return total / count
 
 
-@kernel(allocates=False)
-def progress(start_s: float, motion: Array) -> float:
+@kernel(allocates=False, inline=True)
+def progress(start_s: float, motion: Motion) -> Floats:
     """5. 1 / the metres gained along the track by the long horizon. A motion's `s` does not wrap."""
     return 1.0 / max(motion[-1].s - start_s, _NEAREST)
 
 
-@kernel(allocates=False)
-def max_acceleration(path: Array) -> float:
+@kernel(allocates=False, inline=True)
+def max_acceleration(path: Path) -> Floats:
     """6. max |Δv / Δt|."""
     largest = 0.0
     for i in range(1, len(path)):
@@ -91,8 +97,8 @@ def max_acceleration(path: Array) -> float:
     return largest
 
 
-@kernel(allocates=False)
-def max_curvature_rate(path: Array) -> float:
+@kernel(allocates=False, inline=True)
+def max_curvature_rate(path: Path) -> Floats:
     """7. max |Δκ / Δt|."""
     largest = 0.0
     for i in range(1, len(path)):
@@ -100,17 +106,17 @@ def max_curvature_rate(path: Array) -> float:
     return largest
 
 
-@kernel(allocates=False)
-def max_lateral_acceleration(path: Array) -> float:
+@kernel(allocates=False, inline=True)
+def max_lateral_acceleration(path: Path) -> Floats:
     """8. max |κ| v²."""
     largest = 0.0
     for i in range(len(path)):
-        largest = max(largest, abs(path[i].curvature) * path[i].speed ** 2)
+        largest = max(largest, abs(path[i].curvature) * path[i].speed * path[i].speed)
     return largest
 
 
-@kernel(allocates=False)
-def min_speed(path: Array) -> float:
+@kernel(allocates=False, inline=True)
+def min_speed(path: Path) -> Floats:
     """9. 1 / the least speed from the first speed knot on. Before it, a slow car's own speed would hide the goal's."""
     least = math.inf
     for i in range(len(path) // 3, len(path)):
@@ -118,17 +124,18 @@ def min_speed(path: Array) -> float:
     return 1.0 / max(least, _NEAREST)
 
 
-@kernel(allocates=False)
-def clearance(room: float) -> float:
+@kernel(allocates=False, inline=True)
+def clearance(room: Floats) -> Floats:
     """10. 1 / the least `room` that `wall_room` finds along a path."""
     return 1.0 / (max(room, 0.0) + _NEAREST)
 
 
-@kernel(allocates=False, inline=True, fastmath=True)
-def wall_room(field: ClearanceField, point: Any, car: Car, back: float) -> float:
+@kernel(allocates=False, inline=True)
+def wall_room(field: ClearanceField, point: Any, car: Car, back: Floats) -> Floats:
     """Metres between the walls and a body `back` m before `point`. Three discs cover the body."""
     reach = car.half_length - 0.5 * car.half_width
-    inward = min(max(point.curvature * (car.slip * point.speed**2 - car.to_rear), -0.3), 0.3)  # rad, of the nose
+    slide = car.slip * point.speed * point.speed - car.to_rear
+    inward = min(max(point.curvature * slide, -0.3), 0.3)  # rad, of the nose
     dx, dy = reach * (point.cos - inward * point.sin), reach * (point.sin + inward * point.cos)
     bow = 0.5 * point.curvature * back * back
     x, y = point.x - back * point.cos - bow * point.sin, point.y - back * point.sin + bow * point.cos
@@ -136,8 +143,8 @@ def wall_room(field: ClearanceField, point: Any, car: Car, back: float) -> float
     return min(ends, clearance_at(field, x, y)) - 1.12 * car.half_width
 
 
-@kernel(allocates=False, fastmath=True)
-def measure_gaps(own: Array, other: Array, half_length: float, half_width: float, gaps: Array) -> None:
+@kernel(allocates=False, inline=True)
+def measure_gaps(own: Motion, other: Motion, half_length: Floats, half_width: float, gaps: Any) -> None:
     """Metres between two bodies at each tick, along the side of either that parts them most; negative in overlap."""
     for tick in range(len(gaps)):
         a, b = own[tick], other[tick]
@@ -151,8 +158,8 @@ def measure_gaps(own: Array, other: Array, half_length: float, half_width: float
         )
 
 
-@kernel(allocates=False, fastmath=True)
-def closeness_short(gaps: Array) -> float:
+@kernel(allocates=False, inline=True)
+def closeness_short(gaps: Any) -> Floats:
     """11. Σ 1 / gap over the short horizon."""
     total = 0.0
     for tick in range(SHORT):
@@ -160,8 +167,8 @@ def closeness_short(gaps: Array) -> float:
     return total
 
 
-@kernel(allocates=False, fastmath=True)
-def closeness_long(gaps: Array) -> float:
+@kernel(allocates=False, inline=True)
+def closeness_long(gaps: Any) -> Floats:
     """12. The discounted Σ 1 / gap from the short horizon to the long one."""
     total, weight = 0.0, 1.0
     for tick in range(SHORT, LONG):
@@ -170,7 +177,7 @@ def closeness_long(gaps: Array) -> float:
     return total
 
 
-@kernel(allocates=False)
-def lag(own: Array, other: Array, lap: float) -> float:
+@kernel(allocates=False, inline=True)
+def lag(own: Motion, other: Motion, lap: float) -> Floats:
     """13. Metres behind the opponent at the long horizon, or 0 if ahead."""
     return max(wrap(other[0].s - own[0].s, lap) + (other[-1].s - other[0].s) - (own[-1].s - own[0].s), 0.0)

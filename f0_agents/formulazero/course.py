@@ -12,6 +12,7 @@ from f0_gym.toolkit import (
     GRAVITY,
     Array,
     ClearanceField,
+    Floats,
     Scanner,
     SpeedLimits,
     TrackFrame,
@@ -22,7 +23,7 @@ from f0_gym.toolkit import (
     speed_limits,
 )
 
-MARK = np.dtype([(name, "f8") for name in ("curvature", "speed", "ceiling", "right", "left")])  # 1/m, m/s, m
+MARK = np.dtype([(name, "f8") for name in ("heading", "curvature", "speed", "ceiling", "right", "left")])
 _MAX_ROOM = 2.5  # m to either side
 _ROOM_SLOPE = 0.3  # m of room gained or lost in a metre
 _SIDE_GAP = 0.17  # m between a wall and a car at the edge of the room
@@ -84,6 +85,7 @@ def _build(track: Track, vehicle: VehicleParams, max_speed: float | None) -> Cou
     marks = np.zeros(len(frame.stations), MARK)
     abreast = np.arange(len(marks)) * len(line.points) // len(marks)
     marks["curvature"], marks["speed"] = line.curvature[abreast], line.speeds[abreast]
+    marks["heading"] = np.arctan2(frame.stations["sin"], frame.stations["cos"])
     _measure_room(frame, track.grid.clearance, vehicle.width / 2 + _SIDE_GAP, marks)
     car = Car(
         half_length=vehicle.length / 2,
@@ -100,21 +102,22 @@ def _build(track: Track, vehicle: VehicleParams, max_speed: float | None) -> Cou
 
 
 @kernel(allocates=False, inline=True)
-def station_at(course: Course, s: float) -> int:
+def station_at(course: Course, s: Floats) -> Any:
     """The index of the station at or just before `s`, which wraps."""
     laps = s * (1.0 / course.frame.length)
-    return min(int((laps - np.floor(laps)) * len(course.marks)), len(course.marks) - 1)
+    return int(min((laps - np.floor(laps)) * len(course.marks), len(course.marks) - 1.0))
 
 
 @kernel(allocates=False, inline=True)
-def mark_at(course: Course, s: float) -> Any:
+def mark_at(course: Course, s: Floats) -> Any:
     return course.marks[station_at(course, s)]
 
 
-@kernel(allocates=False, inline=True, fastmath=True)
-def spare_share(grip: float, squared_speed: float, bend: float) -> float:
+@kernel(allocates=False, inline=True)
+def spare_share(grip: float, squared_speed: Floats, bend: Floats) -> Floats:
     """The share of its braking or acceleration that cornering leaves a car."""
-    return math.sqrt(max(1.0 - (squared_speed * bend / grip) ** 2, 0.0))
+    used = squared_speed * (bend * (1.0 / grip))
+    return math.sqrt(max(1.0 - used * used, 0.0))
 
 
 @kernel(allocates=False)

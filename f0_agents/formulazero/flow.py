@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import numpy.typing as npt
 
-from f0_agents.formulazero.tile import LANES, TILE, dense_tile
-from f0_gym.toolkit import Array, kernel
+from f0_agents.formulazero.series import exp
+from f0_agents.formulazero.tile import BATCH, TILE, dense_tile
+from f0_gym.toolkit import LANES, Array, bundle, kernel
 
 FEATURES = 6
 CONTEXT = 101
@@ -152,17 +153,17 @@ def _arrange(state: Mapping[str, Array], transform: int) -> Network:
     )
 
 
-@kernel(fastmath=True)
+@kernel
 def _run(network: Network, context: Array, points: Array, log_jacobians: Array) -> None:
     """Transform `points` (N, FEATURES) in place. What depends only on the context is worked out once."""
-    batches = (len(points) + LANES - 1) // LANES
-    features = np.zeros((batches, FEATURES, LANES), np.float32)
-    log_scales = np.zeros((batches, LANES), np.float32)
+    batches = (len(points) + BATCH - 1) // BATCH
+    features = np.zeros((batches, FEATURES, BATCH), np.float32)
+    log_scales = np.zeros((batches, BATCH), np.float32)
     for point in range(len(points)):
         for feature in range(FEATURES):
-            features[point // LANES, feature, point % LANES] = points[point, feature]
+            features[point // BATCH, feature, point % BATCH] = points[point, feature]
     biases = np.zeros((3, _UNITS), np.float32)
-    hidden = np.zeros((3, _VARYING, LANES), np.float32)
+    hidden = np.zeros((3, _VARYING, BATCH), np.float32)
     for transform in range(TRANSFORMS):
         _shared_part(network.from_context[transform], context, -math.inf, biases[0])
         _shared_part(network.middle_shared[transform], biases[0], 0.0, biases[1])
@@ -178,14 +179,14 @@ def _run(network: Network, context: Array, points: Array, log_jacobians: Array) 
                 dense_tile(middle, middle_biases, first_units, middle_units, unit, _TILE_REACH[unit // TILE], 0.0)
             for unit in range(0, 2 * FEATURES, TILE):
                 dense_tile(last, last_biases, middle_units, affine, unit, _VARYING, -math.inf)
-            _shift_and_scale(affine, inputs, log_scales[batch])
+            _shift_and_scale(affine, inputs, log_scales[batch].reshape((-1, LANES)))
     for point in range(len(points)):
-        log_jacobians[point] = log_scales[point // LANES, point % LANES]
+        log_jacobians[point] = log_scales[point // BATCH, point % BATCH]
         for feature in range(FEATURES):
-            points[point, feature] = features[point // LANES, feature, point % LANES]
+            points[point, feature] = features[point // BATCH, feature, point % BATCH]
 
 
-@kernel(allocates=False, fastmath=True)
+@kernel(allocates=False)
 def _shared_part(weights: Array, inputs: Array, floor: float, sums: Array) -> None:
     """sums = bias + max(inputs, floor) · weights, where the first row of `weights` is the bias."""
     for unit in range(weights.shape[1]):
@@ -196,18 +197,12 @@ def _shared_part(weights: Array, inputs: Array, floor: float, sums: Array) -> No
             sums[unit] += value * weights[row, unit]
 
 
-@kernel(allocates=False, fastmath=True)
+@kernel(allocates=False)
 def _shift_and_scale(affine: Array, features: Array, log_scales: Array) -> None:
-    one = np.float32(1.0)
+    units, values, sums = bundle(affine.reshape((-1, LANES))), bundle(features.reshape((-1, LANES))), bundle(log_scales)
     for feature in range(FEATURES):
-        for lane in range(features.shape[1]):
-            raw = affine[2 * feature + 1, lane]
-            log_scale = raw / (one + abs(raw) * np.float32(1.0 / _MAX_LOG_SCALE))
-            # exp(x) as the 16th power of a series in x/16: unlike a call to the C library, it vectorises.
-            scale = one
-            for term in (7, 6, 5, 4, 3, 2, 1):
-                scale = one + scale * log_scale * np.float32(1.0 / (16 * term))
-            for _ in range(4):
-                scale *= scale
-            features[feature, lane] = features[feature, lane] * scale + affine[2 * feature, lane]
-            log_scales[lane] += log_scale
+        for part in range(len(sums)):
+            shift, raw = units[2 * feature * len(sums) + part], units[(2 * feature + 1) * len(sums) + part]
+            log_scale = raw / (1.0 + abs(raw) * (1.0 / _MAX_LOG_SCALE))
+            values[feature * len(sums) + part] = values[feature * len(sums) + part] * exp(log_scale) + shift
+            sums[part] += log_scale

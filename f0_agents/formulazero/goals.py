@@ -6,16 +6,17 @@ the identity flow each is standard normal, so the scales below are the prior.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from f0_agents.formulazero import costs
-from f0_agents.formulazero.course import Course, Seat, mark_at
-from f0_agents.formulazero.spiral import POINT, POINTS, Knot, join
+from f0_agents.formulazero.course import Course, Seat, mark_at, station_at
+from f0_agents.formulazero.series import exp, tanh
+from f0_agents.formulazero.spiral import POINT, POINTS, Knot, Path, join
 from f0_agents.formulazero.style import Style
 from f0_agents.formulazero.timing import CRAWL, ask_speeds, sample_motion, time_path
-from f0_gym.toolkit import Array, kernel, locate_near, place, wrap
+from f0_gym.toolkit import LANES, Array, Floats, any_lane, bundle, kernel, locate_near, where, wrap
 
 REACH, SIDE, HEADING, PACE_1, PACE_2, PACE_3 = range(6)  # a goal's numbers
 _GOAL_LIMIT = 7.0  # standard deviations of the prior, whatever a flow proposes
@@ -32,82 +33,106 @@ _WALL_MARGIN, _WALL_MARGIN_TIME = 0.08, 0.005  # m at rest, and s of travel
 _FORESIGHT = 0.8  # s: a path that is over sooner can end just short of trouble
 _SKID = 1.1  # of the grip, or of the steering's range: a path that takes more cannot be followed
 _MAX_JERK = 40.0  # m/s³ sideways, at the start of a path
+_LANE_NUMBERS = np.arange(LANES, dtype=np.float32)[None]
 
 
 class Candidates(NamedTuple):
-    """Trajectories from one seat, a row each."""
+    """Trajectories from one seat, in B bundles that are worked out LANES at a time. Row i is lane i % LANES."""
 
-    paths: Array  # POINT (N, POINTS)
-    motions: Array  # POSE (N, LONG)
-    costs: Array  # (N, PATH_COSTS), unscaled
-    hazards: Array  # (N,): 0 if safe from walls and skids, more the worse it is, and infinite if there is no path
+    paths: Array  # (B, POINTS), with float32 (LANES,) for each field of POINT
+    motions: Array  # (B, LONG), and the same for POSE
+    costs: Array  # float32 (B, PATH_COSTS, LANES), unscaled
+    hazards: Array  # float32 (B, LANES): 0 if safe from walls and skids, more the worse it is; infinite with no path
 
 
-def make_candidates(count: int) -> Candidates:
+def make_candidates(goals: int, *, braking: bool = False) -> Candidates:
+    count = math.ceil(goals / LANES) + braking
     return Candidates(
-        np.zeros((count, POINTS), POINT),
-        np.zeros((count, costs.LONG), costs.POSE),
-        np.zeros((count, costs.PATH_COSTS)),
-        np.full(count, math.inf),
+        np.zeros((count, POINTS), [(name, "f4", LANES) for name in POINT.names or ()]),
+        np.zeros((count, costs.LONG), [(name, "f4", LANES) for name in costs.POSE.names or ()]),
+        np.zeros((count, costs.PATH_COSTS, LANES), np.float32),
+        np.full((count, LANES), math.inf, np.float32),
     )
+
+
+@kernel(allocates=False)
+def take_row(bundles: Array, row: int, out: Array) -> None:
+    """Copy one row of a Candidates' paths or motions to the plain path or motion `out`."""
+    lanes, numbers = bundles[row // LANES].view(np.float32), out.view(np.float64)
+    for i in range(len(numbers)):
+        numbers[i] = lanes[i * LANES + row % LANES]
 
 
 @kernel(allocates=False)
 def lay_out(course: Course, style: Style, seat: Seat, goals: Array, previous: Array, out: Candidates) -> None:
     """Join each of `goals` (N, 6) by a spiral with speeds, and score it. `previous` is what is left of the last plan.
 
-    If `out` has one more row than there are goals, that row becomes the way to brake along `previous`.
+    If `out` has a bundle for `braking`, that becomes the way to brake along `previous`.
     """
-    start = Knot(seat.x, seat.y, seat.heading, seat.curvature)
+    start, hazards = Knot(seat.x, seat.y, seat.heading, seat.curvature), bundle(out.hazards)
     usual_reach = _REACH + _REACH_TIME * 0.5 * (seat.speed + mark_at(course, seat.s + 0.5 * seat.speed).speed)
-    for row in range(len(out.paths)):
-        path, out.hazards[row] = out.paths[row], math.inf
-        if row < len(goals):
-            goal = goals[row]
-            end_s = seat.s + usual_reach * math.exp(_REACH_SPREAD * _bounded(goal[REACH]))
-            end, end_d = _place_goal(course, style, seat, end_s, _bounded(goal[SIDE]), _bounded(goal[HEADING]))
-            if not join(start, end, path):
-                continue
-            first = 1.0 + _PACE_SPREAD * _bounded(goal[PACE_1])
-            second = first + _PACE_STEP * _bounded(goal[PACE_2])
-            ask_speeds(
-                course, style, seat.s, end_s, (first, second, second + _PACE_STEP * _bounded(goal[PACE_3])), path
-            )
+    spacing, numbers = course.frame.length / len(course.marks), goals.reshape(-1)
+    for index in range(len(hazards)):
+        path, motion = bundle(out.paths[index]), bundle(out.motions[index])
+        rows = index * LANES + int(bundle(_LANE_NUMBERS)[0])
+        if index * LANES < len(goals):
+            goal = min(rows, len(goals) - 1) * goals.shape[1]
+            end_s = seat.s + usual_reach * exp(_REACH_SPREAD * _bounded(numbers[goal + REACH]))
+            end_s = np.floor(end_s / spacing + 0.5) * spacing  # a goal lies abreast of a station
+            side, turn = _bounded(numbers[goal + SIDE]), _bounded(numbers[goal + HEADING])
+            end, end_d = _place_goal(course, style, seat, end_s, side, turn)
+            exists = join(start, end, path) & (rows < len(goals))
+            first = 1.0 + _PACE_SPREAD * _bounded(numbers[goal + PACE_1])
+            second = first + _PACE_STEP * _bounded(numbers[goal + PACE_2])
+            third = second + _PACE_STEP * _bounded(numbers[goal + PACE_3])
+            ask_speeds(course, style, seat.s, end_s, (first, second, third), path)
         elif len(previous):
-            for i in range(POINTS):
-                path[i] = previous[i]
-                path[i].speed = 0.0
-            s, end_d, _ = locate_near(course.frame, path[-1].x, path[-1].y, seat.s + path[-1].along)
-            end_s = seat.s + wrap(s - seat.s, course.frame.length)
+            exists = rows <= index * LANES
+            last_s, last_d = _brake_along(course, seat, previous, path)
+            end_s, end_d = where(exists, last_s, seat.s), where(exists, last_d, seat.d)
         else:
+            hazards[index] = math.inf
             continue
         time_path(course.limits, style, seat.speed, path)
-        sample_motion(course, seat.s, end_s, end_d, path, out.motions[row])
-        out.hazards[row] = _score(course, seat, path, out.motions[row], previous, out.costs[row])
+        sample_motion(course, seat.s, end_s, end_d, path, motion)
+        hazard = _score(course, seat, path, exists, motion, previous, bundle(out.costs[index]))
+        hazards[index] = where(exists & (hazard >= 0.0), hazard, math.inf)
 
 
 @kernel(allocates=False, inline=True)
-def _bounded(number: float) -> float:
-    return min(max(number, -_GOAL_LIMIT), _GOAL_LIMIT) if math.isfinite(number) else 0.0
+def _bounded(number: Floats) -> Floats:
+    return where(abs(number) < math.inf, min(max(number, -_GOAL_LIMIT), _GOAL_LIMIT), 0.0)
 
 
 @kernel(allocates=False, inline=True)
-def _place_goal(course: Course, style: Style, seat: Seat, s: float, side: float, turn: float) -> tuple[Knot, float]:
+def _place_goal(course: Course, style: Style, seat: Seat, s: Floats, side: Floats, turn: Floats) -> tuple[Knot, Floats]:
     """A goal in the world, and its distance to the left of the line."""
-    mark = mark_at(course, s)
+    index = station_at(course, s + 0.05)
+    station, mark = course.frame.stations[index], course.marks[index]
     berth = min(style.berth, 0.4 * (mark.left + mark.right))
     least, most = berth - mark.right, mark.left - berth
     d = min(max(_SIDE_KEPT * seat.d, least), most)
-    d += math.tanh(_SIDE_SPREAD * side) * min(most - d if side > 0.0 else d - least, _SIDE_REACH)
-    x, y, heading = place(course.frame, s, d)
-    heading += _DRIFT_KEPT * min(max((d - seat.d) / (s - seat.s), -0.5), 0.5) + _HEADING_SPREAD * turn
-    return Knot(x, y, heading, mark.curvature / max(1.0 - mark.curvature * d, 0.3)), d
+    d += tanh(_SIDE_SPREAD * side) * min(where(side > 0.0, most - d, d - least), _SIDE_REACH)
+    heading = mark.heading + _DRIFT_KEPT * min(max((d - seat.d) / (s - seat.s), -0.5), 0.5) + _HEADING_SPREAD * turn
+    curvature = mark.curvature / max(1.0 - mark.curvature * d, 0.3)
+    return Knot(station.x - d * station.sin, station.y + d * station.cos, heading, curvature), d
 
 
 @kernel(allocates=False, inline=True)
-def _score(course: Course, seat: Seat, path: Array, motion: Array, previous: Array, values: Array) -> float:
+def _brake_along(course: Course, seat: Seat, previous: Array, path: Path) -> tuple[float, float]:
+    """Ask for no speed along `previous`. Returns the s and d of its end."""
+    for i in range(POINTS):
+        point, given = path[i], previous[i]
+        point.x, point.y, point.heading, point.cos, point.sin = given.x, given.y, given.heading, given.cos, given.sin
+        point.curvature, point.along, point.speed = given.curvature, given.along, 0.0
+    s, d, _ = locate_near(course.frame, previous[-1].x, previous[-1].y, seat.s + previous[-1].along)
+    return seat.s + wrap(s - seat.s, course.frame.length), d
+
+
+@kernel(allocates=False, inline=True)
+def _score(course: Course, seat: Seat, path: Path, exists: Any, motion: Any, previous: Array, values: Any) -> Floats:
     """Fill in a path's costs, and return its hazard."""
-    least_room, hazard = _check_walls(course, path)
+    least_room, hazard = _check_walls(course, path, exists)
     values[0] = costs.length(path)
     values[1] = curvature = costs.max_curvature(path)
     values[2] = costs.mean_curvature(path)
@@ -129,21 +154,22 @@ def _score(course: Course, seat: Seat, path: Array, motion: Array, previous: Arr
 
 
 @kernel(allocates=False, inline=True)
-def _check_walls(course: Course, path: Array) -> tuple[float, float]:
+def _check_walls(course: Course, path: Path, exists: Any) -> tuple[Floats, Floats]:
     """The least room along a path, and a hazard that grows the deeper, faster and sooner it nears a wall."""
     least_room, hazard = math.inf, 0.0
     spacing = path[1].along
-    looks = 1 + int(spacing / (1.5 * course.car.half_length))
+    looks = where(exists, 1.0 + np.floor(spacing / (1.5 * course.car.half_length)), 0.0)
     first_room = costs.wall_room(course.walls, path[0], course.car, 0.0)
     for i in range(1, POINTS):
-        point = path[i]
+        point, look = path[i], 1.0
         room = costs.wall_room(course.walls, point, course.car, 0.0)
-        if room < spacing:  # a sharp corner could poke in between two points
-            for look in range(1, looks):
-                room = min(room, costs.wall_room(course.walls, point, course.car, spacing * look / looks))
+        is_close = room < spacing  # a sharp corner could poke in between two points
+        while any_lane(is_close & (look < looks)):
+            between = costs.wall_room(course.walls, point, course.car, spacing * look / looks)
+            room, look = where(is_close & (look < looks), min(room, between), room), look + 1.0
         least_room = min(least_room, room)
         # A car that is already too near a wall may carry on, so long as it draws away.
         needed = min(_WALL_MARGIN + _WALL_MARGIN_TIME * point.speed, max(first_room - 0.03, 0.0) + 0.05 * point.along)
-        if room < needed and path[i - 1].speed > CRAWL:
-            hazard += (needed - room + 3.0 * max(-room, 0.0)) * (1.0 + point.speed) / (0.3 + point.time)
+        danger = (needed - room + 3.0 * max(-room, 0.0)) * (1.0 + point.speed) / (0.3 + point.time)
+        hazard += where((room < needed) & (path[i - 1].speed > CRAWL), danger, 0.0)
     return least_room, hazard

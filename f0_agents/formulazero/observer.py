@@ -10,7 +10,7 @@ from f0_agents.formulazero.costs import TICK
 from f0_agents.formulazero.course import Course, Seat, mark_at
 from f0_agents.formulazero.flow import CONTEXT, FEATURES
 from f0_agents.formulazero.pinning import pin
-from f0_agents.formulazero.timing import pose_beside_line
+from f0_agents.formulazero.timing import beside_line
 from f0_gym.toolkit import Array, kernel, locate, place, wrap
 
 _WINDOW = 6  # plans over which a goal is recovered
@@ -138,7 +138,7 @@ def extrapolate(course: Course, seat: Seat, acceleration: float, motion: Array) 
         speed, swerve = after, 0.6 * swerve
         drift += swerve - min(max(0.25 * drift, -0.4 * change), 0.4 * change)
         pose = motion[tick]
-        pose_beside_line(course, s, d, motion, tick)
+        (pose.x, pose.y, pose.cos, pose.sin), pose.s = beside_line(course, s, d), s
         # Blend in from where the car really is, which may be outside the planner's room or askew.
         travelled = s - seat.s
         if travelled < 1.5:

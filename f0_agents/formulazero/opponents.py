@@ -11,7 +11,7 @@ from f0_agents.formulazero.context import ON_TRACK
 from f0_agents.formulazero.costs import LONG, POSE
 from f0_agents.formulazero.course import Course, Seat
 from f0_agents.formulazero.flow import FEATURES
-from f0_agents.formulazero.goals import lay_out, make_candidates
+from f0_agents.formulazero.goals import lay_out, make_candidates, take_row
 from f0_agents.formulazero.observer import Observer
 from f0_agents.formulazero.pinning import pin
 from f0_agents.formulazero.planner import NO_PATH, fresh_goals
@@ -78,8 +78,9 @@ class Forecaster:
         self.nearest: Opponent | None = None
         self._course, self._prototypes, self._arms, self._random = course, prototypes, arms, random
         self._lay_out, self._choose = pin(lay_out), pin(choose)
+        self._goals = fresh_goals(samples)
         self._styles = [style_of(prototype.weights) for prototype in prototypes]
-        self._candidates = make_candidates(fresh_goals(samples) if arms else 0)
+        self._candidates = make_candidates(self._goals if arms else 0)
         rows = others + _MOST_MODELLED * min(arms, len(prototypes))
         self._motions, self._kinds = np.zeros((rows, LONG), POSE), np.zeros(rows, np.int64)
         self._drawn = np.zeros((others, max(arms, 1)), np.int64)
@@ -125,13 +126,14 @@ class Forecaster:
         The prototypes share the seat, the scan, the noise and their view of us.
         """
         course, candidates = self._course, self._candidates
-        noise = self._random.standard_normal((len(candidates.paths), FEATURES), np.float32)
+        noise = self._random.standard_normal((self._goals, FEATURES), np.float32)
         for index in sorted(set(drawn.tolist())):
             prototype, style, goals = self._prototypes[index], self._styles[index], noise.copy()
             prototype.iaf.move(goals, context)
             self._lay_out(course, style, seat, goals, NO_PATH, candidates)
             row, hazard = self._choose(course, candidates, prototype.weights, self._seen_by_them, 0.0)
             if hazard == 0.0:
-                self._motions[self._free], self._kinds[self._free] = candidates.motions[row], PLANNED
+                take_row(candidates.motions, row, self._motions[self._free])
+                self._kinds[self._free] = PLANNED
                 rows[drawn == index] = self._free
                 self._free += 1

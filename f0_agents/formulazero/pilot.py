@@ -91,7 +91,7 @@ class Pilot:
         self.latest = plan = self._planner.plan(seat, self.context, self._forecast, self._random)
         stuck = True
         if plan.row >= 0:
-            last_speed = _write_route(plan.candidates.paths[plan.row], orders)
+            last_speed = _write_route(plan.path, orders)
             stuck = last_speed < min(_STOPPED, 0.1 * course.limits.top_speed) or plan.hazard > 0.0
         held = self._recovery.command(seat, yaw, cars, stuck, elapsed)
         if held or plan.row < 0:
@@ -103,16 +103,16 @@ class Pilot:
         if self.latest is None:
             return Overlay()
         candidates, nearest = self.latest.candidates, self._forecaster.nearest
-        paths = {"candidates": _points(candidates.paths)[np.isfinite(candidates.hazards)]}
+        paths = {"candidates": _points(candidates.paths).swapaxes(1, 2)[np.isfinite(candidates.hazards)]}
         paths["predicted"] = _points(self._forecast.motions)[self._forecast.kinds != IGNORED]
         if self.latest.row >= 0:
-            paths["chosen"] = _points(candidates.paths[self.latest.row])
+            paths["chosen"] = _points(self.latest.path)
         bars = {"belief": nearest.bandit.belief.copy()} if nearest and self._settings.arms else {}
         return Overlay({name: points for name, points in paths.items() if len(points)}, bars)
 
 
 def _points(records: Array) -> Array:
-    return np.stack([records["x"], records["y"]], axis=-1)
+    return np.stack([records["x"], records["y"]], axis=-1, dtype=float)
 
 
 @kernel(allocates=False)

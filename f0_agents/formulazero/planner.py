@@ -7,7 +7,7 @@ import numpy as np
 from f0_agents.formulazero.choice import Forecast, choose
 from f0_agents.formulazero.course import Course, Seat
 from f0_agents.formulazero.flow import FEATURES
-from f0_agents.formulazero.goals import Candidates, lay_out, make_candidates
+from f0_agents.formulazero.goals import Candidates, lay_out, make_candidates, take_row
 from f0_agents.formulazero.pinning import pin
 from f0_agents.formulazero.population import Member
 from f0_agents.formulazero.spiral import POINT, POINTS, trim_path
@@ -23,6 +23,7 @@ _CAUTIOUS = np.array([(-1.5, 1.8), (0.0, 2.4), (0.0, 2.8), (-2.5, 2.4), (0.0, 1.
 class Plan(NamedTuple):
     candidates: Candidates
     row: int  # the chosen one, or -1 if there is no path at all
+    path: Array  # POINT (POINTS,): that row's
     hazard: float  # 0 if it is safe
     goal: Array | None  # (6,), if the member's flow proposed it
 
@@ -39,26 +40,27 @@ class Planner:
         self._course, self._member, self._robustness = course, member, robustness
         self._style = style_of(member.weights)
         self._lay_out, self._choose = pin(lay_out), pin(choose)
-        self._proposed, self._cautious = make_candidates(samples), make_candidates(samples + 1)
+        self._proposed, self._cautious = make_candidates(samples), make_candidates(samples, braking=True)
         self._goals, self._fresh = np.zeros((samples, FEATURES), np.float32), fresh_goals(samples)
-        self._rest = np.zeros(POINTS, POINT)
-        self._last: Array | None = None
+        self._path, self._rest, self._has_path = np.zeros(POINTS, POINT), np.zeros(POINTS, POINT), False
 
     def plan(self, seat: Seat, context: Array, forecast: Forecast, random: np.random.Generator) -> Plan:
         course, goals, fresh = self._course, self._goals, self._fresh
-        has_rest = self._last is not None and trim_path(self._last, seat.x, seat.y, self._rest)
+        has_rest = self._has_path and trim_path(self._path, seat.x, seat.y, self._rest)
         previous = self._rest if has_rest else NO_PATH
         self._member.iaf.move(random.standard_normal(dtype=np.float32, out=goals[:fresh]), context)
         self._lay_out(course, self._style, seat, goals, previous, self._proposed)
         row, hazard = self._choose(course, self._proposed, self._member.weights, forecast, self._robustness)
-        plan = Plan(self._proposed, row, hazard, goals[row].copy() if hazard == 0.0 else None)
+        plan = Plan(self._proposed, row, self._path, hazard, goals[row].copy() if hazard == 0.0 else None)
         if hazard > 0.0:
             cautious = _CAUTIOUS[0] + _CAUTIOUS[1] * random.standard_normal(goals.shape, np.float32)
             self._lay_out(course, self._style._replace(berth=0.0), seat, cautious, previous, self._cautious)
             row, hazard = self._choose(course, self._cautious, self._member.weights, forecast, self._robustness)
             if hazard < plan.hazard:
-                plan = Plan(self._cautious, row, hazard, None)
+                plan = Plan(self._cautious, row, self._path, hazard, None)
         elif row < fresh < len(goals):
             goals[fresh:-1], goals[-1] = goals[fresh + 1 :], plan.goal
-        self._last = plan.candidates.paths[plan.row] if plan.row >= 0 else None
+        self._has_path = plan.row >= 0
+        if self._has_path:
+            take_row(plan.candidates.paths, plan.row, self._path)
         return plan

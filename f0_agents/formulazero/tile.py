@@ -10,7 +10,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-LANES = 16  # samples that go through a layer side by side
+BATCH = 16  # samples that go through a layer side by side
 TILE = 6  # units whose sums stay in registers: 12 of the 16 that AVX2 has
 
 
@@ -18,7 +18,7 @@ TILE = 6  # units whose sums stay in registers: 12 of the 16 that AVX2 has
 def dense_tile(_: Any, weights: Any, biases: Any, inputs: Any, outputs: Any, first: Any, reach: Any, floor: Any) -> Any:
     """outputs[u] = max(biases[u] + Σ weights[i, u] · inputs[i], floor), over i < reach, for TILE units from `first`.
 
-    All arrays are contiguous float32, and `inputs` and `outputs` have LANES columns.
+    All arrays are contiguous float32, and `inputs` and `outputs` have BATCH columns.
     """
     if not all(array.dtype == types.float32 and array.layout == "C" for array in (weights, biases, inputs, outputs)):
         return None
@@ -31,12 +31,12 @@ def _emit_tile(context: Any, builder: Any, signature: Any, arguments: Any) -> No
         for kind, value in zip(signature.args[:4], arguments[:4], strict=True)
     )
     first, reach, floor = arguments[4:]
-    vector = ir.VectorType(ir.FloatType(), LANES)
+    vector = ir.VectorType(ir.FloatType(), BATCH)
     units = [builder.add(first, first.type(offset)) for offset in range(TILE)]
 
     def spread(scalar: Any) -> Any:
         single = builder.insert_element(vector(None), scalar, ir.IntType(32)(0))
-        return builder.shuffle_vector(single, single, ir.VectorType(ir.IntType(32), LANES)(None))
+        return builder.shuffle_vector(single, single, ir.VectorType(ir.IntType(32), BATCH)(None))
 
     def row(array: Any, index: Any) -> Any:
         return builder.gep(builder.bitcast(array.data, vector.as_pointer()), [index])

@@ -112,7 +112,7 @@ def _pass_on(tree: Array, size: int, top: int, saving: float) -> None:
             tree[node].cost -= saving
 
 
-@kernel(allocates=False, fastmath=True)
+@kernel(allocates=False)
 def edge_cost(scene: Scene, tree: Array, parent: int, child: int, bound: float) -> float:
     """Seconds that an edge loses against the raceline, or infinity as soon as that reaches `bound`."""
     a, b = tree[parent], tree[child]

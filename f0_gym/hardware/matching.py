@@ -10,9 +10,11 @@ import numpy as np
 
 from f0_gym.hardware.readings import Scan, move_pose
 from f0_gym.sim.lidar import Scanner, cast_scan
-from f0_gym.support.arrays import Array
+from f0_gym.support.arrays import Array, Floats
+from f0_gym.support.bundles import load, store
 from f0_gym.support.jit import kernel
-from f0_gym.support.lanes import WIDTH
+from f0_gym.support.lanes import LANES, WIDTH
+from f0_gym.support.memory import on_stack
 from f0_gym.track.track import Track
 
 _MATCHED_BEAMS = 540  # at most
@@ -114,17 +116,30 @@ def _lattice(track: Track) -> Array:
     return grid.to_world(np.argwhere(grid.free[::stride, ::stride])[:, ::-1] * stride + 0.5)
 
 
-@kernel(allocates=False, inline=True, fastmath=True)
+@kernel(allocates=False, inline=True)
 def mismatch(expected: Array, measured: Array, tolerances: Array) -> float:
-    """Roughly, how many beams miss by more than their tolerance, which is in m² (Geman and McClure's loss)."""
-    total = np.float32(0.0)
-    for beam in range(len(measured)):
-        error = (expected[beam] - measured[beam]) * (expected[beam] - measured[beam])
-        total += error / (error + tolerances[beam])
-    return float(total)
+    """Roughly, how many beams miss by more than their tolerance, which is in m² (Geman and McClure's loss).
+
+    All three are contiguous float32.
+    """
+    sums, whole, total = on_stack(LANES, np.float32), len(measured) - len(measured) % LANES, 0.0
+    losses = 0.0
+    for beam in range(0, whole, LANES):
+        losses += _loss(load(expected, beam) - load(measured, beam), load(tolerances, beam))
+    store(sums, 0, losses)
+    for lane in range(LANES):
+        total += sums[lane]
+    for beam in range(whole, len(measured)):
+        total += _loss(expected[beam] - measured[beam], tolerances[beam])
+    return total
 
 
-@kernel(fastmath=True)
+@kernel(allocates=False, inline=True)
+def _loss(miss: Floats, tolerance: Floats) -> Floats:
+    return miss * miss / (miss * miss + tolerance)
+
+
+@kernel
 def _score_places(scanner: Scanner, places: Array, seen: Array, costs: Array) -> None:
     """Cast one full circle at each place, and try it against `seen` at every heading."""
     count = len(seen)

@@ -8,7 +8,7 @@ import numpy as np
 
 from f0_gym.hardware.matching import HINT_REACH, ScanMatcher, are_distinct, mismatch
 from f0_gym.hardware.readings import OdometryGain, Travel, move_pose, pose_changes
-from f0_gym.sim.lidar import Scanner, cast_scan
+from f0_gym.sim.lidar import Scanner, cast_scans
 from f0_gym.support.arrays import Array
 from f0_gym.support.jit import kernel
 
@@ -61,7 +61,8 @@ class ParticleFilter:
         if not matcher.is_blind:
             beams = ((np.arange(_BEAMS) + random.random()) * len(matcher.ranges) / _BEAMS).astype(int)
             ranges, scanner = matcher.ranges[beams], matcher.scanner(matcher.angles[beams], matcher.laser_ahead)
-            _count_misses(scanner, particles, ranges, (0.1 + 0.03 * ranges) ** 2, np.empty_like(ranges), weights)
+            ranges, expected = ranges.astype(np.float32), np.empty((count, _BEAMS), np.float32)
+            _count_misses(scanner, particles, ranges, (0.1 + 0.03 * ranges) ** 2, expected, weights)
             weights = np.exp(_SHARPNESS * (weights.min() - weights))
             weights /= weights.sum()
         mean = weights @ particles  # yaw is never wrapped, so it averages
@@ -119,10 +120,10 @@ def _move(particles: Array, travel: Travel, gain: float, noise: Array) -> None:
         particle[2] += travel.turn + noise[i, 2]
 
 
-@kernel(allocates=False, fastmath=True)
+@kernel(allocates=False)
 def _count_misses(
     scanner: Scanner, particles: Array, measured: Array, tolerances: Array, expected: Array, misses: Array
 ) -> None:
+    cast_scans(scanner, particles.reshape(-1), len(measured), expected.reshape(-1), len(measured))
     for i in range(len(particles)):
-        cast_scan(scanner, particles[i, 0], particles[i, 1], particles[i, 2], expected)
-        misses[i] = mismatch(expected, measured, tolerances)
+        misses[i] = mismatch(expected[i], measured, tolerances)

@@ -13,28 +13,17 @@ import numpy as np
 from f0_gym.sim.geometry import Box
 from f0_gym.sim.sensors import LidarParams
 from f0_gym.support.arrays import Array, wrap
+from f0_gym.support.bundles import load, look_up, store
 from f0_gym.support.jit import kernel
-from f0_gym.support.lanes import (
-    WIDTH,
-    any_lane,
-    load,
-    look_up,
-    maximum,
-    minimum,
-    spread,
-    store,
-    to_floats,
-    to_ints,
-    where,
-)
+from f0_gym.support.lanes import LANES, any_lane, where
 from f0_gym.support.memory import on_stack
 from f0_gym.track.grid import Walls, to_cells
 from f0_gym.track.track import Track
 
 # A packet of rays in the scratch space. Each is mirrored to run toward +u +v, in cells from the sensor's own.
-_TRAVELLED, _U0, _V0, _DU, _DV, _PER_U, _PER_V = range(0, 7 * WIDTH, WIDTH)  # floats: start, direction, its inverse
-_U, _V, _PLACE, _SIDE, _HOME, _U_STRIDE, _V_STRIDE = range(0, 7 * WIDTH, WIDTH)  # ints: cell, its byte in the table
-_PACKET_SIZE = 7 * WIDTH
+_TRAVELLED, _U0, _V0, _DU, _DV, _PER_U, _PER_V = range(0, 7 * LANES, LANES)  # floats: start, direction, its inverse
+_U, _V, _PLACE, _SIDE, _HOME, _U_STRIDE, _V_STRIDE = range(0, 7 * LANES, LANES)  # ints: cell, its byte in the table
+_PACKET_SIZE = 7 * LANES
 _PACKETS = 48  # in flight at once
 _SCRATCH_SIZE = _PACKETS * _PACKET_SIZE
 
@@ -50,7 +39,7 @@ class Scanner(NamedTuple):
 
 
 def beam_directions(lidar: LidarParams) -> Array:
-    angles = np.pad(lidar.angles, (0, -lidar.beams % WIDTH), mode="edge")
+    angles = np.pad(lidar.angles, (0, -lidar.beams % LANES), mode="edge")
     return np.array([np.cos(angles), np.sin(angles)], np.float32)
 
 
@@ -76,7 +65,7 @@ def cast_scans(scanner: Scanner, poses: Array, beams: int, ranges: Array, stride
     at, boxes = scanner.walls
     floats, ints = on_stack(_SCRATCH_SIZE, np.float32), on_stack(_SCRATCH_SIZE, np.int32)
     targets, widths = on_stack(_PACKETS, np.int64), on_stack(_PACKETS, np.int64)  # of each packet, in `ranges`
-    scans, each = len(poses) // 3, (beams + WIDTH - 1) // WIDTH
+    scans, each = len(poses) // 3, (beams + LANES - 1) // LANES
     waves = max((scans * each + _PACKETS - 1) // _PACKETS, 1)
     room, packets = (scans * each + waves - 1) // waves, 0
     for scan in range(scans + 1):
@@ -92,8 +81,8 @@ def cast_scans(scanner: Scanner, poses: Array, beams: int, ranges: Array, stride
             count = min(each - first, room - packets)
             _aim(scanner, sensor, first, count, packets, floats, ints)
             for packet in range(count):
-                beam = (first + packet) * WIDTH
-                targets[packets + packet], widths[packets + packet] = scan * stride + beam, min(beams - beam, WIDTH)
+                beam = (first + packet) * LANES
+                targets[packets + packet], widths[packets + packet] = scan * stride + beam, min(beams - beam, LANES)
             first, packets = first + count, packets + count
             if packets == room or scan == scans:
                 _march(boxes, scanner.max_range / at.resolution, packets, floats, ints)
@@ -113,8 +102,8 @@ def _mount(scanner: Scanner, x: float, y: float, yaw: float) -> Box:
 def _collect(scanner: Scanner, floats: Array, targets: Array, widths: Array, ranges: Array) -> None:
     for packet in range(len(targets)):
         start = packet * _PACKET_SIZE + _TRAVELLED
-        metres = minimum(load(floats, start) * spread(scanner.walls.placement.resolution), spread(scanner.max_range))
-        if widths[packet] == WIDTH and ranges.strides[0] == ranges.itemsize == 4:
+        metres = min(load(floats, start) * scanner.walls.placement.resolution, scanner.max_range)
+        if widths[packet] == LANES and ranges.strides[0] == ranges.itemsize == 4:
             store(ranges, targets[packet], metres)
         else:
             store(floats, start, metres)
@@ -125,30 +114,30 @@ def _collect(scanner: Scanner, floats: Array, targets: Array, widths: Array, ran
 @kernel(allocates=False, inline=True)
 def _aim(scanner: Scanner, sensor: Box, first: int, packets: int, slot: int, floats: Array, ints: Array) -> None:
     """Start so many of a scan's `packets` from its `first`, in the scratch space from `slot`."""
-    zero, one, cos, sin = spread(0.0), spread(1.0), spread(sensor.cos), spread(sensor.sin)
-    inside_x, inside_y = spread(sensor.x - int(sensor.x)), spread(sensor.y - int(sensor.y))
+    cos, sin = sensor.cos, sensor.sin
+    inside_x, inside_y = sensor.x - int(sensor.x), sensor.y - int(sensor.y)
     row_bytes = 4 * scanner.walls.boxes.shape[1]
-    cell = spread((int(sensor.y) + 1) * row_bytes + 4 * (int(sensor.x) + 1))
+    cell = (int(sensor.y) + 1) * row_bytes + 4 * (int(sensor.x) + 1)
     for packet in range(packets):
-        beam, start = (first + packet) * WIDTH, (slot + packet) * _PACKET_SIZE
+        beam, start = (first + packet) * LANES, (slot + packet) * _PACKET_SIZE
         ahead, left = load(scanner.directions, beam), load(scanner.directions, scanner.directions.shape[1] + beam)
         dx, dy = ahead * cos - left * sin, ahead * sin + left * cos
-        west, south = dx < zero, dy < zero
-        du, dv = where(west, zero - dx, dx), where(south, zero - dy, dy)
-        home = cell + where(west, spread(1), spread(0)) + where(south, spread(2), spread(0))
-        store(floats, start + _TRAVELLED, zero)
-        store(floats, start + _U0, where(west, one - inside_x, inside_x))
-        store(floats, start + _V0, where(south, one - inside_y, inside_y))
+        west, south = dx < 0.0, dy < 0.0
+        du, dv = where(west, -dx, dx), where(south, -dy, dy)
+        home = cell + where(west, 1, 0) + where(south, 2, 0)
+        store(floats, start + _TRAVELLED, 0.0)
+        store(floats, start + _U0, where(west, 1.0 - inside_x, inside_x))
+        store(floats, start + _V0, where(south, 1.0 - inside_y, inside_y))
         store(floats, start + _DU, du)
         store(floats, start + _DV, dv)
-        store(floats, start + _PER_U, one / maximum(du, spread(1e-12)))
-        store(floats, start + _PER_V, one / maximum(dv, spread(1e-12)))
-        store(ints, start + _U, spread(0))
-        store(ints, start + _V, spread(0))
+        store(floats, start + _PER_U, 1.0 / max(du, 1e-12))
+        store(floats, start + _PER_V, 1.0 / max(dv, 1e-12))
+        store(ints, start + _U, 0)
+        store(ints, start + _V, 0)
         store(ints, start + _HOME, home)
         store(ints, start + _PLACE, home)
-        store(ints, start + _U_STRIDE, where(west, spread(-4), spread(4)))
-        store(ints, start + _V_STRIDE, where(south, spread(-row_bytes), spread(row_bytes)))
+        store(ints, start + _U_STRIDE, where(west, -4, 4))
+        store(ints, start + _V_STRIDE, where(south, -row_bytes, row_bytes))
 
 
 @kernel(allocates=False, inline=True)
@@ -160,10 +149,10 @@ def _march(boxes: Array, limit: float, packets: int, floats: Array, ints: Array)
     while packets > 0:
         for slot in range(packets):
             start = live[slot]
-            in_range = load(floats, start + _TRAVELLED) < spread(limit)
-            side = where(in_range, look_up(boxes, ints, start + _PLACE), spread(0))
+            in_range = load(floats, start + _TRAVELLED) < limit
+            side = where(in_range, look_up(boxes, ints, start + _PLACE), 0)
             store(ints, start + _SIDE, side)
-            moves[slot] = any_lane(spread(0) < side)
+            moves[slot] = any_lane(side > 0)
         still_live = 0
         for slot in range(packets):
             live[np.uint64(still_live)] = live[slot]
@@ -178,18 +167,18 @@ def _jump(start: int, floats: Array, ints: Array) -> None:
     """Move a packet's rays to where they leave their free squares. A ray whose square has no size stays."""
     u, v, side = load(ints, start + _U), load(ints, start + _V), load(ints, start + _SIDE)
     u0, v0, far_u, far_v = load(floats, start + _U0), load(floats, start + _V0), u + side, v + side
-    to_far_u = (to_floats(far_u) - u0) * load(floats, start + _PER_U)
-    to_far_v = (to_floats(far_v) - v0) * load(floats, start + _PER_V)
-    leaves_by_u, reached = to_far_u < to_far_v, minimum(to_far_u, to_far_v)
+    to_far_u = (far_u - u0) * load(floats, start + _PER_U)
+    to_far_v = (far_v - v0) * load(floats, start + _PER_V)
+    leaves_by_u, reached = to_far_u < to_far_v, min(to_far_u, to_far_v)
     # The other coordinate stays within the square, so rounding never slips a ray through a corner.
-    near_u = maximum(minimum(to_ints(u0 + reached * load(floats, start + _DU)), far_u - spread(1)), u)
-    near_v = maximum(minimum(to_ints(v0 + reached * load(floats, start + _DV)), far_v - spread(1)), v)
+    near_u = max(min(int(u0 + reached * load(floats, start + _DU)), far_u - 1), u)
+    near_v = max(min(int(v0 + reached * load(floats, start + _DV)), far_v - 1), v)
     u, v = where(leaves_by_u, far_u, near_u), where(leaves_by_u, near_v, far_v)
     offset = u * load(ints, start + _U_STRIDE) + v * load(ints, start + _V_STRIDE)
     store(ints, start + _U, u)
     store(ints, start + _V, v)
     store(ints, start + _PLACE, load(ints, start + _HOME) + offset)
-    store(floats, start + _TRAVELLED, maximum(reached, load(floats, start + _TRAVELLED)))
+    store(floats, start + _TRAVELLED, max(reached, load(floats, start + _TRAVELLED)))
 
 
 @kernel(allocates=False)

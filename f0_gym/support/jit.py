@@ -17,33 +17,29 @@ import numba
 import numpy as np
 from numba.core import caching
 
+from f0_gym.support import bundles, lanes
 from f0_gym.support.storage import cache_folder
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-# Reordering that lets sums vectorise. NaN and infinity keep their meaning, unlike under numba's fastmath=True.
-_REORDER = {"reassoc", "contract", "arcp", "nsz", "afn"}
 
 
 @overload
 def kernel(function: Function, /) -> Function: ...
 @overload
-def kernel(
-    *, allocates: bool = True, inline: bool = False, fastmath: bool = False
-) -> Callable[[Function], Function]: ...
-def kernel(function: Any = None, /, *, allocates: bool = True, inline: bool = False, fastmath: bool = False) -> Any:
+def kernel(*, allocates: bool = True, inline: bool = False) -> Callable[[Function], Function]: ...
+def kernel(function: Any = None, /, *, allocates: bool = True, inline: bool = False) -> Any:
     """Compile a function over arrays and named tuples: cached on disk, with the GIL released.
 
     `allocates=False` promises that it makes and returns no array. That drops reference counting, which costs
-    an atomic operation for each array in each call. `inline` forces it into its callers. `fastmath` allows
-    floating-point sums to be reordered.
+    an atomic operation for each array in each call. `inline` forces it into its callers.
+
+    There is no fastmath: with it, machine code from the cache rounds differently from that compiled just now.
     """
 
     def compile_lazily(python_function: Any) -> Any:
         compiled = numba.njit(
             nogil=True,
             error_model="numpy",
-            fastmath=_REORDER if fastmath else False,
             forceinline=inline,
             no_cfunc_wrapper=True,
             _nrt=allocates,
@@ -110,7 +106,7 @@ class _FunctionCache(caching.FunctionCache):
 def _digest(root: str) -> str:
     """Hash a module's source and constants, and those of every module that it takes compiled code from."""
     parts: dict[str, bytes] = {}
-    pending = [root, __name__]
+    pending = [root, __name__, bundles.__name__, lanes.__name__]  # those two define operators, which no module names
     while pending:
         name = pending.pop()
         if name in parts:

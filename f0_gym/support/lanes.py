@@ -1,155 +1,143 @@
-"""Explicit SIMD for kernels: values of WIDTH lanes that take ordinary operators.
+"""Explicit SIMD for kernels: LANES numbers that act as one, under the ordinary operators.
 
-LLVM's vectoriser cannot let a packet of rays branch as one. These types say it outright. They are plain LLVM
-vectors, which it splits to fit any CPU.
+LLVM's vectoriser cannot let a packet of rays, or of paths, branch as one. These types say it outright. They are plain
+LLVM vectors, which it splits to fit any CPU, and each lane is rounded as a lone float32 would be.
+
+A number that meets lanes is spread over them, so a kernel written with `where` in place of `if` takes either.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.typing import templates
-from numba.extending import intrinsic, lower_builtin, models, register_model
+from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model
 
-WIDTH = 8
+LANES = 8
 
 
-class _Lanes(types.Type):
-    def __init__(self, element: str) -> None:
+class Lanes(types.Type):
+    def __init__(self, element: Any) -> None:
         self.element = element
         super().__init__(f"Lanes[{element}]")
 
     @property
     def vector(self) -> Any:
-        elements = {"float": ir.FloatType(), "int": ir.IntType(32), "bool": ir.IntType(1)}
-        return ir.VectorType(elements[self.element], WIDTH)
+        elements = {types.float32: ir.FloatType(), types.int32: ir.IntType(32), types.boolean: ir.IntType(1)}
+        return ir.VectorType(elements[self.element], LANES)
+
+    def unify(self, _: Any, other: Any) -> Any:
+        return common_lanes(self, other)
 
 
-_FLOATS, _INTS, _MASK = _Lanes("float"), _Lanes("int"), _Lanes("bool")
+FLOATS, INTS, MASK = Lanes(types.float32), Lanes(types.int32), Lanes(types.boolean)
 
 
-@register_model(_Lanes)
+def common_lanes(*operands: Any) -> Lanes | None:
+    """The narrowest lanes that hold all `operands`, or None unless those are lanes and numbers."""
+    elements = [getattr(operand, "element", operand) for operand in operands]
+    if not all(isinstance(element, types.Boolean | types.Integer | types.Float) for element in elements):
+        return None
+    if any(isinstance(element, types.Float) for element in elements):
+        return FLOATS
+    return INTS if any(isinstance(element, types.Integer) for element in elements) else MASK
+
+
+@register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, lanes: _Lanes) -> None:
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
         super().__init__(manager, lanes, lanes.vector)
 
 
-def _define(operation: Any, operands: _Lanes, result: _Lanes, emit: Callable[..., Any]) -> None:
-    cases = [result(operands, operands)]
-    templates.infer_global(operation)(type("Template", (templates.ConcreteTemplate,), {"cases": cases}))
-    lower_builtin(operation, operands, operands)(lambda context, builder, signature, values: emit(builder, *values))
+@lower_cast(types.Boolean, Lanes)
+@lower_cast(types.Number, Lanes)
+def _spread(context: Any, builder: Any, number: Any, lanes: Lanes, value: Any) -> Any:
+    scalar = context.cast(builder, value, number, lanes.element)
+    first = builder.insert_element(lanes.vector(None), scalar, cgutils.int32_t(0))
+    return builder.shuffle_vector(first, first, INTS.vector(None))
 
 
-_define(operator.add, _FLOATS, _FLOATS, ir.IRBuilder.fadd)
-_define(operator.sub, _FLOATS, _FLOATS, ir.IRBuilder.fsub)
-_define(operator.mul, _FLOATS, _FLOATS, ir.IRBuilder.fmul)
-_define(operator.truediv, _FLOATS, _FLOATS, ir.IRBuilder.fdiv)
-_define(operator.lt, _FLOATS, _MASK, lambda builder, a, b: builder.fcmp_ordered("<", a, b))
-_define(operator.add, _INTS, _INTS, ir.IRBuilder.add)
-_define(operator.sub, _INTS, _INTS, ir.IRBuilder.sub)
-_define(operator.mul, _INTS, _INTS, ir.IRBuilder.mul)
-_define(operator.lt, _INTS, _MASK, lambda builder, a, b: builder.icmp_signed("<", a, b))
+@lower_cast(Lanes, Lanes)
+def _widen(context: Any, builder: Any, narrow: Lanes, wide: Lanes, value: Any) -> Any:
+    value = builder.zext(value, INTS.vector) if narrow == MASK else value
+    return builder.sitofp(value, wide.vector) if wide == FLOATS else value
 
 
-def _splat(builder: Any, scalar: Any) -> Any:
-    empty = ir.Constant(ir.VectorType(scalar.type, WIDTH), None)
-    first = builder.insert_element(empty, scalar, ir.Constant(ir.IntType(32), 0))
-    return builder.shuffle_vector(first, empty, ir.Constant(_INTS.vector, None))
+def _define(operations: list[Any], arity: int, emitters: dict[Lanes, Callable[..., Any]], result: Any = None) -> None:
+    """Let `operations` take lanes. `emitters` give their code for each kind; `result` is that kind unless given."""
 
-
-def _lanes_pointer(context: Any, builder: Any, array: Any, lanes: _Lanes, values: Any) -> Any:
-    data = context.make_array(array)(context, builder, values[0]).data
-    return builder.bitcast(builder.gep(data, [values[1]]), lanes.vector.as_pointer())
-
-
-@intrinsic
-def spread(_: Any, number: Any) -> Any:
-    """One number in every lane: float32 lanes for a float, int32 lanes for an integer."""
-    result, element = (_FLOATS, types.float32) if isinstance(number, types.Float) else (_INTS, types.int32)
+    def generic(_: Any, operands: tuple[Any, ...], keywords: Any) -> Any:
+        has_lanes = len(operands) == arity and any(isinstance(operand, Lanes) for operand in operands)
+        kind = common_lanes(*operands) if has_lanes else None
+        return (result or kind)(*[kind] * arity) if kind in emitters else None
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _splat(builder, context.cast(builder, values[0], number, element))
+        return emitters[signature.args[0]](builder, *values)
 
-    return result(number), emit
+    for operation in operations:
+        templates.infer_global(operation)(type("Template", (templates.AbstractTemplate,), {"generic": generic}))
+        lower_builtin(operation, *[Lanes] * arity)(emit)
+
+
+def _comparisons(symbol: str) -> dict[Lanes, Callable[..., Any]]:
+    return {
+        FLOATS: lambda builder, a, b: builder.fcmp_ordered(symbol, a, b),
+        INTS: lambda builder, a, b: builder.icmp_signed(symbol, a, b),
+    }
+
+
+def _extremes(symbol: str) -> dict[Lanes, Callable[..., Any]]:
+    """A NaN on the left gives way to the right, so min(max(x, low), high) is always within bounds."""
+    return {
+        kind: lambda builder, a, b, compare=compare: builder.select(compare(builder, a, b), a, b)
+        for kind, compare in _comparisons(symbol).items()
+    }
+
+
+def _llvm(name: str) -> dict[Lanes, Callable[..., Any]]:
+    def emit(builder: Any, value: Any) -> Any:
+        form = ir.FunctionType(FLOATS.vector, [FLOATS.vector])
+        return builder.call(cgutils.get_or_insert_function(builder.module, form, f"llvm.{name}.v{LANES}f32"), [value])
+
+    return {FLOATS: emit}
+
+
+_define([operator.add, operator.iadd], 2, {FLOATS: ir.IRBuilder.fadd, INTS: ir.IRBuilder.add})
+_define([operator.sub, operator.isub], 2, {FLOATS: ir.IRBuilder.fsub, INTS: ir.IRBuilder.sub})
+_define([operator.mul, operator.imul], 2, {FLOATS: ir.IRBuilder.fmul, INTS: ir.IRBuilder.mul})
+_define([operator.truediv, operator.itruediv], 2, {FLOATS: ir.IRBuilder.fdiv})
+_define([operator.and_, operator.iand], 2, {MASK: ir.IRBuilder.and_})
+_define([operator.or_, operator.ior], 2, {MASK: ir.IRBuilder.or_})
+_define([operator.invert], 1, {MASK: ir.IRBuilder.not_})
+_define([operator.neg], 1, {FLOATS: ir.IRBuilder.fneg})
+for _symbol, _operation in {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}.items():
+    _define([_operation], 2, _comparisons(_symbol), MASK)
+_define([min], 2, _extremes("<"))
+_define([max], 2, _extremes(">"))
+_define([abs], 1, _llvm("fabs"))
+_define([math.sqrt], 1, _llvm("sqrt"))
+_define([np.floor], 1, _llvm("floor"))
+_define([int], 1, {FLOATS: lambda builder, value: builder.fptosi(value, INTS.vector)}, INTS)
 
 
 @intrinsic
-def load(_: Any, array: Any, start: Any) -> Any:
-    """WIDTH values of a contiguous float32 or int32 array, from flat index `start`."""
-    lanes = _FLOATS if array.dtype == types.float32 else _INTS
+def where(typing: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
+    """`chosen if condition else otherwise`, lane by lane."""
+    if any(isinstance(operand, Lanes) for operand in (condition, chosen, otherwise)):
+        condition, kind = MASK, common_lanes(chosen, otherwise)
+    else:
+        condition, kind = types.boolean, typing.unify_types(types.unliteral(chosen), types.unliteral(otherwise))
+    return kind(condition, kind, kind), lambda context, builder, signature, values: builder.select(*values)
 
+
+@intrinsic
+def any_lane(_: Any, condition: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_lanes_pointer(context, builder, array, lanes, values), align=4)
+        return cgutils.is_not_null(builder, builder.bitcast(values[0], ir.IntType(LANES)))
 
-    return lanes(array, types.intp), emit
-
-
-@intrinsic
-def store(_: Any, array: Any, start: Any, lanes: Any) -> Any:
-    """The reverse of `load`."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.store(values[2], _lanes_pointer(context, builder, array, lanes, values), align=4)
-
-    return types.none(array, types.intp, lanes), emit
-
-
-@intrinsic
-def look_up(_: Any, table: Any, indices: Any, start: Any) -> Any:
-    """The bytes of `table` at WIDTH `indices` from `start`. Plain reads: a vector gather measured slower."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = builder.bitcast(context.make_array(table)(context, builder, values[0]).data, cgutils.voidptr_t)
-        places = builder.gep(context.make_array(indices)(context, builder, values[1]).data, [values[2]])
-        found = ir.Constant(ir.VectorType(cgutils.int8_t, WIDTH), None)
-        for lane in map(cgutils.int32_t, range(WIDTH)):
-            place = builder.zext(builder.load(builder.gep(places, [lane])), cgutils.intp_t)
-            found = builder.insert_element(found, builder.load(builder.gep(data, [place])), lane)
-        return builder.zext(found, _INTS.vector)
-
-    return _INTS(table, indices, types.intp), emit
-
-
-@intrinsic
-def where(_: Any, mask: Any, chosen: Any, otherwise: Any) -> Any:
-    return chosen(_MASK, chosen, chosen), lambda context, builder, signature, values: builder.select(*values)
-
-
-def _extreme(lanes: _Lanes, comparison: str) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        compare = builder.fcmp_ordered if lanes == _FLOATS else builder.icmp_signed
-        return builder.select(compare(comparison, *values), *values)
-
-    return lanes(lanes, lanes), emit
-
-
-@intrinsic
-def minimum(_: Any, a: Any, b: Any) -> Any:
-    return _extreme(a, "<")
-
-
-@intrinsic
-def maximum(_: Any, a: Any, b: Any) -> Any:
-    return _extreme(a, ">")
-
-
-@intrinsic
-def to_ints(_: Any, lanes: Any) -> Any:
-    """Round toward zero."""
-    return _INTS(_FLOATS), lambda context, builder, signature, values: builder.fptosi(values[0], _INTS.vector)
-
-
-@intrinsic
-def to_floats(_: Any, lanes: Any) -> Any:
-    return _FLOATS(_INTS), lambda context, builder, signature, values: builder.sitofp(values[0], _FLOATS.vector)
-
-
-@intrinsic
-def any_lane(_: Any, mask: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return cgutils.is_not_null(builder, builder.bitcast(values[0], ir.IntType(WIDTH)))
-
-    return types.boolean(_MASK), emit
+    return types.boolean(MASK), emit

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import numpy.typing as npt
 
-from f0_gym.support.arrays import Array
+from f0_gym.support.arrays import Array, Floats
 from f0_gym.support.jit import kernel
+from f0_gym.support.lanes import where
 
 
 class Placement(NamedTuple):
@@ -121,19 +122,20 @@ def _unpack(bits: Array, shape: tuple[int, int], resolution: float, origin: Any)
 
 
 @kernel(allocates=False, inline=True)
-def to_cells(at: Placement, x: float, y: float) -> tuple[float, float]:
+def to_cells(at: Placement, x: Floats, y: Floats) -> tuple[Floats, Floats]:
     """A world point as fractional (column, row)."""
     dx, dy = x - at.x, y - at.y
     return (dx * at.cos + dy * at.sin) / at.resolution, (dy * at.cos - dx * at.sin) / at.resolution
 
 
 @kernel(allocates=False, inline=True)
-def clearance_at(field: ClearanceField, x: float, y: float) -> float:
+def clearance_at(field: ClearanceField, x: Floats, y: Floats) -> Floats:
     """Metres from a world point to the nearest wall, to within a cell; 0 in a wall or off the map."""
     column, row = to_cells(field.placement, x, y)
-    if 0.0 <= row < field.metres.shape[0] and 0.0 <= column < field.metres.shape[1]:
-        return field.metres[int(row), int(column)]
-    return 0.0
+    rows, columns = field.metres.shape
+    inside = (row >= 0.0) & (row < rows) & (column >= 0.0) & (column < columns)
+    cell = int(where(inside, row, 0.0)) * columns + int(where(inside, column, 0.0))
+    return where(inside, field.metres.reshape(-1)[cell], 0.0)
 
 
 @kernel(allocates=False)

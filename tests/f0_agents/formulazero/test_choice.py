@@ -3,7 +3,7 @@ import pytest
 
 import f0_gym
 from f0_agents.formulazero import COSTS, costs
-from f0_agents.formulazero.choice import EXTRAPOLATED, PLANNED, Forecast, choose
+from f0_agents.formulazero.choice import EXTRAPOLATED, MODELLED, PLANNED, Forecast, choose
 from f0_agents.formulazero.course import load_course
 from f0_agents.formulazero.goals import make_candidates
 
@@ -19,12 +19,14 @@ def lanes(*sides):
     return poses
 
 
-def pick(kinds, drawn, robustness, hazards=(0.0, 0.0)):
+def pick(kinds, drawn, robustness, hazards=(0.0, 0.0), side=0.35):
     """A cheap candidate 0 and a dear one, 1. Motion 0 is far from both, and motion 1 all but touches the cheap one."""
     candidates = make_candidates(2)
-    candidates.motions[:], candidates.hazards[:] = lanes(0.0, -2.0), hazards
-    candidates.costs[1, COSTS.index("max_acceleration")] = 2.0
-    forecast = Forecast(lanes(3.0, 0.35), np.array(kinds), np.array([drawn]))
+    for name in costs.POSE.names:
+        candidates.motions[name][0, :, :2] = lanes(0.0, -2.0)[name].T
+    candidates.hazards[0, :2] = hazards
+    candidates.costs[0, COSTS.index("max_acceleration"), 1] = 2.0
+    forecast = Forecast(lanes(3.0, side), np.array(kinds), np.array([drawn]))
     course = load_course(f0_gym.load_track("hall"), f0_gym.VehicleParams())
     return choose(course, candidates, WEIGHTS, forecast, robustness)
 
@@ -40,6 +42,12 @@ def test_a_belief_that_rules_it_out_takes_the_room_back():
 
 def test_no_belief_overrides_where_a_car_is_seen_to_head():
     assert pick([PLANNED, EXTRAPOLATED], [0] * 8, 0.0) == (1, 0.0)
+    assert pick([PLANNED, MODELLED], [0] * 8, 0.0) == (1, 0.0)
+
+
+def test_robustness_widens_the_gap_to_a_modelled_car():
+    assert pick([PLANNED, MODELLED], [0] * 8, 0.0, side=0.45) == (0, 0.0)
+    assert pick([PLANNED, MODELLED], [0] * 8, 0.2, side=0.45) == (1, 0.0)
 
 
 def test_with_nothing_safe_it_takes_the_least_hazard():
