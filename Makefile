@@ -4,7 +4,7 @@ PYTHON ?= python3
 
 # The core alone, as a user would install it.
 race: .venv/installed
-	.venv/bin/f0 race pure-pursuit follow-gap --track hall
+	.venv/bin/f0 race formulazero ood1 --track hall --replay race.html
 
 test: .venv-dev/installed
 	.venv-dev/bin/ruff check .

@@ -14,7 +14,6 @@ from f0_agents.formulazero.flow import Flow
 from f0_gym.toolkit import Array, check_count, load_arrays, save_arrays
 
 _KIND, _VERSION = "population", 1
-_SENSIBLE = (0.5, 0.5, 0.3, 0.5, 6.0, 0.1, 0.5, 0.1, 2.0, 0.3, 0.5, 0.5, 4.0)  # weights, in the order of COSTS
 _SHIPPED = Path(__file__).with_name("population.safetensors")
 
 
@@ -86,11 +85,4 @@ class Population:
 
 @functools.cache
 def _default() -> Population:
-    return Population.load(_SHIPPED) if _SHIPPED.exists() else untrained_population()
-
-
-def untrained_population() -> Population:
-    """Identity flows. The best member's weights favour speed, and each of ten prototypes also favours one cost."""
-    sensible = np.array(_SENSIBLE)
-    leanings = [sensible] + [sensible + 3.0 * np.eye(len(COSTS))[cost] for cost in (0, 1, 3, 5, 6, 7, 8, 9, 10, 12)]
-    return Population([Member(weights / weights.sum()) for weights in leanings], prototypes=range(1, len(leanings)))
+    return Population.load(_SHIPPED)

@@ -112,15 +112,18 @@ def adaptivity(study: Study) -> Findings:
 
 def levels(study: Study) -> Findings:
     coldest, third, origin = two_levels(study)
-    ours = {"best": coldest.driver()}
+    ours = {"best": coldest.contender(), "default": coldest.driver()}
     outcomes, results = {}, []
     for level, theirs in ((1, coldest), (3, third)):
         opponents = {f"prototype {i}": theirs.driver(member=i, adaptive=False) for i in theirs.opponents}
-        results.append(theirs.tournament(f"level-{level}", ours | opponents, [("best", name) for name in opponents]))
+        pairings = [(own, name) for own in (ours if level == 1 else ["best"]) for name in opponents]
+        drivers = {name: (ours | opponents)[name] for pair in pairings for name in pair}
+        results.append(theirs.tournament(f"level-{level}", drivers, pairings))
         outcomes[level] = Outcomes.of(results[-1], "best")
     published = {1: paper.AGAINST_PROTOTYPES[0.2].adaptive, 3: paper.AGAINST_LEVEL_3}
     columns = [Column("level", "Opponents' level"), *_DETAIL_COLUMNS, Column("paper", "Paper: win rate", ".3f")]
     rows = [[level, *one.details(), published[level]] for level, one in outcomes.items()]
+    polished = Outcomes.of(results[0], "default").details()
     series = [
         Series("ours", _labels(outcomes), [rate(one.won) for one in outcomes.values()]),
         Series("paper", _labels(published), list(published.values())),
@@ -128,7 +131,10 @@ def levels(study: Study) -> Findings:
     return Findings(
         "The coldest level against level 3",
         [coldest.describe_against_prototypes(), origin, *forfeit_notes(results)],
-        [Table("wins", "The coldest level's best member, against each level's prototypes", columns, rows)],
+        [
+            Table("wins", "The coldest level's best member, against each level's prototypes", columns, rows),
+            Table("default", "The same once polished, against the coldest level's", _DETAIL_COLUMNS, [polished]),
+        ],
         [Panel("Win rate of the coldest level's best member", "the opponents' level", series)],
     )
 
@@ -136,7 +142,7 @@ def levels(study: Study) -> Findings:
 def out_of_distribution(study: Study) -> Findings:
     published = paper.AGAINST_OTHERS
     settings = [(level, adaptive) for level in published["ood1"] for adaptive in (False, True)]
-    drivers = {_name(*one): study.driver(robustness=one[0], adaptive=one[1]) for one in settings}
+    drivers = {_name(*one): study.contender(robustness=one[0], adaptive=one[1]) for one in settings}
     drivers["default"] = study.driver()
     pairings = [(driver, opponent) for opponent in published for driver in drivers]
     result = study.tournament("ood", drivers | {opponent: opponent for opponent in published}, pairings)
@@ -149,7 +155,7 @@ def out_of_distribution(study: Study) -> Findings:
         details += [[opponent, *row] for row in _detail_rows(fixed, adaptive)]
         defaults.append([opponent, *Outcomes.of(result, "default", opponent).details()])
         panels.append(_win_panel(f"Win rate against {opponent}", fixed, adaptive, theirs))
-    default = f"The default driver: adaptive, with robustness {FormulaZero().robustness:g}"
+    default = f"The default driver: polished, adaptive, and with robustness {FormulaZero().robustness:g}"
     detail_columns = [_OPPONENT, _ROBUSTNESS, Column("belief", "Belief"), *_DETAIL_COLUMNS]
     tables = [
         Table("wins", "Win rate", [_OPPONENT, *_WIN_COLUMNS], wins),
@@ -173,7 +179,7 @@ def _race_prototypes(study: Study, *, adaptive: bool) -> tuple[dict[float, Outco
     chosen = [min(paper.LOW_ITTC), max(paper.LOW_ITTC)] if study.quick else list(paper.LOW_ITTC)
     drivers, pairings = {}, []
     for level in chosen:
-        drivers[_name(level, adaptive)] = study.driver(robustness=level, adaptive=adaptive)
+        drivers[_name(level, adaptive)] = study.contender(robustness=level, adaptive=adaptive)
         for member in study.opponents:
             opponent = f"prototype {member} at {level:g}"
             drivers[opponent] = study.driver(robustness=level, adaptive=False, member=member)

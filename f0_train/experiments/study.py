@@ -56,6 +56,11 @@ class Study:
     def using(self, population: Path) -> "Study":
         return dataclasses.replace(self, population=population.absolute())
 
+    def contender(self, **options: Any) -> str:
+        """The spec of the driver that the paper tests: its level's best member, with no polish."""
+        population = Population.load(self.population_file)
+        return self.driver(**options, member=population.details.get("unpolished", population.best))
+
     def driver(self, **options: Any) -> str:
         """The spec of a formulazero driver from the population."""
         if self.population_file:

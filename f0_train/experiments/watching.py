@@ -101,7 +101,7 @@ def watch_races(study: Study, name: str, conditions: Mapping[str, Condition]) ->
     The races of one seed and slot run back to back in one process, so that their times compare, and are saved together.
     """
     folder = study.folder(name, conditions=conditions)
-    specs = [study.driver(**condition.driver) for condition in conditions.values()]
+    specs = [study.contender(**condition.driver) for condition in conditions.values()]
     specs += [study.driver(member=member, adaptive=False) for member in study.opponents]
     entrants = [entrant.packed() if study.scheduler else entrant for entrant in enter(specs)]
     opponents, tracks = entrants[len(conditions) :], [pack_track(track) for track in study.tracks]

@@ -13,7 +13,6 @@ import f0_agents
 import f0_gym
 from f0_agents.formulazero import COSTS, Flow, FormulaZero, Member, Population, self_play
 from f0_agents.formulazero.pilot import Pilot
-from f0_agents.formulazero.population import untrained_population
 
 QUICK = {"substeps": 4, "lidar": {"beams": 108}}
 
@@ -50,7 +49,7 @@ def test_it_clears_square_corners_after_long_straights():
     track = f0_gym.Track(
         f0_gym.OccupancyGrid(free, 0.05, (0.0, 0.0, 0.0)), [(9, 1), (25, 1), (25, 13), (1, 13), (1, 1)]
     )
-    assert not any(result.crashed for result in self_play([untrained_population().members[0]] * 6, track, range(6)))
+    assert not any(result.crashed for result in self_play([Population.load().members[0]] * 6, track, range(6)))
 
 
 def test_it_finishes_on_a_real_map(maps):
@@ -102,7 +101,7 @@ def gaussian(goals):
 
 @pytest.fixture(scope="module")
 def three_styles():
-    sensible, members = untrained_population().members[0].weights, []
+    sensible, members = Population.load().members[0].weights, []
     for cost in ("progress", "max_acceleration", "max_lateral_acceleration"):
         weights = 0.8 * sensible + 0.2 * np.eye(13)[COSTS.index(cost)]
         (result,) = self_play([Member(weights)], "hall", [9], record=["observed"])

@@ -7,9 +7,8 @@ import f0_agents
 import f0_gym
 from f0_agents.formulazero import Flow, FormulaZero, Member, Population, self_play
 from f0_agents.formulazero.flow import PARAMETERS
-from f0_agents.formulazero.population import untrained_population
 
-QUICK = untrained_population().members[0]
+QUICK = Population.load().members[0]
 GENTLE = Member(np.full(13, 1 / 13), Flow(np.random.default_rng(0).normal(0.0, 0.01, PARAMETERS)))
 EVERYTHING = ["chosen", "observed", "trail"]
 

@@ -7,6 +7,7 @@ import f0_gym
 from f0_agents.formulazero import COSTS, Flow, Member, SelfPlay, self_play
 from f0_agents.formulazero.selfplay import Pairs
 from f0_train.aadapt import Settings
+from f0_train.aadapt.champion import polish_once
 from f0_train.aadapt.racing import Racing
 
 EVEN = np.full(len(COSTS), 1 / len(COSTS))
@@ -57,3 +58,15 @@ def test_a_trained_flow_beats_the_identity_in_races_it_never_saw():
         for model in (flow, Flow())
     )
     assert trained < identity - 0.03
+
+
+def test_polish_makes_a_member_faster_on_a_track_that_it_never_saw():
+    settings = Settings(laps=1, polish=6, iaf_steps=0)
+    objective, member = Racing([f0_gym.load_track("hall")], f0_gym.load_vehicle(), settings), Member(EVEN)
+    for generation in range(settings.polish):
+        member = polish_once(objective, member, generation, lambda function, jobs: [function(*job) for job in jobs])
+    polished, plain = (
+        np.median([race.time for race in self_play([one] * 5, "slalom", range(5), laps=1)])
+        for one in (member, Member(EVEN))
+    )
+    assert polished < 0.98 * plain

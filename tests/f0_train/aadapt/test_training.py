@@ -72,7 +72,10 @@ def test_the_smoke_preset_gives_plots_and_a_population_that_races(tmp_path):
     assert sorted(path.name for path in tmp_path.iterdir()) == [*RESULTS, "prototypes.png", "training.png"]
     assert all(np.std(Image.open(path)) > 10 for path in tmp_path.glob("*.png"))
     population = Population.load(result["population"])
-    assert population.prototypes == (1, 2, 3) and not any(member.maf.is_identity for member in population.members[1:])
+    assert population.prototypes == (1, 2, 3) and not any(member.maf.is_identity for member in population.members[1:4])
+    assert (
+        population.details["unpolished"] == 4 and (population.members[4].weights != population.members[0].weights).all()
+    )
     race = f0_agents.race([f"formulazero,population={result['population']}"], track="hall", laps=1)
     assert race.cars[0].finished
 
@@ -107,7 +110,7 @@ def test_a_run_stopped_among_its_last_stages_does_not_repeat_them(tmp_path, refe
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(prototypes, "fit_maf", interrupt)
         train(tmp_path)
-    monkeypatch.setattr(prototypes, "race_trials", None)
+    monkeypatch.setattr(prototypes, "polish_once", None)
     monkeypatch.setattr(prototypes, "observe", None)
     train(tmp_path)
     assert same_bits(tmp_path, reference)
@@ -117,7 +120,7 @@ def test_prototypes_come_from_any_level(tmp_path, reference, here):
     shutil.copytree(reference, tmp_path, dirs_exist_ok=True)
     population = train(tmp_path, level=2)
     hottest = {member.weights.tobytes() for member in load_run(tmp_path).members(level=2)}
-    assert {member.weights.tobytes() for member in population.members} == hottest
+    assert {member.weights.tobytes() for member in population.members[1:]} == hottest
     assert (tmp_path / "population-level2.safetensors").exists() and same_bits(tmp_path, reference)
 
 

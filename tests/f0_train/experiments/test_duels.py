@@ -25,7 +25,7 @@ def invented(monkeypatch):
         names, records = list(drivers), []
         for index, fixture in enumerate(plan_races(choose_pairings(names, 2, pairings), len(tracks), races, seed)):
             options = [read_spec(drivers[names[driver]])[1] for driver in fixture.grid]
-            slot = int("member" in options[0])
+            slot = int(names[fixture.grid[0]].startswith("prototype"))
             ours, theirs = options[slot], options[1 - slot]
             assert (theirs["robustness"], theirs["adaptive"]) == (ours["robustness"], False)
             won = random.random() < 0.7 - 0.2 * slot - 0.2 * ours["robustness"] * (not ours["adaptive"])

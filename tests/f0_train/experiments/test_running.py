@@ -75,7 +75,7 @@ def test_adaptivity_pairs_races_that_differ_in_nothing_else(out):
     assert row["gain"]["value"] == np.mean(after) - np.mean(before)
     specs = json.loads((out / "races/adaptive/tournament.json").read_bytes())["settings"]["specs"]
     assert specs[3:5] == [
-        "formulazero,robustness=1.0,adaptive=True",
+        "formulazero,robustness=1.0,adaptive=True,member=11",
         "formulazero,robustness=1.0,adaptive=False,member=1",
     ]
 
@@ -111,7 +111,9 @@ def test_annealing(out):
 
 def test_levels(out):
     pytest.importorskip("zuko")
-    rows = run("levels", out)["wins"]
+    tables = run("levels", out)
+    rows = tables["wins"]
+    assert tables["default"][0]["wins"]["value"] == win_rate(out, "level-1", "default")
     assert [row["wins"]["value"] for row in rows] == [win_rate(out, f"level-{level}", "best") for level in (1, 3)]
     ours, *theirs = json.loads((out / "races/level-3/tournament.json").read_bytes())["settings"]["specs"]
     assert ours.endswith("population.safetensors") and all(spec.endswith("level3.safetensors") for spec in theirs)

@@ -17,7 +17,7 @@ import torch  # noqa: E402
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator  # noqa: E402
 
 from f0_train.rl import train, trainer  # noqa: E402
-from f0_train.rl.tracks import add_rooms  # noqa: E402
+from f0_train.rl.tracks import add_rooms, pointed_track  # noqa: E402
 
 TINY = {"envs": 2, "env": {"lidar": {"beams": 5}, "substeps": 10}, "max_speed": 8.0, "progress": False}
 TINY_HYPER = {
@@ -158,3 +158,12 @@ def test_rooms_add_floor_but_no_shortcut(seed):
     cells = ((track.centerline - track.grid.origin[:2]) / track.grid.resolution).astype(int)[:, ::-1]
     ways, _ = MCP_Geometric(np.where(track.grid.free, track.grid.resolution, -1.0)).find_costs([cells[0]])
     assert ways[tuple(cells[len(cells) // 2])] > 0.6 * track.length / 2
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_pointed_track_is_one_loop_with_room_for_a_car(seed):
+    from scipy import ndimage
+
+    track = pointed_track(1.5, np.random.default_rng(seed))
+    assert ndimage.label(~track.grid.free)[1] == 2  # the infield and the outside
+    assert track.widths.min() > 0.2
