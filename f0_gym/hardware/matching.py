@@ -13,7 +13,7 @@ from f0_gym.sim.lidar import Scanner, cast_scan
 from f0_gym.support.arrays import Array, Floats
 from f0_gym.support.bundles import load, store
 from f0_gym.support.jit import kernel
-from f0_gym.support.lanes import LANES, WIDTH
+from f0_gym.support.lanes import LANES
 from f0_gym.support.memory import on_stack
 from f0_gym.track.track import Track
 
@@ -41,7 +41,7 @@ class ScanMatcher:
         self._scanner = self.scanner(self.angles, laser_ahead)
 
     def scanner(self, angles: Array, ahead: float) -> Scanner:
-        directions = np.zeros((2, len(angles) - len(angles) % -WIDTH), np.float32)
+        directions = np.zeros((2, len(angles) - len(angles) % -LANES), np.float32)
         directions[0] = 1.0
         directions[:, : len(angles)] = np.cos(angles), np.sin(angles)
         reach = float(self.ranges.max(initial=0.0)) + 2.0

@@ -33,7 +33,7 @@ def scan_walls(world: World, first: int, stop: int, wanted: Array, rows: Array) 
         track = world.races[race].track
         if race + 1 == stop or world.races[race + 1].track != track or count + cars > MAX_CARS:
             ranges = rows.reshape(-1)[((race + 1) * cars - count + 1) * length - rules.beams :]
-            cast_scans(_scanner(world, world.tracks[track]), poses[: 3 * count], np.int64(rules.beams), ranges, length)
+            cast_scans(_scanner(world, world.tracks[track]), poses[: 3 * count], int(rules.beams), ranges, length)
             count = 0
 
 

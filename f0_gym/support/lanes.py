@@ -132,7 +132,8 @@ def where(typing: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
         condition, kind = MASK, common_lanes(chosen, otherwise)
     else:
         condition, kind = types.boolean, typing.unify_types(types.unliteral(chosen), types.unliteral(otherwise))
-    return kind(condition, kind, kind), lambda context, builder, signature, values: builder.select(*values)
+    signature = templates.signature(kind, condition, kind, kind)
+    return signature, lambda context, builder, _, values: builder.select(*values)
 
 
 @intrinsic

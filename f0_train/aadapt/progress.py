@@ -9,7 +9,7 @@ from typing import Any
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
-from f0_train.aadapt.champion import VARIANTS, VARIANTS_IN_A_JOB
+from f0_train.aadapt.champion import RACES_IN_A_JOB, VARIANTS
 from f0_train.aadapt.checkpoint import Run
 
 _STEPS_IN_A_RACE = {"iaf": 5, "maf": 8}  # steps of Adam that take about as long as a race
@@ -26,14 +26,15 @@ class Meter:
             "first_particle": tracks,
             "visit": settings.rounds * (settings.proposals * tracks + training),
             "race_trials": settings.trials * tracks,
-            "race_variants": VARIANTS_IN_A_JOB,
+            "race_variants": RACES_IN_A_JOB,
             "observe": 0.6 * settings.prototypes,
             "fit_maf": settings.maf_steps / _STEPS_IN_A_RACE["maf"],
         }
         start = settings.levels * settings.members * self._costs["first_particle"]
         iteration = settings.levels * settings.visits * self._costs["visit"]
         finish = settings.members * self._costs["race_trials"] + (settings.prototypes + 1) * self._costs["fit_maf"]
-        finish += (settings.maf_races + settings.maf_tracks) * self._costs["observe"] + settings.polish * VARIANTS
+        finish += (settings.maf_races + settings.maf_tracks) * self._costs["observe"]
+        finish += settings.polish * (VARIANTS + 2 * RACES_IN_A_JOB)
         self._total = start + settings.iterations * iteration + finish
         self._done = start + run.iteration * iteration if run.members() else 0.0
         self._timed_from: tuple[float, float] | None = None

@@ -3,8 +3,6 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from f0_gym.toolkit import import_extra
-
 if TYPE_CHECKING:
     from f0_train.rl.export import as_agent, export_policy
     from f0_train.rl.trainer import train
@@ -17,5 +15,7 @@ _HOMES = {"RaceVecEnv": "vec_env", "as_agent": "export", "export_policy": "expor
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from f0_gym.toolkit import import_extra  # `f0 train --help` need not wait for the simulator
+
     import_extra("stable_baselines3", "train")
     return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)

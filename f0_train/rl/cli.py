@@ -10,7 +10,6 @@ from typing import Annotated, Any
 import typer
 
 from f0_train import rl
-from f0_train.rl.settings import ALL_RANGES
 
 
 def _option(text: str, metavar: str | None = None) -> Any:
@@ -36,7 +35,7 @@ def rl_command(
     max_speed: Annotated[float | None, _option("m/s at action +1; 8 by default.")] = None,
     randomize: Annotated[
         list[str] | None,
-        _option(f"Draw it for each episode. 'all' sets ranges for {', '.join(ALL_RANGES)}.", "NAME=LOW:HIGH"),
+        _option("Draw it for each episode. 'all' sets ranges for friction, mass, delays and LIDAR flaws.", "NAME=LOW:HIGH"),
     ] = None,
     reward: Annotated[list[str] | None, _option("A reward term's weight, such as crash=-50.", "TERM=WEIGHT")] = None,
     env: Annotated[list[str] | None, _option("Another env option, such as substeps=2.", "NAME=JSON")] = None,
@@ -73,6 +72,8 @@ def rl_command(
 
 
 def _read_ranges(texts: list[str]) -> dict[str, list[float]]:
+    from f0_train.rl.settings import ALL_RANGES
+
     ranges = dict(ALL_RANGES) if "all" in texts else {}
     for text in texts:
         if text != "all":

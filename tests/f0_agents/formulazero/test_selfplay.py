@@ -8,7 +8,7 @@ import f0_gym
 from f0_agents.formulazero import Flow, FormulaZero, Member, Population, self_play
 from f0_agents.formulazero.flow import PARAMETERS
 
-QUICK = Population.load().members[0]
+QUICK = Member(Population.load().members[0].weights)
 GENTLE = Member(np.full(13, 1 / 13), Flow(np.random.default_rng(0).normal(0.0, 0.01, PARAMETERS)))
 EVERYTHING = ["chosen", "observed", "trail"]
 

@@ -13,8 +13,8 @@ from f0_train.aadapt.racing import Racing
 EVEN = np.full(len(COSTS), 1 / len(COSTS))
 
 
-def racing(*tracks):
-    return Racing([f0_gym.load_track(track) for track in tracks], f0_gym.load_vehicle(), Settings(laps=1))
+def racing(*tracks, **settings):
+    return Racing([f0_gym.load_track(track) for track in tracks], f0_gym.load_vehicle(), Settings(laps=1, **settings))
 
 
 def test_on_one_track_the_score_is_the_race_time():
@@ -48,22 +48,22 @@ def test_a_crash_is_worse_than_any_finish_and_better_the_later_it_comes(monkeypa
 
 def test_a_trained_flow_beats_the_identity_in_races_it_never_saw():
     pytest.importorskip("zuko")
-    objective, flow, random = racing("hall"), Flow(), np.random.default_rng(0)
+    # With few goals in a plan, how they are drawn tells within seconds of training.
+    objective, flow, random = racing("hall", samples=8), Flow(), np.random.default_rng(0)
     weights = np.array([4.0 if name in ("progress", "min_speed", "length") else 1.0 for name in COSTS])
     weights /= weights.sum()
-    for seed in range(5):
+    for seed in range(8):
         flow = objective.train(flow, objective.evaluate(weights, flow, seed, math.inf)[1], random)
     trained, identity = (
-        np.median([objective.evaluate(weights, model, seed, math.inf)[0] for seed in range(100, 107)])
+        np.median([objective.evaluate(weights, model, seed, math.inf)[0] for seed in range(100, 115)])
         for model in (flow, Flow())
     )
-    assert trained < identity - 0.03
+    assert trained < identity - 0.1
 
 
 def test_polish_makes_a_member_faster_on_a_track_that_it_never_saw():
-    settings = Settings(laps=1, polish=6, iaf_steps=0)
-    objective, member = Racing([f0_gym.load_track("hall")], f0_gym.load_vehicle(), settings), Member(EVEN)
-    for generation in range(settings.polish):
+    objective, member = racing("hall", polish=6, iaf_steps=0), Member(EVEN)
+    for generation in range(6):
         member = polish_once(objective, member, generation, lambda function, jobs: [function(*job) for job in jobs])
     polished, plain = (
         np.median([race.time for race in self_play([one] * 5, "slalom", range(5), laps=1)])
