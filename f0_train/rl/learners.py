@@ -22,7 +22,7 @@ _OFF_POLICY = {
     "gradient_steps": 1,
     "gamma": 0.98,
     "tau": 0.02,
-    "n_steps": 4,
+    "n_steps": 16,  # the way back looks like the way on, so a U-turn shows as a loss only over a long return
     "net_arch": [128, 128],
 }
 _TUNED: dict[str, tuple[Any, dict[str, Any]]] = {
@@ -40,7 +40,7 @@ _TUNED: dict[str, tuple[Any, dict[str, Any]]] = {
         },
     ),
     "sac": (SAC, {**_OFF_POLICY, "ent_coef": "auto_0.01"}),
-    "td3": (TD3, {**_OFF_POLICY, "action_noise": 0.3, "n_steps": 5}),
+    "td3": (TD3, {**_OFF_POLICY, "action_noise": 0.3}),
 }
 _NOT_HYPER = {"policy", "env", "seed", "device", "verbose", "tensorboard_log", "policy_kwargs", "_init_setup_model"}
 _NOT_HYPER |= {"optimize_memory_usage", "replay_buffer_class", "rollout_buffer_class"}  # checkpoints need these as set

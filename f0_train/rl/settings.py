@@ -40,6 +40,8 @@ PRESETS: dict[str, dict[str, Any]] = {
     },
 }
 _REWARD = {"progress": 1.0, "crash": -30.0, "steering": -0.2}
+# In long stints a replay buffer fills with circling, which a dear crash makes look wise.
+_OFF_POLICY = 6.0, _REWARD | {"crash": -10.0}  # s in a stint, and the reward
 _OTHER_ENV_OPTIONS = ("lidar", "scaling", "timestep", "substeps", "max_time", "laps", "start", "contact", "slot")
 
 
@@ -82,14 +84,15 @@ class Settings:
 
     def env_options(self) -> dict[str, Any]:
         """All but the tracks. Episodes are stints with no finish line, as a policy cannot see one coming."""
+        stint, reward = (20.0, _REWARD) if self.algo == "ppo" else _OFF_POLICY
         return {
             "laps": None,
-            "max_time": 20.0,
+            "max_time": stint,
             "start": "random",
             **({"opponents": self.opponents} if self.opponents else {"cars": self.cars}),
             "vehicle": self.vehicle[0] if len(self.vehicle) == 1 else self.vehicle,
             "randomize": self.randomize,
-            "reward": _REWARD | self.reward,
+            "reward": reward | self.reward,
             **self.env,
             "scaling": {"max_speed": self.max_speed, **self.env.get("scaling", {})},
         }
