@@ -2,37 +2,34 @@
 
 import json
 import sys
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Annotated
 
 import typer
-from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
-from rich.table import Table
-from rich.text import Text
 
 import f0_gym
+from f0_agents.arena.console import print_result, print_standings, showing_progress
 from f0_agents.arena.pages import printable
-from f0_agents.arena.race import RaceResult, check_output, race
+from f0_agents.arena.race import check_output, race
 from f0_agents.arena.recording import load_recording
 from f0_agents.arena.replay import write_replay
 from f0_agents.arena.report import describe_repeats
-from f0_agents.arena.standings import TournamentResult
 from f0_agents.arena.tournament import tournament
 
 race_app = typer.Typer(add_completion=False, rich_markup_mode=None)
 replay_app = typer.Typer(add_completion=False, rich_markup_mode=None)
 tournament_app = typer.Typer(add_completion=False, rich_markup_mode=None)
 
-_LOG_PERIOD = 10.0  # s between lines of progress, where there is no terminal
 _TRACK_HELP = "A built-in track, random:SEED, a map's YAML or its folder."
 Laps = Annotated[int, typer.Option(help="Laps to finish.")]
 Vehicle = Annotated[str, typer.Option(help="The vehicle of all cars.")]
 MaxTime = Annotated[float | None, typer.Option(help="Seconds after which a race is stopped.")]
 PoseNoise = Annotated[float, typer.Option(help="Noise in the positions that drivers see (m).")]
+Start = Annotated[str | None, typer.Option(metavar="X,Y[,YAW]", help="Where the start line is.")]
+Reverse = Annotated[bool, typer.Option("--reverse", help="Drive the loop the other way.")]
+Centerline = Annotated[Path | None, typer.Option(help="A centreline file for the map.")]
+Raceline = Annotated[Path | None, typer.Option(help="A raceline file for the map.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
 
 
@@ -48,10 +45,10 @@ def race_command(
     vehicle: Vehicle = "formulazero",
     max_time: MaxTime = None,
     pose_noise: PoseNoise = 0.0,
-    start: Annotated[str | None, typer.Option(metavar="X,Y[,YAW]", help="Where the start line is.")] = None,
-    reverse: Annotated[bool, typer.Option("--reverse", help="Drive the loop the other way.")] = False,
-    centerline: Annotated[Path | None, typer.Option(help="A centreline file for the map.")] = None,
-    raceline: Annotated[Path | None, typer.Option(help="A raceline file for the map.")] = None,
+    start: Start = None,
+    reverse: Reverse = False,
+    centerline: Centerline = None,
+    raceline: Raceline = None,
     as_json: Json = False,
     render: Annotated[bool, typer.Option("--render", help="Watch in a window.")] = False,
     video: Annotated[Path | None, typer.Option(help="Record to this .mp4 or .gif file.")] = None,
@@ -60,9 +57,7 @@ def race_command(
     record: Annotated[Path | None, typer.Option(help="Keep every step in this .safetensors file.")] = None,
 ) -> None:
     """Race drivers against each other and print the result."""
-    loaded = f0_gym.load_track(
-        track, start=_read_start(start), reverse=reverse, centerline=centerline, raceline=raceline
-    )
+    loaded = f0_gym.load_track(track, start=start, reverse=reverse, centerline=centerline, raceline=raceline)
     with redirect_stdout(sys.stderr):  # what a driver prints must not spoil the result
         result = race(
             agents,
@@ -81,7 +76,7 @@ def race_command(
     if as_json:
         print(json.dumps(result.to_dict()))
     else:
-        _print_result(result, f"{loaded.name}, {laps} × {loaded.length:.1f} m")
+        print_result(result, f"{loaded.name}, {laps} × {loaded.length:.1f} m")
 
 
 @replay_app.command()
@@ -117,7 +112,7 @@ def tournament_command(
     as_json: Json = False,
 ) -> None:
     """Race every driver against every other, and rate them. Drivers are code, and run with your rights."""
-    with _showing_progress() as progress:
+    with showing_progress() as progress:
         result = tournament(
             agents,
             track or "hall",
@@ -138,71 +133,8 @@ def tournament_command(
     if as_json:
         print(json.dumps(result.to_dict()))
     else:
-        _print_standings(result)
+        print_standings(result)
     forfeits = {car.agent: car.forfeit for one in reversed(result.races) for car in one.cars if car.forfeit}
     notes = [f"The first forfeit of {agent}: {reason}" for agent, reason in forfeits.items()]
     for note in filter(None, [*notes, describe_repeats(result.races), f"Report: {out / 'report.html'}"]):
         print(printable(note, 2000), file=sys.stderr if as_json else sys.stdout)
-
-
-@contextmanager
-def _showing_progress() -> Iterator[Callable[[int, int], None]]:
-    console = Console(stderr=True)
-    columns = "Racing", BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
-    bar = Progress(*columns, console=console, transient=True, speed_estimate_period=600)
-    task, next_line = bar.add_task("", total=None), 0.0
-
-    def show(done: int, total: int) -> None:
-        nonlocal next_line
-        if console.is_terminal:
-            if not bar.live.is_started:
-                bar.reset(task, total=total, completed=done)
-                bar.start()
-            bar.update(task, completed=done)
-        elif time.monotonic() >= next_line:
-            next_line = time.monotonic() + _LOG_PERIOD
-            print(f"{done} of {total} races done", file=sys.stderr)
-
-    try:
-        yield show
-    finally:
-        if bar.live.is_started:
-            bar.stop()
-
-
-def _print_standings(result: TournamentResult) -> None:
-    table = Table(box=None, pad_edge=False)
-    table.add_column("#")
-    table.add_column("Driver", overflow="fold")
-    for heading in ("Rating (95%)", "Wins", "Win % (95%)", "Crashes", "Forfeits"):
-        table.add_column(heading, justify="right", no_wrap=True)
-    for row in result.standings:
-        table.add_row(
-            str(row.rank),
-            Text(row.agent),
-            f"{row.rating:.0f} ({row.rating_low:.0f}–{row.rating_high:.0f})",
-            f"{row.wins}/{row.races}",
-            f"{100 * row.win_rate:.0f} ({100 * row.win_rate_low:.0f}–{100 * row.win_rate_high:.0f})",
-            str(row.wall_crashes + row.car_crashes_behind + row.car_crashes_ahead),
-            str(row.forfeits),
-        )
-    Console(highlight=False, width=None if sys.stdout.isatty() else 1000).print(table)
-
-
-def _read_start(text: str | None) -> list[float] | None:
-    try:
-        return None if text is None else [float(part) for part in text.split(",")]
-    except ValueError:
-        raise ValueError(f"--start must be X,Y or X,Y,YAW in metres and radians, not {text!r}") from None
-
-
-def _print_result(result: RaceResult, title: str) -> None:
-    table = Table(box=None, pad_edge=False)
-    for heading in ("Rank", "Driver", "Grid", "Result", "Laps (s)"):
-        table.add_column(heading, overflow="fold")
-    for slot, car in sorted(enumerate(result.cars, 1), key=lambda item: item[1].rank):
-        outcome = f"{car.time:.2f} s" if car.finished else f"hit a {car.crash}" if car.crash else "out of time"
-        laps = "  ".join(f"{lap:.2f}" for lap in car.lap_times)
-        table.add_row(str(car.rank), Text(printable(car.agent)), str(slot), outcome, laps)
-    winner = "No car finished." if result.winner is None else f"{result.cars[result.winner].agent} wins."
-    Console(highlight=False).print(Text(printable(title)), table, Text(printable(winner)), sep="\n")

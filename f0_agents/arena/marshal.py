@@ -55,7 +55,7 @@ def pack_track(track: Track) -> bytes:
 
 def run_race(job: Job, board_path: str, verdicts: Verdicts) -> tuple[RaceRecord, str | None]:
     """The record of the race, and its replay if that is wanted."""
-    track = _unpack_track(job.track)
+    track = unpack_track(job.track)
     with _open_board(board_path) as board:
         drivers = [_Marshalled(entrant, car, board, verdicts.get(car)) for car, entrant in enumerate(job.entrants)]
         names = [entrant.name for entrant in job.entrants]
@@ -90,7 +90,7 @@ def find_mistake(entrant: Entrant, board_path: str) -> str | None:
 
 
 @functools.lru_cache(maxsize=16)
-def _unpack_track(packed: bytes) -> Track:
+def unpack_track(packed: bytes) -> Track:
     """The same object for each race, so that its tables and racelines are worked out once."""
     return pickle.loads(zlib.decompress(packed))
 

@@ -11,10 +11,11 @@ from typing import Annotated
 import typer
 
 import f0_gym
+from f0_agents.arena.console import print_result
 from f0_agents.arena.race import check_output
 from f0_agents.car.drive import drive
 from f0_agents.car.excite import Excited
-from f0_agents.cli import Json, MaxTime, _print_result, _read_start
+from f0_agents.cli import Centerline, Json, MaxTime, Raceline, Reverse, Start
 from f0_gym.toolkit import make_agent
 
 _ADDRESS = "tcp://127.0.0.1:5555"
@@ -32,10 +33,10 @@ def drive_command(
     seed: int = 0,
     vehicle: Annotated[str, typer.Option(help="A preset, or the file from 'f0 car identify'.")] = "formulazero",
     max_time: MaxTime = None,
-    start: Annotated[str | None, typer.Option(metavar="X,Y[,YAW]", help="Where the start line is.")] = None,
-    reverse: Annotated[bool, typer.Option("--reverse", help="Drive the loop the other way.")] = False,
-    centerline: Annotated[Path | None, typer.Option(help="A centreline file for the map.")] = None,
-    raceline: Annotated[Path | None, typer.Option(help="A raceline file for the map.")] = None,
+    start: Start = None,
+    reverse: Reverse = False,
+    centerline: Centerline = None,
+    raceline: Raceline = None,
     pose: Annotated[
         list[str] | None, typer.Option(metavar="X,Y,YAW", help="Roughly where each car stands, if that is unclear.")
     ] = None,
@@ -62,7 +63,7 @@ def drive_command(
     placing = {"poses": [_read_pose(text) for text in pose]} if pose else None
     loaded = f0_gym.load_track(
         track,
-        start=_read_start(start),
+        start=start,
         reverse=reverse,
         require_loop=laps != 0,
         centerline=centerline,
@@ -93,7 +94,7 @@ def drive_command(
     if as_json:
         print(json.dumps(result.to_dict()))
     else:
-        _print_result(result, f"{loaded.name}, {laps} × {loaded.length:.1f} m" if laps else loaded.name)
+        print_result(result, f"{loaded.name}, {laps} × {loaded.length:.1f} m" if laps else loaded.name)
 
 
 def _read_pose(text: str) -> list[float]:

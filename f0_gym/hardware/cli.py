@@ -21,7 +21,7 @@ from f0_gym.hardware.keys import make_keys
 from f0_gym.hardware.logs import check_writable, read_log
 from f0_gym.support.checks import check_name, check_number
 from f0_gym.support.storage import write_atomically
-from f0_gym.track.cli import AsJson, Centerline, Reverse, Start, _parse_start
+from f0_gym.track.cli import AsJson, Centerline, Reverse, Start
 from f0_gym.track.load import load_track
 from f0_gym.vehicle.file import write_vehicle_file
 from f0_gym.vehicle.params import load_vehicle
@@ -98,7 +98,7 @@ def emulate(
 ) -> None:
     """Serve simulated cars over the link in real time, with a real car's flaws."""
     seconds = math.inf if duration is None else check_number("--duration", duration, positive=True)
-    loaded = load_track(track, start=_parse_start(start), reverse=reverse, centerline=centerline, require_loop=False)
+    loaded = load_track(track, start=start, reverse=reverse, centerline=centerline, require_loop=False)
     network = Network(latency=latency, jitter=jitter, loss=loss)
     options: dict[str, Any] = {"max_speed": max_speed, "network": network, "send_poses": send_poses, "seed": seed}
     with contextlib.closing(Emulator(loaded, cars=cars, vehicle=vehicle, address=address, keys=keys, **options)) as run:

@@ -3,7 +3,6 @@
 import io
 import json
 import math
-import re
 import warnings
 from pathlib import Path
 from typing import Annotated, Any
@@ -67,7 +66,7 @@ def info(
     as_json: AsJson = False,
 ) -> None:
     """Print a track's size, start line and raceline."""
-    loaded = load_track(track, start=_parse_start(start), reverse=reverse, centerline=centerline, raceline=raceline)
+    loaded = load_track(track, start=start, reverse=reverse, centerline=centerline, raceline=raceline)
     facts = _measure(loaded) | {"raceline": _measure_raceline(loaded, plan_raceline(loaded, vehicle, max_speed))}
     print(json.dumps(facts) if as_json else _describe(facts))
 
@@ -90,7 +89,7 @@ def plot(
     if out is not None and out.suffix.lower() not in _PICTURE_SUFFIXES:
         raise ValueError(f"--out {out} must end in one of: {', '.join(_PICTURE_SUFFIXES)}")
     car, cars = load_vehicle(vehicle), check_count("cars", cars, 1, 1000)
-    options: dict[str, Any] = {"start": _parse_start(start), "reverse": reverse}
+    options: dict[str, Any] = {"start": start, "reverse": reverse}
     options |= {"centerline": centerline, "raceline": raceline}
     loaded = load_track(track, **options, require_loop=False)
     out = out or Path(file_name(loaded.name) + PLOT_ENDING)
@@ -135,17 +134,8 @@ def import_map(
     max_speed: MaxSpeed = None,
 ) -> None:
     """Write a clean copy of a map, with its centreline and raceline. No file is ever replaced."""
-    loaded = load_track(track, start=_parse_start(start), reverse=reverse, centerline=centerline, raceline=raceline)
+    loaded = load_track(track, start=start, reverse=reverse, centerline=centerline, raceline=raceline)
     _save(loaded, out or Path(f"{file_name(loaded.name)}_track"), vehicle, max_speed)
-
-
-def _parse_start(text: str | None) -> list[float] | None:
-    if text is None:
-        return None
-    try:
-        return [float(part) for part in re.split(r"[,\s]+", text.strip("()[] "))]
-    except ValueError:
-        raise TrackError(f"--start must be X,Y or X,Y,YAW in the map's frame, as in 1.5,-2, not {text!r}") from None
 
 
 def _save(track: Track, folder: Path, vehicle: str, max_speed: float | None) -> None:

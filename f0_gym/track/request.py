@@ -1,8 +1,10 @@
 """What a user asked to load, by content: equal requests give equal tracks."""
 
+import contextlib
 import math
 import numbers
 import os
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -40,11 +42,11 @@ def read_line_file(path: Any, role: str) -> InputFile | None:
 
 
 def check_start(start: Any) -> tuple[float, ...] | None:
+    """From numbers, or from their text on a command line."""
     if start is None:
         return None
-    try:
-        if len(start) in (2, 3) and all(isinstance(value, numbers.Real) and math.isfinite(value) for value in start):
-            return tuple(float(value) for value in start)
-    except TypeError:
-        pass
-    raise TrackError(f"start must be (x, y) or (x, y, yaw), finite numbers in the map's frame, not {start!r}")
+    with contextlib.suppress(TypeError, ValueError):
+        given = [float(part) for part in re.split(r"[,\s]+", start.strip("()[] "))] if isinstance(start, str) else start
+        if len(given) in (2, 3) and all(isinstance(value, numbers.Real) and math.isfinite(value) for value in given):
+            return tuple(float(value) for value in given)
+    raise TrackError(f"start must be x, y or x, y, yaw: finite numbers in the map's frame, not {start!r}")

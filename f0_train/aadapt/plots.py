@@ -39,11 +39,11 @@ def plot_training(run: Run, path: Path) -> None:
         if "%" in title:
             axes.set_ylim(-3, 103)
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        _label(axes, title, "iteration" if axes.get_subplotspec().is_last_row() else "")
+        label_axes(axes, title, "iteration" if axes.get_subplotspec().is_last_row() else "")
     names = [f"level {level}" + {count: " (hottest)", 1: " (coldest)"}.get(level, "") for level in range(1, count + 1)]
     figure.legend(figure.axes[0].lines, names, loc="outside lower center", ncols=min(count, 8), frameon=False)
     figure.suptitle(f"AAdaPT on {', '.join(run.tracks)[:100]}", parse_math=False)
-    _save(figure, path)
+    save_figure(figure, path)
 
 
 def plot_prototypes(track: Track, trails: Sequence[Array], path: Path) -> None:
@@ -62,21 +62,21 @@ def plot_prototypes(track: Track, trails: Sequence[Array], path: Path) -> None:
         axes["offset"].plot(s[lap], d[lap], color=colour, linewidth=1.2)
         axes["speed"].plot(s[lap], trail[lap, 2], color=colour, linewidth=1.2)
     axes["map"].set(aspect="equal", xlabel="x (m)", ylabel="y (m)")
-    _label(axes["offset"], "Left of the centreline (m)", "")
-    _label(axes["speed"], "Speed (m/s)", "along the track (m)")
+    label_axes(axes["offset"], "Left of the centreline (m)", "")
+    label_axes(axes["speed"], "Speed (m/s)", "along the track (m)")
     figure.legend(loc="outside lower center", ncols=min(len(trails), 10), frameon=False, title="member")
     figure.suptitle(f"The prototypes' last laps of {track.name[:100]}", parse_math=False)
-    _save(figure, path)
+    save_figure(figure, path)
 
 
-def _label(axes: Any, title: str, across: str) -> None:
+def label_axes(axes: Any, title: str, across: str) -> None:
     axes.set_title(title, loc="left", fontsize=11)
     axes.set_xlabel(across)
     axes.grid(alpha=0.25)
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def _save(figure: Figure, path: Path) -> None:
+def save_figure(figure: Figure, path: Path) -> None:
     picture = io.BytesIO()
     figure.savefig(picture, format="png", dpi=100)
     write_atomically(path, picture.getvalue())

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from f0_train.aadapt.plots import _label, _save
+from f0_train.aadapt.plots import label_axes, save_figure
 from f0_train.experiments.findings import Findings, Panel
 from f0_train.experiments.paper import Published
 
@@ -22,12 +22,12 @@ def draw(findings: Findings, path: Path) -> None:
         (_draw_points if isinstance(panel.series[0].x[0], str) else _draw_curves)(axes, panel)
         for label, level in panel.marks.items():
             axes.axhline(level, color="0.4", linestyle=":", label=label)
-        _label(axes, panel.title, panel.across)
+        label_axes(axes, panel.title, panel.across)
         if (entries := len(panel.series) + len(panel.marks)) > 1:
             columns = math.ceil(entries / 2) if entries > 3 else entries
             axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=columns, frameon=False, fontsize=9)
     figure.suptitle(f"{findings.title}, with 95% intervals")
-    _save(figure, path)
+    save_figure(figure, path)
 
 
 def _draw_curves(axes: Any, panel: Panel) -> None:

@@ -12,8 +12,8 @@ from typing import Any
 
 import f0_agents
 from f0_agents import TournamentResult
+from f0_agents.arena.console import showing_progress
 from f0_agents.arena.pages import printable
-from f0_agents.cli import _showing_progress
 from f0_agents.formulazero import Population
 from f0_gym import Track
 from f0_gym.toolkit import read_spec, write_atomically
@@ -110,7 +110,7 @@ class Study:
         """All of a study's tournaments share their seeds and slots, so their races can be paired."""
         folder = self.folder(name)
         announce(name)
-        with _showing_progress() as progress:
+        with showing_progress() as progress:
             return f0_agents.tournament(
                 drivers,
                 list(self.sources),

@@ -11,11 +11,11 @@ import numpy as np
 from numba.core import event
 
 import f0_agents
+from f0_agents.arena.console import showing_progress
 from f0_agents.arena.entrants import Entrant, enter
-from f0_agents.arena.marshal import _unpack_track, pack_track
+from f0_agents.arena.marshal import pack_track, unpack_track
 from f0_agents.arena.schedule import plan_races
 from f0_agents.arena.workers import open_workers
-from f0_agents.cli import _showing_progress
 from f0_agents.formulazero import FormulaZero
 from f0_agents.formulazero.context import ON_TRACK
 from f0_agents.formulazero.pilot import steps_per_plan
@@ -126,7 +126,7 @@ def load_traces(path: Path, conditions: Sequence[str]) -> dict[str, Trace]:
 def _run_missing(study: Study, jobs: Mapping[Path, _Job]) -> None:
     left = [path for path in jobs if not path.exists()]
     running: dict[concurrent.futures.Future, Path] = {}
-    with open_workers(workers=study.workers, scheduler=study.scheduler) as pool, _showing_progress() as progress:
+    with open_workers(workers=study.workers, scheduler=study.scheduler) as pool, showing_progress() as progress:
         while left or running:
             progress(len(jobs) - len(left) - len(running), len(jobs))
             while left and len(running) < _QUEUED * pool.count:
@@ -151,5 +151,5 @@ def _run_job(job: _Job) -> dict[str, Array]:
 def _watch(job: _Job, entrant: Entrant, options: Mapping[str, Any]) -> Trace:
     watcher = Watcher(cast(FormulaZero, entrant.make()))
     grid = [watcher, job.opponent.make()][:: 1 if job.in_front else -1]
-    f0_agents.race(grid, _unpack_track(job.track), seed=job.seed, **options)
+    f0_agents.race(grid, unpack_track(job.track), seed=job.seed, **options)
     return watcher.trace(job.truth)

@@ -35,7 +35,9 @@ def rl_command(
     max_speed: Annotated[float | None, _option("m/s at action +1; 8 by default.")] = None,
     randomize: Annotated[
         list[str] | None,
-        _option("Draw it for each episode. 'all' sets ranges for friction, mass, delays and LIDAR flaws.", "NAME=LOW:HIGH"),
+        _option(
+            "Draw it for each episode. 'all' sets ranges for friction, mass, delays and LIDAR flaws.", "NAME=LOW:HIGH"
+        ),
     ] = None,
     reward: Annotated[list[str] | None, _option("A reward term's weight, such as crash=-50.", "TERM=WEIGHT")] = None,
     env: Annotated[list[str] | None, _option("Another env option, such as substeps=2.", "NAME=JSON")] = None,

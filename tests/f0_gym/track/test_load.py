@@ -53,7 +53,7 @@ def test_reverse_keeps_the_start_line():
     [
         ({"start": (0, 0)}, "in a wall or off the map"),
         ({"start": (1, np.nan)}, "start must be"),
-        ({"start": "5,0"}, "start must be"),
+        ({"start": "5;0"}, "start must be"),
         ({"reverse": "no"}, "True or False"),
         ({"centerline": "absent.csv"}, "absent.csv does not exist"),
         ({"raceline": [(0, 0)]}, "path of a CSV"),

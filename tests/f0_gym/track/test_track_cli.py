@@ -106,7 +106,7 @@ def test_plot_draws_a_map_with_no_loop_and_says_why(f0_track):
         ("import lab --out lab/map.png", "is a file"),
         ("plot lab --out lab/map.png", "the map's own image"),
         ("plot lab --out lab/map.yaml", "must end in"),
-        ("info lab --start here", "--start must be"),
+        ("info lab --start here", "start must be"),
         ("info nowhere --json", "unknown track"),
         ("generate --width 0", "width"),
     ],
