@@ -49,14 +49,19 @@ def draw_population(racing: Racing, run: Run, level: int, run_jobs: RunJobs, not
     trials = np.array(notes.recall("trials", lambda: run_jobs(race_trials, jobs)))
     best = int(trials.mean(axis=1).argmin())
     champion = _polish(racing, members[best], run_jobs, notes)
-    kernel = similarity(np.array([member.weights for member in members]), settings.dpp_scale)
-    drawn = sample_dpp(kernel, settings.prototypes, stream(settings.seed, Stream.DPP, level))
+    drawn = draw_prototypes(run, level)
     mafs = _fit_mafs(racing, [members[index] for index in drawn], run_jobs, notes)
     prototypes = [dataclasses.replace(members[index], maf=maf) for index, maf in zip(drawn, mafs, strict=True)]
     results = [*run_jobs(race_trials, [(racing, champion)]), *trials[drawn], trials[best]]
     details = {"settings": vars(settings), "tracks": run.tracks, "level": level, "unpolished": len(prototypes) + 1}
     details |= _summary(trials, racing) | {"members": [_summary(scores, racing) for scores in results]}
     return Population([champion, *prototypes, members[best]], range(1, len(prototypes) + 1), best=0, details=details)
+
+
+def draw_prototypes(run: Run, level: int) -> list[int]:
+    """Which of a level's members stand for it."""
+    kernel = similarity(np.array([member.weights for member in run.members(level)]), run.settings.dpp_scale)
+    return list(sample_dpp(kernel, run.settings.prototypes, stream(run.settings.seed, Stream.DPP, level)))
 
 
 def race_trials(racing: Racing, member: Member) -> Array:

@@ -7,6 +7,7 @@ from f0_agents.formulazero import Population
 from f0_gym.toolkit import write_atomically
 from f0_train.aadapt import Settings, load_run, train
 from f0_train.aadapt.checkpoint import CHECKPOINT
+from f0_train.aadapt.prototypes import draw_prototypes
 from f0_train.aadapt.training import population_path
 from f0_train.experiments import paper
 from f0_train.experiments.estimates import mean
@@ -64,13 +65,13 @@ def two_levels(study: Study) -> tuple[Study, Study, str]:
             f"{folder} is not the folder of a finished run, and only that holds level 3; "
             "give the out folder of f0 train aadapt as the population, or none"
         )
-    settings = load_run(folder).settings
-    if settings.levels < 3:
+    run = load_run(folder)
+    if run.settings.levels < 3:
         raise ValueError(f"the run in {folder} has no level 3; train one with 3 levels or more")
-    if not population_path(folder, 3).exists():
-        announce("the prototypes of level 3")
-        train(folder, level=3, workers=study.workers, scheduler=study.scheduler, progress=True)
-    return study.using(folder), study.using(population_path(folder, 3)), f"The run had {_size(settings)}."
+    # These opponents never adapt, so they need no MAFs.
+    members, third = run.members(3), study.out / "races" / "population-level3.safetensors"
+    Population([members[index] for index in draw_prototypes(run, 3)], range(run.settings.prototypes)).save(third)
+    return study.using(folder), study.using(third), f"The run had {_size(run.settings)}."
 
 
 def _train(study: Study, name: str, **settings: Any) -> Path:
