@@ -103,14 +103,14 @@ def localisation(maps: Path | None) -> None:
 
     tracks = [f0_gym.load_track(name) for name in ("hall", "circuit", f"random:{FIRST_SEED}")]
     tracks += [f0_gym.load_track(maps / name) for name in ("paper", "aut", "spielberg") if maps]
-    cases = [(track.name, track, track) for track in tracks] + [
-        ("hall, walls 5 cm off", warp(tracks[0], 0.05), tracks[0])
-    ]
+    cases = [(track.name, track, track, 20.0) for track in tracks]
+    cases += [(f"{track.name}, capped", track, track, 12.0) for track in tracks[5:]]
+    cases.append(("hall, walls 5 cm off", warp(tracks[0], 0.05), tracks[0], 20.0))
     print("| Track | Lap | Top speed (m/s) | RMS error (cm) | Worst (cm) | Update (ms), median and 99% |")
-    for name, world, track in cases:
+    for name, world, track, cap in cases:
         costs.clear()
         with mock.patch.object(ParticleFilter, "update", timed):
-            emulated = {"max_speed": 20.0, "seed": FIRST_SEED}
+            emulated = {"max_speed": cap, "seed": FIRST_SEED}
             lap = emulated_drive(world, f0_agents.make("pure-pursuit"), emulated, track=track, laps=1)
         outcome = f"{lap['time']:.1f} s" if lap["finished"] else lap["crash"]
         errors = f"{100 * np.sqrt(np.mean(lap['errors'] ** 2)):.1f} | {100 * lap['errors'].max():.1f}"
