@@ -31,7 +31,7 @@ class _Loaded(NamedTuple):
 def load_track(
     track: str | os.PathLike[str] | Track,
     *,
-    start: Sequence[float] | None = None,
+    start: Sequence[float] | str | None = None,
     reverse: bool = False,
     centerline: str | os.PathLike[str] | None = None,
     raceline: str | os.PathLike[str] | None = None,
