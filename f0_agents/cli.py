@@ -77,6 +77,8 @@ def race_command(
         print(json.dumps(result.to_dict()))
     else:
         print_result(result, f"{loaded.name}, {laps} × {loaded.length:.1f} m")
+    for path in filter(None, (video, record, replay)):
+        print(printable(f"Wrote {path}"), file=sys.stderr)
 
 
 @replay_app.command()

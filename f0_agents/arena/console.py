@@ -31,7 +31,7 @@ def showing_progress() -> Iterator[Callable[[int, int], None]]:
                 bar.reset(task, total=total, completed=done)
                 bar.start()
             bar.update(task, completed=done)
-        elif time.monotonic() >= next_line:
+        elif done == total or time.monotonic() >= next_line:
             next_line = time.monotonic() + _LOG_PERIOD
             print(f"{done} of {total} races done", file=sys.stderr)
 

@@ -74,6 +74,8 @@ def _registered() -> dict[str, importlib.metadata.EntryPoint]:
 
 def _find_factory(name: str) -> Any:
     source, _, attribute = name.rpartition(":")
+    if name.endswith(".py"):
+        raise ValueError(f"name the driver's class too, as in {name}:Class")
     if not source:
         try:
             check_name("driver", name, _registered())

@@ -62,8 +62,9 @@ def describe(report: dict[str, Any]) -> str:
     if report["driver"]:
         rows["driver"] = "another client is driving"
     for kind, rate in report["rates"].items():
+        silent = "none; our own filter will localise" if kind == "pose" else "none"
         rows[f"{kind} rate"] = (
-            f"{rate['hz']:.1f} Hz, longest gap {1000 * rate['longest_gap']:.0f} ms" if rate["hz"] else "none"
+            f"{rate['hz']:.1f} Hz, longest gap {1000 * rate['longest_gap']:.0f} ms" if rate["hz"] else silent
         )
     for name, meaning in (("round_trip", "to the bridge and back"), ("scan_age", "when it leaves the car")):
         if (seconds := report["latency"][name]) is not None:

@@ -26,13 +26,17 @@ from f0_gym.track.load import load_track
 from f0_gym.vehicle.file import write_vehicle_file
 from f0_gym.vehicle.params import load_vehicle
 
-app = typer.Typer(help="Connect, check, drive and identify a real car.", no_args_is_help=True, add_completion=False)
+app = typer.Typer(
+    help="Connect, check, drive and identify a real car.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+)
 
 Address = Annotated[str, typer.Option(help="The bridge's address.")]
 Keys = Annotated[
     Path | None, typer.Option(metavar="DIR", help="From 'f0 car keys'; any address but loopback needs it.")
 ]
-_BAG = "For a ROS 2 bag"
 _CALIBRATION = {  # name: its value on a true car, and what another one means
     "steering_gain": (1.0, "the wheels turn {:.2f} of the command; correct the servo's gain"),
     "steering_offset": (
@@ -128,7 +132,9 @@ def check(
 
 
 def _for_bags(meaning: str, setting: str) -> Any:
-    return typer.Option(help=meaning, rich_help_panel=_BAG, show_default=str(bridge.SETTINGS[setting][0]))
+    return typer.Option(
+        help=f"For a bag: {meaning[0].lower()}{meaning[1:]}", show_default=str(bridge.SETTINGS[setting][0])
+    )
 
 
 @app.command("identify")
@@ -141,8 +147,8 @@ def identify_vehicle(
     cog_to_rear: Annotated[float | None, typer.Option(help="Metres from the centre of gravity to that axle.")] = None,
     cog_height: Annotated[float | None, typer.Option(help="Metres above the floor.")] = None,
     friction: Annotated[float | None, typer.Option(help="The grip that drivers may plan with.")] = None,
-    preset: Annotated[str, typer.Option(help="The bridge's preset for topics.", rich_help_panel=_BAG)] = "stock",
-    track: Annotated[str | None, typer.Option(help="Take poses from scans on this map.", rich_help_panel=_BAG)] = None,
+    preset: Annotated[str, typer.Option(help="For a bag: the bridge's preset for topics.")] = "stock",
+    track: Annotated[str | None, typer.Option(help="For a bag: take poses from scans on this map.")] = None,
     drive_topic: Annotated[str | None, _for_bags("The commands that drove the car.", "drive_topic")] = None,
     odom_topic: Annotated[str | None, _for_bags("Odometry.", "odom_topic")] = None,
     pose_topic: Annotated[str | None, _for_bags("Poses on the map.", "pose_topic")] = None,

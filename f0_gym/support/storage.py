@@ -56,7 +56,7 @@ def load_arrays(path: str | os.PathLike[str], kind: str, version: int) -> tuple[
             f"{path} is damaged or is not a FormulaZero {kind} file ({error}); restore it or make it again"
         ) from error
     if found_kind != kind:
-        raise ValueError(f"{path} is a {found_kind} file; give a {kind} file")
+        raise ValueError(f"{path} is a file of the kind {found_kind!r}; give a {kind} file")
     if found_version > version:
         raise ValueError(
             f"{path} has {kind} format {found_version}, newer than the {version} that this release reads; "

@@ -4,6 +4,7 @@ Tempering keeps a level varied, so even its best member is well short of the fas
 An evolution strategy moves its weights on from there, and its flow goes on learning, on generated tracks as well.
 """
 
+import copy
 import functools
 import math
 
@@ -37,7 +38,7 @@ def polish_once(racing: Racing, member: Member, generation: int, run_jobs: RunJo
     if not fastest:
         return member
     weights: Array = softmax(logarithms[fastest].mean(axis=0))
-    lesson = member.iaf, join_pairs(chosen[index] for index in fastest), random
+    lesson = member.iaf, join_pairs(chosen[index] for index in fastest), copy.deepcopy(random)  # as a worker's is
     before, after = Member(weights, member.iaf), Member(weights, run_jobs(racing.train, [lesson])[0])
     # A flow learns the goals that look best over two seconds. Those need not make a lap quicker, so it is tried.
     seeds = [draw_seed(random) for _ in range(RACES_IN_A_JOB)]

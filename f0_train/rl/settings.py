@@ -104,7 +104,8 @@ def read_settings(options: Mapping[str, Any], stored: Settings | None) -> Settin
     if stored is None:
         steps, envs = ALGOS[check_name("algo", given.get("algo", "ppo"), ALGOS)]
         cars = check_count("cars", given.get("cars", 1), 1)
-        return Settings(**{"steps": steps, "envs": max(envs // cars, 1) * cars, **given})
+        track = [] if given.get("random_tracks") else ["hall"]
+        return Settings(**{"steps": steps, "envs": max(envs // cars, 1) * cars, "track": track, **given})
     for name, value in given.items():
         if name != "steps" and value != getattr(stored, name):
             raise ValueError(
