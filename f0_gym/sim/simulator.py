@@ -4,13 +4,13 @@ import functools
 import math
 import os
 import secrets
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numba
 import numpy as np
 
 from f0_gym.sim import step
+from f0_gym.sim.crew import Crew
 from f0_gym.sim.lidar import beam_directions
 from f0_gym.sim.observe import OPPONENT_SIZE, OPPONENTS
 from f0_gym.sim.options import Options
@@ -34,7 +34,6 @@ from f0_gym.vehicle.model import vehicle_values
 
 _THREAD_WORK = 80.0  # µs of a step for each thread; with less, waking it costs more than it saves
 _CHUNK_WORK = 18.0  # µs that a thread claims at once
-_SPINS = 20_000  # some 100 µs of polling before the caller sleeps instead
 _LAP_ROOM = 64  # lap times for which there is room at first
 
 
@@ -49,52 +48,63 @@ class Simulator:
         work = cars * (0.4 * options.substeps + 0.012 * beams)  # µs for a race, roughly
         self._threads = min(threads or min(_usable_cores(), max(int(races * work / _THREAD_WORK), 1)), races)
         self._chunk = max(min(int(_CHUNK_WORK / work), races // self._threads), 1)
-        self._tally_size = step.TALLY_ROW * (1 + self._threads)
         self._no_actions = np.zeros((races, cars, 2))
         self._may_outgrow = options.laps is None or options.laps > _LAP_ROOM
-        self._pool: tuple[int, ThreadPoolExecutor] | None = None
+        self._crew = Crew(self._threads, races)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_pool": None}
+        return {**vars(self), "_crew": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
+        self._crew = Crew(self._threads, self.row_shape[0])
         # The stored addresses are those of the original's tracks, and unpickled arrays may be read-only.
         arrays = self.world._replace(tracks=index_tracks(self.options.tracks, self.world.tracks["last_tick"].tolist()))
         self.world = World(*(array.copy() for array in arrays))
 
     def run(self, orders: Array, actions: Array | None = None) -> Array | None:
         """Carry out uint8 `orders` with C-ordered float64 `actions`. If one is not finite, do nothing: None."""
-        rows, tally = np.empty(self.row_shape, np.float32), np.zeros(self._tally_size, np.int64)
-        job = (self.world, orders, self._no_actions if actions is None else actions, rows, tally, self._chunk)
-        run_races = _compiled[0] if _compiled else _compile(*job, 0, 0)
-        outcome = run_races(*job, 0, 1) if self._threads == 1 else self._run_on_threads(run_races, job)
+        if self._threads > 1:
+            self._own_crew()
+        rows = np.empty(self.row_shape, np.float32)
+        job = (
+            self.world,
+            orders,
+            self._no_actions if actions is None else actions,
+            rows,
+            self._crew.board,
+            self._chunk,
+        )
+        run_races = _compiled[0] if _compiled else _compile(*job, 0)
+        outcome = run_races(*job, 0) if self._threads == 1 else self._run_with_helpers(run_races, job)
         if self._may_outgrow:
             self._make_room_for_laps()
         return None if outcome == step.REFUSED else rows
 
     def close(self) -> None:
-        if self._pool is not None and self._pool[0] == os.getpid():
-            self._pool[1].shutdown()
-        self._pool = None
+        self._own_crew().close()
+        self._crew = Crew(self._threads, self.row_shape[0])
 
-    def _run_on_threads(self, run_races: Any, job: tuple[Any, ...]) -> int:
-        if self._pool is None or self._pool[0] != os.getpid():  # threads do not survive a fork
-            self._pool = os.getpid(), ThreadPoolExecutor(self._threads - 1, "f0-races")
-        helpers = [self._pool[1].submit(run_races, *job, thread, 0) for thread in range(1, self._threads)]
+    def _own_crew(self) -> Crew:
+        if self._crew.process != os.getpid():  # threads do not survive a fork
+            self._crew = Crew(self._threads, self.row_shape[0])
+        return self._crew
+
+    def _run_with_helpers(self, run_races: Any, job: tuple[Any, ...]) -> int:
         outcome = step.UNFINISHED
         try:
-            outcome = run_races(*job, 0, _SPINS)
+            self._crew.summon(run_races, *job)
+            outcome = run_races(*job, 0)
         finally:
-            if outcome != step.DONE:  # a helper that wakes after DONE finds nothing left to claim
-                for helper in helpers:
-                    helper.result()
+            if outcome == step.UNFINISHED:
+                self._crew.dismiss()
         return outcome
 
     def _make_room_for_laps(self) -> None:
         times = self.world.lap_times
         laps = self.world.scores["laps"]
         if 2 * laps.flat[laps.argmax()] > times.shape[2]:
+            self._crew.dismiss()  # helpers hold the old arrays
             self.world = self.world._replace(lap_times=np.concatenate([times, np.full_like(times, np.nan)], axis=2))
 
 

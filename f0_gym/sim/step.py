@@ -2,6 +2,9 @@
 
 import math
 
+import numpy as np
+
+from f0_gym.sim import crew
 from f0_gym.sim.contact import resolve_contacts
 from f0_gym.sim.observe import observe_race, scan_walls
 from f0_gym.sim.referee import close_scores, count_progress, open_scores
@@ -9,38 +12,44 @@ from f0_gym.sim.restart import start_race
 from f0_gym.sim.state import STEERING_TERM, World, walls_of
 from f0_gym.support.arrays import Array, Record, wrap
 from f0_gym.support.jit import kernel
-from f0_gym.support.memory import claim
+from f0_gym.support.memory import at_address, claim
 from f0_gym.vehicle.model import Motion, advance
 
 # What to do with a race. All but SKIP then observe it. START_POSED takes the poses that its cars hold.
 SKIP, LOOK, STEP, START_GRID, START_RANDOM, START_POSED = range(6)
 DONE, REFUSED, UNFINISHED = range(3)  # outcomes; UNFINISHED: other threads are still at work
-TALLY_ROW = 8  # int64s in a cache line. The tally's first row counts races done, and each other one a share's claims
 
 
 @kernel(allocates=False)
-def run_races(
-    world: World, orders: Array, actions: Array, rows: Array, tally: Array, chunk: int, thread: int, spins: int
-) -> int:
-    """Carry out each race's order, `chunk` races at a time, beside all other threads that share the zeroed `tally`.
+def run_races(world: World, orders: Array, actions: Array, rows: Array, board: Array, chunk: int, thread: int) -> int:
+    """Thread 0 carries out each race's order. Others help with that step and the next ones, while they come."""
+    count = len(orders)
+    if thread == 0:
+        for race in range(count):
+            for car in range(actions.shape[1]):
+                finite = math.isfinite(actions[race, car, 0]) and math.isfinite(actions[race, car, 1])
+                if orders[race] == STEP and not finite:
+                    return REFUSED
+        crew.post_step(board, orders, actions, rows)
+    while thread == 0 or crew.await_step(board, count, thread):
+        _take_part(world, rows.shape, board, chunk, thread)
+        if thread == 0:
+            return DONE if crew.await_helpers(board, count) else UNFINISHED
+    return DONE
 
-    A thread begins with its own share of the races, which so stay in its core's cache, and then helps with the others.
-    At last it polls up to `spins` times for the others to end, which is quicker than being woken by them.
-    """
-    count, threads = len(orders), len(tally) // TALLY_ROW - 1
-    for race in range(count):
-        for car in range(actions.shape[1]):
-            finite = math.isfinite(actions[race, car, 0]) and math.isfinite(actions[race, car, 1])
-            if orders[race] == STEP and not finite:
-                return REFUSED
+
+@kernel(allocates=False, inline=True)
+def _take_part(world: World, row_shape: tuple[int, int, int], board: Array, chunk: int, thread: int) -> None:
+    """Begin with the thread's own share of the races, which so stay in its core's cache, then help with the others."""
+    count, threads, done = row_shape[0], crew.crew_size(board), 0
     for turn in range(threads):
-        share, done = (thread + turn) % threads, 0
-        start, stop = count * share // threads, count * (share + 1) // threads
-        for _ in range(start, stop, chunk):
-            first = start + claim(tally, TALLY_ROW * (1 + share), chunk)
-            if first >= stop:
+        while True:
+            first, end = crew.claim_races(board, count, (thread + turn) % threads, chunk)
+            if first == end:
                 break
-            end = min(first + chunk, stop)
+            orders = at_address(board[crew.ORDERS_AT], (count,), np.uint8)
+            actions = at_address(board[crew.ACTIONS_AT], (count, row_shape[1], 2), np.float64)
+            rows = at_address(board[crew.ROWS_AT], row_shape, np.float32)
             for race in range(first, end):
                 if orders[race] == STEP:
                     _step_race(world, race, actions[race])
@@ -53,11 +62,7 @@ def run_races(
                 if orders[race] != SKIP:
                     observe_race(world, race, rows[race])
             done += end - first
-        claim(tally, 0, done)
-    for _ in range(spins):
-        if claim(tally, 0, 0) == count:
-            return DONE
-    return UNFINISHED
+    claim(board, crew.RACES_DONE, done)
 
 
 @kernel(allocates=False, inline=True)

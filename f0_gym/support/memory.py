@@ -45,12 +45,21 @@ def at_address(_: Any, address: Any, shape: Any, dtype: Any) -> Any:
     return array_type(address, types.UniTuple(types.intp, len(shape)), dtype), emit
 
 
+def _atomic(operation: str, counters: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(counters)(context, builder, values[0]).data
+        return builder.atomic_rmw(operation, builder.gep(data, [values[1]]), values[2], "acq_rel")
+
+    return types.int64(counters, types.intp, types.int64), emit
+
+
 @intrinsic
 def claim(_: Any, counters: Any, index: Any, amount: Any) -> Any:
     """Add `amount` to the int64 `counters[index]` atomically, and return what it held before."""
+    return _atomic("add", counters)
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = context.make_array(counters)(context, builder, values[0]).data
-        return builder.atomic_rmw("add", builder.gep(data, [values[1]]), values[2], "acq_rel")
 
-    return types.int64(counters, types.intp, types.int64), emit
+@intrinsic
+def publish(_: Any, counters: Any, index: Any, value: Any) -> Any:
+    """Set the int64 `counters[index]`. A thread that then claims from it sees all that this one wrote before."""
+    return _atomic("xchg", counters)
