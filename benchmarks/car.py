@@ -44,6 +44,7 @@ from tests.f0_gym.hardware.clock import EmulatedClock
 from tests.ros import rig as ros
 
 FIRST_SEED = 2000
+DELAY_ROUNDS = 5
 CAR_RANGES = {
     "friction": (0.5, 1.0),
     "stiffness_front": (3.5, 5.0),
@@ -180,20 +181,24 @@ def laps(agents: list[str], track: str, max_speed: float, folder: Path) -> None:
 def probe(rig: ros.Rig) -> np.ndarray:
     """Milliseconds from a scan on its topic to the answer on /drive."""
     node = rig.node("probe")
-    ros.wait_for(lambda: len(node.lines) >= 440, "answers")
-    return 1e3 * np.array([json.loads(line)["delay"] for line in node.lines[40:440]])
+    ros.wait_for(lambda: len(node.lines) >= 200, "answers")
+    return 1e3 * np.array([json.loads(line)["delay"] for line in node.lines[40:200]])
 
 
 def link_delay(folder: Path) -> None:
-    with ros.Rig(folder) as rig:
-        rig.node("echo")
-        direct = probe(rig)
-    with ros.Rig(folder) as rig:
-        bridge = rig.start_bridge("--joy-topic=none", "--scan-sign=1", "--max-speed=3")
-        rig.start(sys.executable, "-c", ECHO, bridge.address)
-        linked = probe(rig)
+    """The two ways take turns, so a busy spell hits both alike."""
+    direct, linked = [], []
+    for _ in range(DELAY_ROUNDS):
+        with ros.Rig(folder) as rig:
+            rig.node("echo")
+            direct.append(probe(rig))
+        with ros.Rig(folder) as rig:
+            bridge = rig.start_bridge("--joy-topic=none", "--scan-sign=1", "--max-speed=3")
+            rig.start(sys.executable, "-c", ECHO, bridge.address)
+            linked.append(probe(rig))
     for name, delays in (("a ROS node", direct), ("the bridge and a client", linked)):
         print(f"Scan to command through {name}: median {np.median(delays):.2f} ms, 99% {np.percentile(delays, 99):.2f}")
+    print("Added in each round (ms):", np.round(np.median(linked, axis=1) - np.median(direct, axis=1), 2))
 
 
 def time_fault(rig: ros.Rig, address: str, fault: Any) -> str:

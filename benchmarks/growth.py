@@ -77,7 +77,7 @@ def main() -> None:
     envs.reset()
     envs.step(envs.action_space.sample())
     print(f"4,096 envs, 1080 beams: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB at the peak")
-    short, long = f0_gym.generate_track(0, length=60), f0_gym.generate_track(0, length=200)
+    short, long = f0_gym.generate_track(0, length=60), f0_gym.generate_track(0, length=300)
     area = long.grid.free.size / short.grid.free.size
     pairs = {
         "Envs: 256 to 2,560": (vector_steps(256), vector_steps(2560)),
