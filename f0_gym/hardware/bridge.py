@@ -13,11 +13,9 @@ import ipaddress
 import json
 import math
 import os
-import queue
 import re
 import select
 import signal
-import socket
 import subprocess
 import sys
 import threading
@@ -258,7 +256,7 @@ def translate(kind: str, message: Any, settings: argparse.Namespace) -> dict[str
 
 
 class RosCar:
-    """The car's topics. Callbacks only queue readings, as the link belongs to the main thread."""
+    """The car's topics."""
 
     def __init__(self, name: str, settings: argparse.Namespace) -> None:
         import rclpy
@@ -267,22 +265,28 @@ class RosCar:
         rclpy.init(args=[])
         self.node, self.settings, self._command_type = rclpy.create_node(name), settings, AckermannDriveStamped
         self._publisher = self.node.create_publisher(AckermannDriveStamped, settings.drive_topic, 1)  # reliable
-        self.readings: queue.SimpleQueue[tuple[str, Any]] = queue.SimpleQueue()
-        self.doorbell, self._button = socket.socketpair()
         self._scan_stamp = 0.0
 
-    def listen(self) -> Callable[[], None]:
-        """Subscribe in a thread, and return the function that ends it."""
+    def listen(self, link: LinkServer, turn: threading.Lock) -> Callable[[], None]:
+        """Forward readings from a thread, which holds `turn` to use the link. Return the function that ends it."""
         from nav_msgs.msg import Odometry
         from rclpy.executors import SingleThreadedExecutor
         from rclpy.qos import qos_profile_sensor_data  # best effort, which hears either kind of publisher
         from sensor_msgs.msg import Joy, LaserScan
 
+        def forwarder(kind: str) -> Callable[[Any], None]:
+            def forward(message: Any) -> None:
+                with turn:  # handing it to the main thread instead would delay it by half a millisecond
+                    if not ended.is_set():
+                        self.forward(kind, message, link, time.monotonic())
+
+            return forward
+
         types = {"scan": LaserScan, "odom": Odometry, "pose": Odometry, "opponent": Odometry, "joy": Joy}
         for kind, message_type in types.items():
             topic = getattr(self.settings, f"{kind}_topic")
             if topic != "none":
-                self.node.create_subscription(message_type, topic, self._callback(kind), qos_profile_sensor_data)
+                self.node.create_subscription(message_type, topic, forwarder(kind), qos_profile_sensor_data)
         executor, ended = SingleThreadedExecutor(), threading.Event()
         executor.add_node(self.node)
 
@@ -297,13 +301,6 @@ class RosCar:
         thread = threading.Thread(target=spin, daemon=True)
         thread.start()
         return end
-
-    def _callback(self, kind: str) -> Callable[[Any], None]:
-        def enqueue(message: Any) -> None:
-            self.readings.put((kind, message))
-            self._button.send(b"!")
-
-        return enqueue
 
     def forward(self, kind: str, message: Any, link: LinkServer, now: float) -> None:
         stamp, button = stamp_of(message), self.settings.deadman_button
@@ -343,21 +340,19 @@ def serve(address: str, keys: Any, settings: argparse.Namespace, arguments: list
         assert guard.stdin
         os.set_blocking(guard.stdin.fileno(), False)
         cleanup.callback(guard.stdin.close)
-        cleanup.callback(car.listen())
+        # Waiting on the descriptor leaves the socket to the other thread. It can miss a request, so waits are short.
+        requests, turn = int(link.socket.getsockopt(zmq.FD)), threading.Lock()
+        cleanup.callback(car.listen(link, turn))
         cleanup.callback(lambda: car.stop(link.steering))
         signals = []
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):  # rclpy's own would shut ROS before the stop
             signal.signal(number, lambda received, _: signals.append(received))
         print(f"listening on {link.address}, at most {settings.max_speed:g} m/s", flush=True)
-        poller = zmq.Poller()
-        poller.register(link.socket, zmq.POLLIN)
-        poller.register(car.doorbell.fileno(), zmq.POLLIN)
         while not signals:
-            if car.doorbell.fileno() in dict(poller.poll(round(1000 * TICK / 4))):
-                car.doorbell.recv(4096)
-            for _ in range(car.readings.qsize()):
-                car.forward(*car.readings.get(), link, time.monotonic())
-            if link.update(time.monotonic()):
+            select.select([requests], [], [], TICK / 4)
+            with turn:
+                is_due = link.update(time.monotonic())
+            if is_due:
                 car.drive(link.steering, link.speed)
                 with contextlib.suppress(BrokenPipeError):
                     guard.stdin.write(b".")
