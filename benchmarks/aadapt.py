@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 
 import f0_gym
-from f0_agents.arena.workers import open_workers
+from f0_agents.arena.parallel.workers import open_workers
 from f0_agents.formulazero import Flow, FormulaZero, Member, Population, self_play
 from f0_train.aadapt import Settings, load_run, prototypes, sampler
 from f0_train.aadapt.checkpoint import Run, save_run

@@ -32,12 +32,12 @@ from scipy import ndimage
 import f0_agents
 import f0_gym
 from f0_agents.car.excite import Excited
-from f0_gym.hardware import client
-from f0_gym.hardware.bridge import make_settings
 from f0_gym.hardware.emulator import Emulator
-from f0_gym.hardware.identify import identify
-from f0_gym.hardware.logs import read_log
-from f0_gym.hardware.particles import ParticleFilter
+from f0_gym.hardware.link import client
+from f0_gym.hardware.link.bridge import make_settings
+from f0_gym.hardware.localization.particles import ParticleFilter
+from f0_gym.hardware.sysid.identify import identify
+from f0_gym.hardware.sysid.logs import read_log
 
 sys.path.append(str(Path(__file__).parents[1]))
 from tests.f0_gym.hardware.clock import EmulatedClock
@@ -56,7 +56,7 @@ CAR_RANGES = {
 }
 ECHO = """
 import sys
-from f0_gym.hardware.client import CarLink, read_scan
+from f0_gym.hardware.link.client import CarLink, read_scan
 link = CarLink(sys.argv[1])
 while True:
     link.clock.wait([link], 0.1)

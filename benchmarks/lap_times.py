@@ -13,7 +13,7 @@ import numpy as np
 
 import f0_agents
 import f0_gym
-from f0_gym.track.names import built_in_tracks
+from f0_gym.track.io.names import built_in_tracks
 
 VEHICLES = ("formulazero", "f1tenth")
 # Seconds for pure pursuit in BDEvan5/f1tenth_benchmarks: one lap from rest, at 8 m/s at most.

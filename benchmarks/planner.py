@@ -8,8 +8,8 @@ import numpy as np
 import f0_agents
 import f0_gym
 from f0_agents.formulazero import Flow, FormulaZero, Member, Population, self_play
-from f0_agents.formulazero.flow import PARAMETERS
-from f0_agents.formulazero.pilot import steps_per_plan
+from f0_agents.formulazero.flows.flow import PARAMETERS
+from f0_agents.formulazero.planning_loop import steps_per_plan
 
 MOST_PLAN, MOST_RACE = 4.0, 0.2  # ms at the 99th percentile; s
 PLANS = {

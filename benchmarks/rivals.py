@@ -15,7 +15,7 @@ import f0_agents
 import f0_gym
 from f0_agents.ood1.driver import PLAN_PERIOD
 from f0_agents.ood2.lanes import LANES
-from f0_gym.track.names import built_in_tracks
+from f0_gym.track.io.names import built_in_tracks
 
 FIRST_SEED = 5000
 UNSEEN = ("random:101,width=3.2,length=45", "random:102,width=2.6,length=50", "random:103,width=4,length=55")

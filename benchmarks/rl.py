@@ -20,7 +20,7 @@ import numpy as np
 import f0_agents
 import f0_gym
 from f0_gym.toolkit import write_atomically
-from f0_gym.track.names import built_in_tracks
+from f0_gym.track.io.names import built_in_tracks
 
 # Seconds for end-to-end learning in BDEvan5/f1tenth_benchmarks: one lap from rest, at 8 m/s at most.
 PUBLISHED = {"aut": 19.94, "esp": 46.37, "gbr": 40.22, "mco": 34.93}

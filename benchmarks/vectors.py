@@ -15,7 +15,9 @@ ARITHMETIC = re.compile(r"^\s+v?(?:add|sub|mul|div|sqrt|min|max|fn?m(?:add|sub)\
 
 def report(cpu: str) -> None:
     import f0_agents
-    from f0_agents.formulazero import choice, flow, goals
+    from f0_agents.formulazero import choice
+    from f0_agents.formulazero.flows import flow
+    from f0_agents.formulazero.trajectory import goals
     from f0_gym.envs import scaling
     from f0_gym.sim import lidar, observe
 

@@ -4,11 +4,11 @@ import importlib
 from types import ModuleType
 
 from f0_agents.arena.race import CarResult, RaceResult, race
-from f0_agents.arena.recorder import Recorder
-from f0_agents.arena.recording import Recording, load_recording
-from f0_agents.arena.replay import write_replay
-from f0_agents.arena.standings import TournamentResult
-from f0_agents.arena.tournament import tournament
+from f0_agents.arena.replay.page import write_replay
+from f0_agents.arena.replay.recorder import Recorder
+from f0_agents.arena.replay.recording import Recording, load_recording
+from f0_agents.arena.tournament.run import tournament
+from f0_agents.arena.tournament.standings import TournamentResult
 from f0_gym.toolkit import make_agent as make
 
 __all__ = [

@@ -12,10 +12,10 @@ import f0_gym
 from f0_agents.arena.console import print_result, print_standings, showing_progress
 from f0_agents.arena.pages import printable
 from f0_agents.arena.race import check_output, race
-from f0_agents.arena.recording import load_recording
-from f0_agents.arena.replay import write_replay
-from f0_agents.arena.report import describe_repeats
-from f0_agents.arena.tournament import tournament
+from f0_agents.arena.replay.page import write_replay
+from f0_agents.arena.replay.recording import load_recording
+from f0_agents.arena.tournament.report import describe_repeats
+from f0_agents.arena.tournament.run import tournament
 
 race_app = typer.Typer(add_completion=False, rich_markup_mode=None)
 replay_app = typer.Typer(add_completion=False, rich_markup_mode=None)

@@ -10,10 +10,10 @@ from f0_gym.envs.scaling import Scaling
 from f0_gym.hardware import CarError, real_parallel_env
 from f0_gym.render.video import VideoWriter
 from f0_gym.sim.sensors import LidarParams
-from f0_gym.track.generate import generate_track
+from f0_gym.track.generate.random_track import generate_track
 from f0_gym.track.grid import OccupancyGrid
-from f0_gym.track.load import load_track
-from f0_gym.track.raceline import Raceline, plan_raceline
+from f0_gym.track.io.load import load_track
+from f0_gym.track.raceline.plan import Raceline, plan_raceline
 from f0_gym.track.track import Track, TrackError
 from f0_gym.vehicle.params import VehicleParams, load_vehicle
 

@@ -16,7 +16,7 @@ from f0_gym.render.window import Window
 from f0_gym.sim.options import read_options
 from f0_gym.support.arrays import Array
 from f0_gym.support.checks import check_count, check_name, check_number
-from f0_gym.track.load import load_track
+from f0_gym.track.io.load import load_track
 from f0_gym.track.track import Track
 from f0_gym.vehicle.params import VehicleParams, load_vehicle
 

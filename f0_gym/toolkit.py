@@ -2,19 +2,23 @@
 
 from f0_gym.agent.specs import make_agent, read_spec
 from f0_gym.envs.scaling import apply_preset
+from f0_gym.jit.compiler import kernel
+from f0_gym.jit.simd import SIMD_WIDTH, any_true, where
+from f0_gym.jit.simd_arrays import bundle
+from f0_gym.jit.simd_math import wrap
 from f0_gym.sim.geometry import Box, time_to_touch
 from f0_gym.sim.lidar import Scanner, cast_scan, make_scanner, occlude_scan
-from f0_gym.support.arrays import Array, Floats, wrap
-from f0_gym.support.bundles import bundle
+from f0_gym.support.arrays import Array, Floats
 from f0_gym.support.checks import MissingExtraError, check_count, check_name, check_number, import_extra
-from f0_gym.support.jit import kernel
-from f0_gym.support.lanes import LANES, any_lane, where
 from f0_gym.support.storage import cache_folder, load_arrays, save_arrays, write_atomically
 from f0_gym.track.frame import TrackFrame, locate, locate_near, place
 from f0_gym.track.grid import ClearanceField, Walls, clearance_at
-from f0_gym.track.names import built_in_tracks
-from f0_gym.track.speeds import SpeedLimits, limit_speeds, speed_limits
+from f0_gym.track.io.names import built_in_tracks
+from f0_gym.track.raceline.speeds import SpeedLimits, limit_speeds, speed_limits
 from f0_gym.vehicle.params import GRAVITY
+
+LANES = SIMD_WIDTH
+any_lane = any_true
 
 __all__ = [
     "GRAVITY",

@@ -12,7 +12,7 @@ from rich.text import Text
 
 from f0_agents.arena.pages import printable
 from f0_agents.arena.race import RaceResult
-from f0_agents.arena.standings import TournamentResult
+from f0_agents.arena.tournament.standings import TournamentResult
 
 _LOG_PERIOD = 10.0  # s between lines of progress, where there is no terminal
 

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import f0_gym
-from f0_agents.arena.recorder import Recorder
-from f0_agents.arena.recording import Recording
-from f0_agents.arena.replay import write_replay
+from f0_agents.arena.replay.page import write_replay
+from f0_agents.arena.replay.recorder import Recorder
+from f0_agents.arena.replay.recording import Recording
 from f0_gym import Agent, Observation
 from f0_gym.toolkit import make_agent
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from f0_agents.arena.race import CarResult, RaceResult, nonsense, read_action
-from f0_agents.arena.recorder import Recorder
-from f0_agents.arena.recording import Recording
-from f0_agents.arena.replay import write_replay
+from f0_agents.arena.replay.page import write_replay
+from f0_agents.arena.replay.recorder import Recorder
+from f0_agents.arena.replay.recording import Recording
 from f0_gym import Agent, Observation
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from f0_agents.classic.tracker import Motion, Tracker, drive_arc, make_tracker
+from f0_agents.control.tracker import CarState, Tracker, drive_arc, make_tracker
 from f0_gym import Observation, RaceInfo
 from f0_gym.toolkit import Array, check_number, kernel
 
@@ -73,7 +73,7 @@ class FollowGap:
 
 @kernel(allocates=False)
 def _follow_gap(tracker: Tracker, sight: _Sight, scan: Array, velocity: Array) -> tuple[float, float]:
-    motion = Motion(0.0, 0.0, 0.0, np.float64(velocity[0]), np.float64(velocity[1]), np.float64(velocity[2]))
+    motion = CarState(0.0, 0.0, 0.0, np.float64(velocity[0]), np.float64(velocity[1]), np.float64(velocity[2]))
     speed = max(motion.forward, 0.0)
     slip = math.atan2(motion.leftward, max(speed, 0.5))
     if not _pool(sight, scan):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from f0_agents.classic.tracker import (
+from f0_agents.control.tracker import (
     Tracker,
     follow_path,
     keep_distance,

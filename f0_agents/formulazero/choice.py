@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from f0_agents.formulazero import costs
-from f0_agents.formulazero.costs import LONG, PATH_COSTS, SHORT, SPREADS, TICK, Motion
-from f0_agents.formulazero.course import Course
-from f0_agents.formulazero.goals import Candidates
-from f0_agents.formulazero.robust import worst_expectation
-from f0_gym.toolkit import LANES, Array, Floats, bundle, kernel, where, wrap
+from f0_agents.formulazero.belief.robust import worst_expectation
+from f0_agents.formulazero.reference_line import ReferenceLine
+from f0_agents.formulazero.trajectory import costs
+from f0_agents.formulazero.trajectory.costs import LONG, PATH_COSTS, SHORT, SPREADS, TICK, Trajectory
+from f0_agents.formulazero.trajectory.goals import Candidates
+from f0_gym.jit.simd import SIMD_WIDTH
+from f0_gym.toolkit import Array, Floats, bundle, kernel, where, wrap
 
 # The kinds of motion in a forecast. MODELLED is the extrapolation of a car for which prototypes have planned as well.
 IGNORED, EXTRAPOLATED, MODELLED, PLANNED = range(4)
@@ -37,16 +38,16 @@ class Forecast(NamedTuple):
 
 @kernel
 def choose(
-    course: Course, candidates: Candidates, weights: Array, forecast: Forecast, robustness: float
+    reference: ReferenceLine, candidates: Candidates, weights: Array, forecast: Forecast, robustness: float
 ) -> tuple[int, float]:
     """The best row and its hazard: the safe one of least robust cost, or else the least unsafe. -1 if none."""
     hazards, totals = candidates.hazards.copy(), np.empty_like(candidates.hazards)
     against = np.empty((len(forecast.motions), *hazards.shape), np.float32)
-    least_lags, gaps = np.empty(len(forecast.motions)), np.empty((LONG, LANES), np.float32)
+    least_lags, gaps = np.empty(len(forecast.motions)), np.empty((LONG, SIMD_WIDTH), np.float32)
     for index in range(len(forecast.motions)):
         if forecast.kinds[index] != IGNORED:
             other, kind, costs_of = forecast.motions[index], forecast.kinds[index], against[index]
-            least_lags[index] = _meet(course, candidates, weights, robustness, other, kind, hazards, costs_of, gaps)
+            least_lags[index] = _meet(reference, candidates, weights, robustness, other, kind, hazards, costs_of, gaps)
     for index in range(len(totals)):
         total, values = 0.0, bundle(candidates.costs[index])
         for cost in range(PATH_COSTS):
@@ -63,15 +64,15 @@ def _least_cost(
 ) -> tuple[int, float]:
     best, best_cost, best_hazard = -1, math.inf, math.inf
     for row in range(hazards.size):
-        index, lane = row // LANES, row % LANES
-        hazard = hazards[index, lane] + 0.0
+        index, slot = row // SIMD_WIDTH, row % SIMD_WIDTH
+        hazard = hazards[index, slot] + 0.0
         if hazard == math.inf or (hazard > 0.0 and best_hazard == 0.0):
             continue
-        total = _HAZARD_COST * (hazard + (hazard > 0.0)) + totals[index, lane]
+        total = _HAZARD_COST * (hazard + (hazard > 0.0)) + totals[index, slot]
         for motions in drawn:
             # Lag that no candidate avoids would make the fastest prototype the worst case, though it is the safest.
             for arm, motion in enumerate(motions):
-                draws[arm] = against[motion, index, lane] - least_lags[motion]
+                draws[arm] = against[motion, index, slot] - least_lags[motion]
             total += worst_expectation(draws, robustness)
         if total < best_cost:
             best, best_cost, best_hazard = row, total, hazard
@@ -80,11 +81,11 @@ def _least_cost(
 
 @kernel(allocates=False)
 def _meet(
-    course: Course,
+    reference: ReferenceLine,
     candidates: Candidates,
     weights: Array,
     robustness: float,
-    other: Motion,
+    other: Trajectory,
     kind: int,
     hazards: Array,
     against: Array,
@@ -92,45 +93,47 @@ def _meet(
 ) -> float:
     """Fill `against` with each candidate's cost against a motion, add to `hazards`, and return the least for lag."""
     short, long, lag = PATH_COSTS, PATH_COSTS + 1, PATH_COSTS + 2
-    car, gaps, least_lag = course.car, bundle(scratch), math.inf
+    car, gaps, least_lag = reference.car, bundle(scratch), math.inf
     margin = min(_BOLDEST_GAP + _GAP_PER_DOUBT * math.sqrt(robustness), _SAFE_GAP) if kind == MODELLED else _SAFE_GAP
     for index in range(len(hazards)):
         own, hazard = bundle(candidates.motions[index]), bundle(hazards)[index]
-        trails = wrap(other[0].s - own[0].s, course.frame.length) > car.half_length
+        trails = wrap(other[0].s - own[0].s, reference.frame.length) > car.half_length
         headway = where(trails, _HEADWAY * _speed(other), 0.0)
         costs.measure_gaps(own, other, car.half_length + 0.5 * headway, car.half_width, gaps)
-        lagging = weights[lag] / SPREADS[lag] * costs.lag(own, other, course.frame.length)
+        lagging = weights[lag] / SPREADS[lag] * costs.lag(own, other, reference.frame.length)
         least_lag = min(where(hazard < math.inf, lagging, math.inf), least_lag)
         cost = lagging + weights[short] / SPREADS[short] * costs.closeness_short(gaps)
         cost += weights[long] / SPREADS[long] * costs.closeness_long(gaps)
         ticks = np.floor(max(SHORT / _HORIZON_SPEED * _speed(own), SHORT))
         if kind != EXTRAPOLATED:
-            threat = _threat(course, own, other, gaps, _WISHED_GAP, _PLAN_HORIZON * ticks)
+            threat = _threat(reference, own, other, gaps, _WISHED_GAP, _PLAN_HORIZON * ticks)
             cost += min(_CONFLICT_COST * threat, _MOST_CONFLICT)
         if kind == MODELLED:
-            ticks = min((_REFLEX + max(_speed(own) - _speed(other), 0.0) / course.limits.grip) / TICK + 0.5, ticks)
+            ticks = min((_REFLEX + max(_speed(own) - _speed(other), 0.0) / reference.limits.grip) / TICK + 0.5, ticks)
         if kind != PLANNED:
-            bundle(hazards)[index] = hazard + _threat(course, own, other, gaps, margin, ticks)
+            bundle(hazards)[index] = hazard + _threat(reference, own, other, gaps, margin, ticks)
         bundle(against)[index] = cost
     gaps[0] = least_lag
     least = math.inf
-    for lane in range(LANES):
-        least = min(least, scratch[0, lane])
+    for slot in range(SIMD_WIDTH):
+        least = min(least, scratch[0, slot])
     return least
 
 
 @kernel(allocates=False, inline=True)
-def _speed(motion: Motion) -> Floats:
+def _speed(motion: Trajectory) -> Floats:
     return (motion[1].s - motion[0].s) * (1.0 / TICK)
 
 
 @kernel(allocates=False, inline=True)
-def _threat(course: Course, own: Motion, other: Motion, gaps: Any, margin: float, ticks: Floats) -> Floats:
+def _threat(
+    reference: ReferenceLine, own: Trajectory, other: Trajectory, gaps: Any, margin: float, ticks: Floats
+) -> Floats:
     """0 if the cars stay `margin` apart for so many `ticks`; otherwise more, the deeper and sooner they meet."""
     # Looking as far for a car that follows would mean giving way to it. One that is drawing alongside is given room.
-    lead = wrap(own[0].s - other[0].s, course.frame.length) - 2.0 * course.car.half_length
+    lead = wrap(own[0].s - other[0].s, reference.frame.length) - 2.0 * reference.car.half_length
     beside = abs((own[0].y - other[0].y) * other[0].cos - (own[0].x - other[0].x) * other[0].sin)
-    follows = lead > where(beside < 2.0 * course.car.half_width, 0.0, 1.0)
+    follows = lead > where(beside < 2.0 * reference.car.half_width, 0.0, 1.0)
     ticks, threat = where(follows, min(ticks, SHORT // 2), ticks), 0.0
     for tick in range(LONG):
         depth = max(margin - gaps[tick], 0.0) + 3.0 * max(-gaps[tick], 0.0)

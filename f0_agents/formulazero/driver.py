@@ -8,18 +8,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from f0_agents.classic.tracker import make_tracker
-from f0_agents.formulazero.pilot import FAR, ORDERS, Pilot, Settings, obey, steps_per_plan
-from f0_agents.formulazero.pinning import pin
+from f0_agents.control.tracker import make_tracker
+from f0_agents.formulazero.planning_loop import FAR, ORDERS, PlanningLoop, Settings, obey, steps_per_plan
 from f0_agents.formulazero.population import Population
-from f0_agents.formulazero.rehearsal import rehearse
+from f0_agents.formulazero.warmup import warm_up
 from f0_gym import Observation, Overlay, RaceInfo
+from f0_gym.jit.dispatch import fix_types
 from f0_gym.toolkit import Array, check_count, check_name, check_number
 
 _STALE = 0.5  # s: the car brakes along a plan that is older than this
 
 
-class _Thought(NamedTuple):
+class _BackgroundPlan(NamedTuple):
     """What a plan in the background hands over."""
 
     step: int  # at which it was begun
@@ -61,9 +61,9 @@ class FormulaZero:
         self.population = population if isinstance(population, Population) else Population.load(population)
         last = len(self.population.members) - 1
         self.member = self.population.best if member is None else check_count("member", member, 0, last)
-        self._pilot: Pilot | None = None
+        self._loop: PlanningLoop | None = None
         self._worker: ThreadPoolExecutor | None = None
-        self._pending: Future[_Thought] | None = None
+        self._pending: Future[_BackgroundPlan] | None = None
         self._overlay: Overlay | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -78,9 +78,9 @@ class FormulaZero:
         settings = Settings(
             members[self.member], self.samples, prototypes, self.arms, self.robustness, update, self.max_speed
         )
-        rehearse(race, settings)
-        self._pilot = Pilot(race, settings, np.random.default_rng(seed))
-        self._tracker, self._obey = make_tracker(race, self.max_speed), pin(obey)
+        warm_up(race, settings)
+        self._loop = PlanningLoop(race, settings, np.random.default_rng(seed))
+        self._tracker, self._obey = make_tracker(race, self.max_speed), fix_types(obey)
         self._period, self._steps_per_plan = race.period, steps_per_plan(race.period)
         self._orders = np.zeros(1, ORDERS)
         self._step, self._begun, self._followed = 0, -self._steps_per_plan, 0
@@ -88,7 +88,7 @@ class FormulaZero:
         self._begun_at = 0.0  # s on the clock
 
     def act(self, observation: Observation) -> tuple[float, float]:
-        if self._pilot is None:
+        if self._loop is None:
             raise ValueError("call reset(race, seed) before act")
         step, self._step = self._step, self._step + 1
         pose, velocity = _triple(observation, "pose"), _triple(observation, "velocity")
@@ -105,21 +105,21 @@ class FormulaZero:
                 self._worker = self._worker or ThreadPoolExecutor(1, "formulazero")
                 self._begun_at = time.monotonic()
                 copied = {name: np.array(values) for name, values in observation.items()}
-                self._pending = self._worker.submit(_think, self._pilot, copied, elapsed, step)
+                self._pending = self._worker.submit(_plan_in_background, self._loop, copied, elapsed, step)
             else:
-                self._pilot.plan(observation, elapsed, self._orders)
+                self._loop.plan(observation, elapsed, self._orders)
                 self._followed, self._overlay = step, None
         is_stale = (step - self._followed) * self._period > _STALE + self._period
         return self._obey(self._tracker, self._orders, pose, velocity, 0.0 if is_stale else math.inf)
 
-    def _collect(self, pending: Future[_Thought]) -> None:
+    def _collect(self, pending: Future[_BackgroundPlan]) -> None:
         self._pending = None
         self._followed, self._orders, self._overlay = pending.result()
 
     @property
     def beliefs(self) -> Array:
         """For each row of `opponents`, the chance that it is each of `population.prototypes`."""
-        beliefs = [opponent.bandit.belief for opponent in self._pilot.opponents] if self._pilot else []
+        beliefs = [opponent.bandit.belief for opponent in self._loop.opponents] if self._loop else []
         return np.array(beliefs).reshape(len(beliefs), len(self.population.prototypes))
 
     @property
@@ -128,21 +128,21 @@ class FormulaZero:
         if self._pending:
             self._collect(self._pending)
         losses = np.zeros_like(self.beliefs)
-        for row, opponent in zip(losses, self._pilot.opponents if self._pilot else (), strict=True):
+        for row, opponent in zip(losses, self._loop.opponents if self._loop else (), strict=True):
             row[:] = opponent.losses(list(range(len(row)))) or 0.0
         return losses
 
     def overlay(self) -> Overlay:
         """The paths `candidates`, `chosen` and `predicted`, and the bars of the `belief` about the nearest car."""
-        if self._overlay is None and self._pilot and not self.background:
-            self._overlay = self._pilot.overlay()
+        if self._overlay is None and self._loop and not self.background:
+            self._overlay = self._loop.overlay()
         return self._overlay or Overlay()
 
 
-def _think(pilot: Pilot, observation: Observation, elapsed: float, step: int) -> _Thought:
+def _plan_in_background(loop: PlanningLoop, observation: Observation, elapsed: float, step: int) -> _BackgroundPlan:
     orders = np.zeros(1, ORDERS)
-    pilot.plan(observation, elapsed, orders)
-    return _Thought(step, orders, pilot.overlay())
+    loop.plan(observation, elapsed, orders)
+    return _BackgroundPlan(step, orders, loop.overlay())
 
 
 def _triple(observation: Observation, name: str) -> Array:

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from f0_agents.formulazero.choice import Forecast, choose
-from f0_agents.formulazero.course import Course, Seat
-from f0_agents.formulazero.flow import FEATURES
-from f0_agents.formulazero.goals import Candidates, lay_out, make_candidates, take_row
-from f0_agents.formulazero.pinning import pin
+from f0_agents.formulazero.flows.flow import FEATURES
 from f0_agents.formulazero.population import Member
-from f0_agents.formulazero.spiral import POINT, POINTS, trim_path
-from f0_agents.formulazero.style import style_of
+from f0_agents.formulazero.reference_line import PlanningState, ReferenceLine
+from f0_agents.formulazero.trajectory.goals import Candidates, lay_out, make_candidates, take_row
+from f0_agents.formulazero.trajectory.spiral import POINT, POINTS, trim_path
+from f0_agents.formulazero.trajectory.style import style_of
+from f0_gym.jit.dispatch import fix_types
 from f0_gym.toolkit import Array
 
 NO_PATH = np.zeros(0, POINT)
@@ -36,26 +36,26 @@ def fresh_goals(samples: int) -> int:
 class Planner:
     """Plans for one car. A plan's arrays are reused by the next."""
 
-    def __init__(self, course: Course, member: Member, samples: int, robustness: float) -> None:
-        self._course, self._member, self._robustness = course, member, robustness
+    def __init__(self, reference: ReferenceLine, member: Member, samples: int, robustness: float) -> None:
+        self._reference, self._member, self._robustness = reference, member, robustness
         self._style = style_of(member.weights)
-        self._lay_out, self._choose = pin(lay_out), pin(choose)
+        self._lay_out, self._choose = fix_types(lay_out), fix_types(choose)
         self._proposed, self._cautious = make_candidates(samples), make_candidates(samples, braking=True)
         self._goals, self._fresh = np.zeros((samples, FEATURES), np.float32), fresh_goals(samples)
         self._path, self._rest, self._has_path = np.zeros(POINTS, POINT), np.zeros(POINTS, POINT), False
 
-    def plan(self, seat: Seat, context: Array, forecast: Forecast, random: np.random.Generator) -> Plan:
-        course, goals, fresh = self._course, self._goals, self._fresh
-        has_rest = self._has_path and trim_path(self._path, seat.x, seat.y, self._rest)
+    def plan(self, state: PlanningState, context: Array, forecast: Forecast, random: np.random.Generator) -> Plan:
+        reference, goals, fresh = self._reference, self._goals, self._fresh
+        has_rest = self._has_path and trim_path(self._path, state.x, state.y, self._rest)
         previous = self._rest if has_rest else NO_PATH
         self._member.iaf.move(random.standard_normal(dtype=np.float32, out=goals[:fresh]), context)
-        self._lay_out(course, self._style, seat, goals, previous, self._proposed)
-        row, hazard = self._choose(course, self._proposed, self._member.weights, forecast, self._robustness)
+        self._lay_out(reference, self._style, state, goals, previous, self._proposed)
+        row, hazard = self._choose(reference, self._proposed, self._member.weights, forecast, self._robustness)
         plan = Plan(self._proposed, row, self._path, hazard, goals[row].copy() if hazard == 0.0 else None)
         if hazard > 0.0:
             cautious = _CAUTIOUS[0] + _CAUTIOUS[1] * random.standard_normal(goals.shape, np.float32)
-            self._lay_out(course, self._style._replace(berth=0.0), seat, cautious, previous, self._cautious)
-            row, hazard = self._choose(course, self._cautious, self._member.weights, forecast, self._robustness)
+            self._lay_out(reference, self._style._replace(berth=0.0), state, cautious, previous, self._cautious)
+            row, hazard = self._choose(reference, self._cautious, self._member.weights, forecast, self._robustness)
             if hazard < plan.hazard:
                 plan = Plan(self._cautious, row, self._path, hazard, None)
         elif row < fresh < len(goals):

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from f0_agents.formulazero.costs import COSTS
-from f0_agents.formulazero.flow import Flow
+from f0_agents.formulazero.flows.flow import Flow
+from f0_agents.formulazero.trajectory.costs import COSTS
 from f0_gym.toolkit import Array, check_count, load_arrays, save_arrays
 
 _KIND, _VERSION = "population", 1

@@ -2,8 +2,8 @@
 
 import math
 
-from f0_agents.formulazero.context import ON_TRACK, X, Y
-from f0_agents.formulazero.course import Course, Seat
+from f0_agents.formulazero.flows.context import ON_TRACK, X, Y
+from f0_agents.formulazero.reference_line import PlanningState, ReferenceLine
 from f0_gym.toolkit import Array, clearance_at, kernel, place
 
 _SPEED = 0.5  # m/s
@@ -16,23 +16,25 @@ _PROBE = 0.15  # m that must be free
 class Recovery:
     """Shunts back and forth, each time turning the nose toward the raceline ahead."""
 
-    def __init__(self, course: Course, max_steering: float) -> None:
-        self._course, self._max_steering = course, max_steering
+    def __init__(self, reference: ReferenceLine, max_steering: float) -> None:
+        self._reference, self._max_steering = reference, max_steering
         self._waited = self._leg = 0.0
         self._direction = -1.0
 
-    def command(self, seat: Seat, yaw: float, cars: Array, stuck: bool, elapsed: float) -> tuple[float, float] | None:
+    def command(
+        self, state: PlanningState, yaw: float, cars: Array, stuck: bool, elapsed: float
+    ) -> tuple[float, float] | None:
         """Call at each plan. The steering and speed to hold until the next, or None to follow the plan."""
         shunting = self._waited >= _PATIENCE
-        if seat.speed > 2.0 * _SPEED or not (stuck or shunting):
+        if state.speed > 2.0 * _SPEED or not (stuck or shunting):
             self._waited = 0.0
             return None
         self._waited += elapsed
         if not shunting:
             self._leg, self._direction = 0.0, -1.0
             return 0.0, 0.0
-        x, y, _ = place(self._course.frame, seat.s + 1.5, 0.0)
-        askew = math.remainder(math.atan2(y - seat.y, x - seat.x) - yaw, math.tau)
+        x, y, _ = place(self._reference.frame, state.s + 1.5, 0.0)
+        askew = math.remainder(math.atan2(y - state.y, x - state.x) - yaw, math.tau)
         # To hand back at the first safe goal would often be to stop again a few centimetres on.
         if not stuck and self._waited > 2.0 * _PATIENCE and abs(askew) < _ALIGNED:
             self._waited = 0.0
@@ -41,31 +43,36 @@ class Recovery:
         self._leg += elapsed
         if self._leg < _LEG:
             for lock in (turn, 0.0):
-                if _is_free(self._course, seat, yaw, self._direction, lock, cars):
-                    speed = min(_SPEED, self._course.limits.top_speed)
+                if _is_free(self._reference, state, yaw, self._direction, lock, cars):
+                    speed = min(_SPEED, self._reference.limits.top_speed)
                     return self._direction * lock * self._max_steering, self._direction * speed
         self._direction, self._leg = -self._direction, 0.0
         return 0.0, 0.0
 
 
 @kernel(allocates=False)
-def _is_free(course: Course, seat: Seat, yaw: float, direction: float, turn: float, cars: Array) -> bool:
+def _is_free(
+    reference: ReferenceLine, state: PlanningState, yaw: float, direction: float, turn: float, cars: Array
+) -> bool:
     """Whether no corner of the body comes too near a wall or a car in a short move that turns the nose by `turn`."""
-    car, turned = course.car, yaw + turn * course.car.max_curvature * _PROBE
-    x, y = seat.x + direction * _PROBE * math.cos(turned), seat.y + direction * _PROBE * math.sin(turned)
+    car, turned = reference.car, yaw + turn * reference.car.max_curvature * _PROBE
+    x, y = state.x + direction * _PROBE * math.cos(turned), state.y + direction * _PROBE * math.sin(turned)
     for ahead in (-car.half_length, 0.0, car.half_length):
         for left in (-car.half_width, 0.0, car.half_width):
-            now = _room(course, seat.x, seat.y, yaw, ahead, left, cars)
-            if _room(course, x, y, turned, ahead, left, cars) < min(now, 0.08):
+            now = _room(reference, state.x, state.y, yaw, ahead, left, cars)
+            if _room(reference, x, y, turned, ahead, left, cars) < min(now, 0.08):
                 return False
     return True
 
 
 @kernel(allocates=False)
-def _room(course: Course, x: float, y: float, yaw: float, ahead: float, left: float, cars: Array) -> float:
+def _room(reference: ReferenceLine, x: float, y: float, yaw: float, ahead: float, left: float, cars: Array) -> float:
     x += ahead * math.cos(yaw) - left * math.sin(yaw)
     y += ahead * math.sin(yaw) + left * math.cos(yaw)
-    room, radius = float(clearance_at(course.walls, x, y)), math.hypot(course.car.half_length, course.car.half_width)
+    room, radius = (
+        float(clearance_at(reference.walls, x, y)),
+        math.hypot(reference.car.half_length, reference.car.half_width),
+    )
     for row in range(len(cars) - 1):
         if cars[row, ON_TRACK]:
             room = min(room, math.hypot(cars[row, X] - x, cars[row, Y] - y) - radius)

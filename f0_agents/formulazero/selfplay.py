@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import f0_gym
-from f0_agents.classic.tracker import Tracker, make_tracker
-from f0_agents.formulazero.costs import POSE
-from f0_agents.formulazero.course import load_course
-from f0_agents.formulazero.flow import CONTEXT, FEATURES
-from f0_agents.formulazero.observer import Observer
-from f0_agents.formulazero.pilot import ORDERS, Pilot, Settings, obey, steps_per_plan
-from f0_agents.formulazero.pinning import pin
+from f0_agents.control.tracker import Tracker, make_tracker
+from f0_agents.formulazero.belief.observer import Observer
+from f0_agents.formulazero.flows.flow import CONTEXT, FEATURES
+from f0_agents.formulazero.planning_loop import ORDERS, PlanningLoop, Settings, obey, steps_per_plan
 from f0_agents.formulazero.population import Member
+from f0_agents.formulazero.reference_line import load_reference_line
+from f0_agents.formulazero.trajectory.costs import POSE
 from f0_gym import RaceInfo, Track, VehicleParams
+from f0_gym.jit.dispatch import fix_types
 from f0_gym.toolkit import Array, check_count, check_name, kernel
 
 _BEHIND = 1  # the car that is timed
@@ -86,63 +86,63 @@ def self_play(
         batch = f0_gym.RaceBatch(len(rows), track=track, max_time=_TIME_OUT[0] + _TIME_OUT[1] * par, **options)
         observations = batch.reset(seed=own_seeds)
         race = batch.race_info(0, 0)
-        seats = [
+        cars = [
             [_Car(race, Settings(members[row], samples), np.random.default_rng([seed, car]), kept) for car in (0, 1)]
             for row, seed in zip(rows, own_seeds, strict=True)
         ]
-        outcomes = _run(batch, observations, seats, np.array([limits[row] for row in rows], float), par)
+        outcomes = _run(batch, observations, cars, np.array([limits[row] for row in rows], float), par)
         results |= zip(rows, outcomes, strict=True)
     return [results[row] for row in range(count)]
 
 
 class _Car:
-    """A pilot, and the records kept of it."""
+    """A planning loop, and the records kept of it."""
 
     def __init__(self, race: RaceInfo, settings: Settings, random: np.random.Generator, kept: set[str]) -> None:
-        self.pilot = Pilot(race, settings, random)
+        self.loop = PlanningLoop(race, settings, random)
         self.records: dict[str, list[Any]] = {name: [] for name in _RECORDS}
-        self._observer = Observer(load_course(race.track, race.vehicle))
+        self._observer = Observer(load_reference_line(race.track, race.vehicle))
         self._kept, self._motion = kept, np.zeros(0, POSE)
 
     def note(self, elapsed: float) -> None:
-        pilot = self.pilot
-        if "chosen" in self._kept and pilot.latest and pilot.latest.goal is not None:
-            self.records["chosen"].append((pilot.context, pilot.latest.goal))
+        loop = self.loop
+        if "chosen" in self._kept and loop.latest and loop.latest.goal is not None:
+            self.records["chosen"].append((loop.context, loop.latest.goal))
         if "observed" in self._kept:
-            self._observer.see(pilot.cars[-1], elapsed, pilot.context, self._motion)
+            self._observer.see(loop.cars[-1], elapsed, loop.context, self._motion)
             if recovered := self._observer.recover():
                 self.records["observed"].append(recovered)
         if "trail" in self._kept:
-            x, y, _, speed, _ = pilot.cars[-1].tolist()
+            x, y, _, speed, _ = loop.cars[-1].tolist()
             self.records["trail"].append((x, y, speed))
 
 
-def _run(batch: Any, observations: Any, seats: list[list[_Car]], limits: Array, par: float) -> list[SelfPlay]:
+def _run(batch: Any, observations: Any, cars: list[list[_Car]], limits: Array, par: float) -> list[SelfPlay]:
     race = batch.race_info(0, 0)
     tracker, steps = make_tracker(race), steps_per_plan(race.period)
     interval, distance = steps * race.period, race.laps * race.track.length
     metres, least_times = _least_times(race)
-    orders, actions = np.zeros((len(seats), 2, 1), ORDERS), np.zeros((len(seats), 2, 2))
-    ended = np.zeros((len(seats), 2), bool)
+    orders, actions = np.zeros((len(cars), 2, 1), ORDERS), np.zeros((len(cars), 2, 2))
+    ended = np.zeros((len(cars), 2), bool)
     results: dict[int, SelfPlay] = {}
-    plans, obey_all = 0, pin(_obey_all)
+    plans, obey_all = 0, fix_types(_obey_all)
     while True:
         if plans % _JUDGE_EVERY == 0 or any(row not in results for row in ended[:, _BEHIND].nonzero()[0].tolist()):
             info = batch.info()
             hopeless = plans * interval + np.interp(info["progress"][:, _BEHIND], metres, least_times) > limits
             for row in set(np.flatnonzero(ended[:, _BEHIND] | hopeless).tolist()) - results.keys():
-                results[row] = _result(info, row, seats[row], distance, par, gave_up=not ended[row, _BEHIND])
+                results[row] = _result(info, row, cars[row], distance, par, gave_up=not ended[row, _BEHIND])
                 ended[row], orders["follows"][row], orders["speed"][row] = True, False, 0.0
-            if len(results) == len(seats):
-                return [results[row] for row in range(len(seats))]
+            if len(results) == len(cars):
+                return [results[row] for row in range(len(cars))]
         poses, velocities, opponents = observations["pose"], observations["velocity"], observations["opponents"]
         for row, flags in enumerate(ended.tolist()):
-            for car, seat in enumerate(seats[row]):
+            for car, own in enumerate(cars[row]):
                 if not flags[car]:
                     at = row, car
                     seen = {"pose": poses[at], "velocity": velocities[at], "opponents": opponents[at]}
-                    seat.pilot.plan(seen, interval, orders[at])
-                    seat.note(interval)
+                    own.loop.plan(seen, interval, orders[at])
+                    own.note(interval)
         for _ in range(steps):
             obey_all(tracker, orders, observations["pose"], observations["velocity"], actions)
             observations, _, terminated, truncated = batch.step(actions)

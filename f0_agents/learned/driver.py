@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from f0_agents.learned.policy import Habitat, load_policy
+from f0_agents.learned.policy import TrainingConditions, load_policy
 from f0_agents.learned.resample import Resampler
 from f0_gym import Observation, RaceInfo
 from f0_gym.toolkit import Array, check_number
@@ -17,26 +17,31 @@ _LINEAR_TYRE_REACH = 2.0  # a policy corners up to this many times harder on lin
 
 
 class PolicyDriver:
-    """Drives by `decide`, from a scaled observation to an action, in any race as it did in its `habitat`.
+    """Drives by `decide`, from a scaled observation to an action, in any race as it did in its `conditions`.
 
     At a `pace` below 1 the policy is told that the car is that much faster than it is, and its speeds are scaled down.
     """
 
     def __init__(
-        self, decide: Callable[[Array], Array], habitat: Habitat, *, max_speed: float | None, pace: float | None
+        self,
+        decide: Callable[[Array], Array],
+        conditions: TrainingConditions,
+        *,
+        max_speed: float | None,
+        pace: float | None,
     ) -> None:
         self.max_speed = math.inf if max_speed is None else check_number("max_speed", max_speed, positive=True)
         self.pace = None if pace is None else check_number("pace", pace, high=2.0, positive=True)
-        self._decide, self._habitat = decide, habitat
+        self._decide, self._conditions = decide, conditions
 
     def reset(self, race: RaceInfo, seed: int) -> None:
-        habitat, self._resample = self._habitat, None
-        if habitat.lidar and "scan" in habitat.scaling.features:
+        conditions, self._resample = self._conditions, None
+        if conditions.lidar and "scan" in conditions.scaling.features:
             if race.lidar is None:
                 raise ValueError("this policy drives by LIDAR, and the race has none; drop lidar=None")
-            self._resample = Resampler(race.lidar, habitat.lidar)
-        self._calls_per_decision = max(int(habitat.period / race.period + 1e-6), 1)
-        self._pace = self.pace or _safe_pace(habitat, race)
+            self._resample = Resampler(race.lidar, conditions.lidar)
+        self._calls_per_decision = max(int(conditions.period / race.period + 1e-6), 1)
+        self._pace = self.pace or _safe_pace(conditions, race)
         self._lock = race.vehicle.max_steering
         self._calls, self._command = 0, (0.0, 0.0)
 
@@ -48,7 +53,7 @@ class PolicyDriver:
 
     def _choose(self, observation: Observation) -> tuple[float, float] | None:
         """None when the car is blind, and must stop."""
-        seen, scaling = {**observation, "velocity": observation["velocity"] / self._pace}, self._habitat.scaling
+        seen, scaling = {**observation, "velocity": observation["velocity"] / self._pace}, self._conditions.scaling
         if self._resample:
             if (scan := self._resample(observation["scan"])) is None:
                 return None
@@ -56,7 +61,7 @@ class PolicyDriver:
         features = scaling.observe(seen)
         if np.isnan(features).any():
             return None
-        steering, speed = scaling.command(self._decide(features), self._habitat.max_steering).tolist()
+        steering, speed = scaling.command(self._decide(features), self._conditions.max_steering).tolist()
         return min(max(steering, -self._lock), self._lock), min(speed * self._pace, self.max_speed)
 
 
@@ -70,16 +75,16 @@ class Ppo(PolicyDriver):
         if path.suffix == ".zip":
             raise ValueError(f"{path} looks like a Stable-Baselines3 model; convert it with f0_train.rl.export_policy")
         loaded = load_policy(path / "policy.safetensors" if path.is_dir() else path)
-        super().__init__(loaded, loaded.habitat, max_speed=max_speed, pace=pace)
+        super().__init__(loaded, loaded.conditions, max_speed=max_speed, pace=pace)
 
 
-def _safe_pace(habitat: Habitat, race: RaceInfo) -> float:
+def _safe_pace(conditions: TrainingConditions, race: RaceInfo) -> float:
     """Slow down for a car that answers later, or grips less, than any that the policy knows."""
-    vehicle, (least, most) = race.vehicle, habitat.friction
-    lag = max(race.period, habitat.period) + max(vehicle.steering_delay, vehicle.speed_delay)
+    vehicle, (least, most) = race.vehicle, conditions.friction
+    lag = max(race.period, conditions.period) + max(vehicle.steering_delay, vehicle.speed_delay)
     grip = 1.0 if vehicle.friction >= least else vehicle.friction / ((least + most) / 2)
-    if vehicle.tyres == "saturating" and not habitat.saturating:
+    if vehicle.tyres == "saturating" and not conditions.saturating:
         grip = vehicle.friction / (_LINEAR_TYRE_REACH * most)
     return min(
-        (habitat.period + habitat.delay) / lag, math.sqrt(grip), 1.0
+        (conditions.period + conditions.delay) / lag, math.sqrt(grip), 1.0
     )  # cornering speeds go with the root of grip

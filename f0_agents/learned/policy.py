@@ -14,7 +14,7 @@ _KIND, _VERSION = "policy", 1
 
 
 @dataclass(frozen=True, kw_only=True)
-class Habitat:
+class TrainingConditions:
     """What a policy saw and did in training. A driver makes any race look like this."""
 
     scaling: Scaling
@@ -44,12 +44,12 @@ class Habitat:
 class Policy:
     """From scaled observations (..., inputs) to actions (..., 2) in [-1, 1]."""
 
-    habitat: Habitat
+    conditions: TrainingConditions
     network: Network
     bounds: Array  # (2, inputs): observations are clipped to these, as an observation normaliser did in training
 
     def __post_init__(self) -> None:
-        inputs, network = self.habitat.inputs, self.network
+        inputs, network = self.conditions.inputs, self.network
         if (network.inputs, network.outputs, self.bounds.shape) != (inputs, 2, (2, inputs)):
             raise ValueError(f"the network takes {network.inputs} numbers to {network.outputs}, not {inputs} to 2")
 
@@ -58,7 +58,7 @@ class Policy:
         return np.minimum(np.maximum(action, -1.0), 1.0)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        details = {"habitat": dataclasses.asdict(self.habitat), "activations": self.network.activations}
+        details = {"habitat": dataclasses.asdict(self.conditions), "activations": self.network.activations}
         save_arrays(path, _KIND, _VERSION, {**self.network.to_arrays(), "bounds": self.bounds}, details)
 
 
@@ -68,6 +68,8 @@ def load_policy(path: str | os.PathLike[str]) -> Policy:
     try:
         stored = details["habitat"]
         parts = {"scaling": Scaling(**stored["scaling"]), "lidar": stored["lidar"] and LidarParams(**stored["lidar"])}
-        return Policy(Habitat(**stored | parts), Network.from_arrays(arrays, details["activations"]), arrays["bounds"])
+        return Policy(
+            TrainingConditions(**stored | parts), Network.from_arrays(arrays, details["activations"]), arrays["bounds"]
+        )
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is a damaged policy file ({error}); export it again") from error

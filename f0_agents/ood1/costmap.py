@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from f0_agents.classic.routes import LEFT, MAX_OFFSET, RIGHT, Corridor, Root, beside_row, usual_acceleration
-from f0_agents.classic.tracker import SPEED, Tracker
-from f0_agents.classic.traffic import AHEAD, SIDE_GAP, forecast_at
+from f0_agents.control.tracker import SPEED, Tracker
+from f0_agents.prediction.routes import LEFT, MAX_OFFSET, RIGHT, Corridor, Root, beside_row, usual_acceleration
+from f0_agents.prediction.traffic import AHEAD, SIDE_GAP, forecast_at
 from f0_gym.toolkit import Array, clearance_at, kernel
 
 CELL = 0.05  # m across

@@ -4,7 +4,11 @@ import math
 
 import numpy as np
 
-from f0_agents.classic.routes import (
+from f0_agents.control.tracker import Tracker, X, Y, make_tracker, read_motion, read_opponents
+from f0_agents.ood1.costmap import COLUMNS, map_ahead, map_walls
+from f0_agents.ood1.mpc import Predictor
+from f0_agents.ood1.rrt import DRAWS, NODE, SEED_STRIDE, grow_tree, read_best, set_scene
+from f0_agents.prediction.routes import (
     HEADING,
     ROUTE_ROWS,
     Corridor,
@@ -17,11 +21,7 @@ from f0_agents.classic.routes import (
     lay_corridor,
     route_speed,
 )
-from f0_agents.classic.tracker import Tracker, X, Y, make_tracker, read_motion, read_opponents
-from f0_agents.classic.traffic import AHEAD, ASIDE, FORECAST_STEPS, Rival, extrapolate, give_way, sight_rival
-from f0_agents.ood1.costmap import COLUMNS, map_ahead, map_walls
-from f0_agents.ood1.mpc import Predictor
-from f0_agents.ood1.rrt import DRAWS, NODE, SEED_STRIDE, grow_tree, read_best, set_scene
+from f0_agents.prediction.traffic import AHEAD, ASIDE, FORECAST_STEPS, Rival, extrapolate, give_way, sight_rival
 from f0_gym import Observation, Overlay, RaceInfo
 from f0_gym.toolkit import Array, check_count, check_number, kernel, wrap
 
@@ -47,7 +47,7 @@ class Ood1:
         self._plan_period = self._steps_per_plan * race.period
         self._forget(seed)
         if race.cars > 1:
-            # A rehearsal, so that the solver is not loaded in mid-race, when the first car comes near.
+            # A warm-up, so that the solver is not loaded in mid-race, when the first car comes near.
             own, other = self._corridor.rows[np.ix_([0, 10], [X, Y, HEADING])].astype(np.float32)
             opponents = np.array([[*other, 1.0, 1.0]], np.float32)
             self._plan({"pose": own, "velocity": np.zeros(3, np.float32), "opponents": opponents})

@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from f0_agents.classic.routes import BEND, LEFT, RIGHT, Corridor
-from f0_agents.classic.tracker import SPEED, Tracker
-from f0_agents.classic.traffic import FORECAST_STEP, FORECAST_STEPS, Rival
+from f0_agents.control.tracker import SPEED, Tracker
+from f0_agents.prediction.routes import BEND, LEFT, RIGHT, Corridor
+from f0_agents.prediction.traffic import FORECAST_STEP, FORECAST_STEPS, Rival
 from f0_gym import VehicleParams
 from f0_gym.toolkit import Array, kernel
 

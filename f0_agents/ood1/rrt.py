@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from f0_agents.classic.routes import BEND, LEFT, OFFSET, RIGHT, ROW, SLOPE, Corridor, Root, hermite
-from f0_agents.classic.tracker import SPEED, Tracker
+from f0_agents.control.tracker import SPEED, Tracker
 from f0_agents.ood1.costmap import cost_at
+from f0_agents.prediction.routes import BEND, LEFT, OFFSET, RIGHT, ROW, SLOPE, Corridor, Root, hermite
 from f0_gym.toolkit import Array, kernel
 
 NODE = np.dtype([("row", "i8"), ("offset", "f8"), ("slope", "f8"), ("parent", "i8"), ("cost", "f8")])

@@ -4,12 +4,12 @@ import os
 
 import numpy as np
 
-from f0_agents.classic.routes import blank_route, corridor_points, follow_route
-from f0_agents.classic.tracker import read_opponents
+from f0_agents.control.tracker import read_opponents
 from f0_agents.ood2.lanes import LANES, SIGHT, Lanes, lay_lanes
 from f0_agents.ood2.policy import SHIPPED_POLICY, load_policy
-from f0_agents.ood2.safety import FILTER_PERIOD, PILOT, steer_for
+from f0_agents.ood2.safety import FILTER_PERIOD, LANE_CHOICE, steer_for
 from f0_agents.ood2.state import STATE_SIZE, scan_from_map, write_state
+from f0_agents.prediction.routes import blank_route, corridor_points, follow_route
 from f0_gym import LidarParams, Observation, Overlay, RaceInfo
 from f0_gym.toolkit import Array, check_number
 
@@ -41,7 +41,7 @@ class Ood2:
         self._lanes: Lanes = lay_lanes(race, self.max_speed)
         self._beams = _match_beams(race.lidar)
         self._rng = np.random.default_rng(seed)
-        self._route, self._pilot = blank_route(), np.full(1, -1, PILOT)
+        self._route, self._lane_choice = blank_route(), np.full(1, -1, LANE_CHOICE)
         self._values = np.zeros(LANES, np.float32)
         self._steps, self._steps_per_filter = 0, max(round(FILTER_PERIOD / race.period), 1)
 
@@ -50,9 +50,9 @@ class Ood2:
         if self._steps % self._steps_per_filter == 0:
             if self._steps % (FILTERS_PER_PICK * self._steps_per_filter) == 0:
                 self._values = self._value_lanes(observation)
-            pick, pilot = int(self._values.argmax()), self._pilot[0]
-            steer_for(self._lanes, pilot, self._route, pick, True, pose, velocity, read_opponents(observation))
-            self._speed_cap = float(pilot["speed_cap"])
+            pick, lane_choice = int(self._values.argmax()), self._lane_choice[0]
+            steer_for(self._lanes, lane_choice, self._route, pick, True, pose, velocity, read_opponents(observation))
+            self._speed_cap = float(lane_choice["speed_cap"])
         self._steps += 1
         return follow_route(self._lanes.tracker, self._route, self._speed_cap, pose, velocity)
 

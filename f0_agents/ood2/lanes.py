@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from f0_agents.classic.routes import (
+from f0_agents.control.tracker import SPEED, Tracker, make_tracker
+from f0_agents.prediction.routes import (
     LEFT,
     OFFSET,
     RIGHT,
@@ -21,7 +22,6 @@ from f0_agents.classic.routes import (
     lay_corridor,
     meet_wall,
 )
-from f0_agents.classic.tracker import SPEED, Tracker, make_tracker
 from f0_gym import LidarParams, RaceInfo, Track, VehicleParams
 from f0_gym.toolkit import Array, Scanner, kernel, make_scanner
 

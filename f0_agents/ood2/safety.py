@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from f0_agents.classic.routes import OFFSET, SLOPE, find_root, meet_wall, route_speed
-from f0_agents.classic.tracker import SPEED, X, Y, read_motion
-from f0_agents.classic.traffic import (
+from f0_agents.control.tracker import SPEED, X, Y, read_motion
+from f0_agents.ood2.lanes import LANES, Lanes, join_lane
+from f0_agents.prediction.routes import OFFSET, SLOPE, find_root, meet_wall, route_speed
+from f0_agents.prediction.traffic import (
     AHEAD,
     ASIDE,
     FORECAST_STEPS,
@@ -17,13 +18,12 @@ from f0_agents.classic.traffic import (
     give_way,
     sight_rival,
 )
-from f0_agents.ood2.lanes import LANES, Lanes, join_lane
 from f0_gym.toolkit import Array, Box, kernel, time_to_touch
 
 FILTER_PERIOD = 0.1  # s
 SAFE_TIME = 1.0  # s to collision, below which a lane is refused
 # What a car remembers between plans: its lane, the row at which it will have joined it, and the most speed.
-PILOT = np.dtype([("lane", "i8"), ("join_row", "i8"), ("speed_cap", "f8")])
+LANE_CHOICE = np.dtype([("lane", "i8"), ("join_row", "i8"), ("speed_cap", "f8")])
 _END_GAP = 0.15  # m between one car's nose and another's tail that counts as contact
 _LEAST_SPEED = 2.3  # m/s at which a lane is judged, so that a car at rest finds a blocked one unsafe
 _STALLED = 1.0  # m/s
@@ -32,7 +32,14 @@ _OVERSPEED = 1.15  # times a route's speed, above which the car would slide off 
 
 @kernel
 def steer_for(
-    lanes: Lanes, pilot: Any, route: Array, pick: int, filtered: bool, pose: Array, velocity: Array, opponents: Array
+    lanes: Lanes,
+    lane_choice: Any,
+    route: Array,
+    pick: int,
+    filtered: bool,
+    pose: Array,
+    velocity: Array,
+    opponents: Array,
 ) -> None:
     """Route the car to lane `pick` if that is safe, else to the nearest lane that is, else to the least unsafe."""
     tracker, corridor, motion = lanes.tracker, lanes.corridor, read_motion(pose, velocity)
@@ -43,7 +50,7 @@ def steer_for(
             extrapolate(corridor, sight_rival(tracker, corridor, root.at, opponents[other]), forecasts[count])
             count += 1
 
-    held, begun = pilot.lane, (pilot.join_row - root.row) % rows
+    held, begun = lane_choice.lane, (lane_choice.join_row - root.row) % rows
     candidate, longest = np.empty_like(route), -math.inf
     for attempt in range(2 * LANES):
         # The pick, and then outward from it, first to the side of the lane that it holds.
@@ -58,7 +65,12 @@ def steer_for(
         if filtered and max(speed, speed_cap) < _STALLED:
             time = min(time, 0.9 * SAFE_TIME)  # else it would wait for ever behind a parked car
         if time > longest:
-            longest, pilot.lane, pilot.join_row, pilot.speed_cap = time, lane, (root.row + span) % rows, speed_cap
+            longest, lane_choice.lane, lane_choice.join_row, lane_choice.speed_cap = (
+                time,
+                lane,
+                (root.row + span) % rows,
+                speed_cap,
+            )
             for i, column in np.ndindex(route.shape):
                 route[i, column] = candidate[i, column]
         if time >= SAFE_TIME:

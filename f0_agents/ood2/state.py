@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from f0_agents.classic.routes import ELAPSED, find_in_corridor
-from f0_agents.classic.tracker import SPEED, read_motion
+from f0_agents.control.tracker import SPEED, read_motion
 from f0_agents.ood2.lanes import LANES, SIGHT, Lanes
+from f0_agents.prediction.routes import ELAPSED, find_in_corridor
 from f0_gym.toolkit import Array, Box, cast_scan, kernel, occlude_scan, wrap
 
 # A thinned scan; the nearest opponent's presence, pose and velocity, all relative; and the distance to each lane.

@@ -12,9 +12,9 @@ import numpy.typing as npt
 from gymnasium import spaces
 
 from f0_gym.agent.protocol import Observation
+from f0_gym.jit.compiler import kernel
 from f0_gym.support.arrays import Array
 from f0_gym.support.checks import check_name, check_number
-from f0_gym.support.jit import kernel
 
 # name: (observation key, its entries, the value that reads as 1; None for the Scaling's own)
 _FEATURES = {

@@ -6,9 +6,9 @@ import numpy as np
 from gymnasium import spaces
 
 from f0_gym.agent.protocol import Observation
-from f0_gym.sim.chance import NORMAL_REACH
 from f0_gym.sim.observe import FRENET, OPPONENT_SIZE, OPPONENTS, POSE, STEERING, TIME, VELOCITY
 from f0_gym.sim.options import Options
+from f0_gym.sim.rng import NORMAL_REACH
 from f0_gym.support.arrays import Array
 from f0_gym.vehicle.model import MAX_YAW_RATE
 

@@ -7,8 +7,8 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
+from f0_gym.envs.ego import EgoRaces
 from f0_gym.envs.races import START_ORDERS, read_actions
-from f0_gym.envs.seat import Seat
 from f0_gym.render.viewer import RENDER_MODES
 from f0_gym.sim.state import CRASH_KINDS
 from f0_gym.sim.step import STEP
@@ -40,37 +40,37 @@ class RaceVectorEnv(VectorEnv):
         name = autoreset_mode.value if isinstance(autoreset_mode, AutoresetMode) else autoreset_mode
         self.autoreset_mode = AutoresetMode(check_name("autoreset_mode", name, _AUTORESET_MODES))
         self.num_envs = check_count("num_envs", num_envs, 1)
-        self._seat = seat = Seat(
+        self._ego = ego = EgoRaces(
             self.num_envs, threads, ("autoreset_mode", "threads"), render_mode=render_mode, **options
         )
-        self.single_observation_space, self.single_action_space = seat.observation_space, seat.action_space
-        self.observation_space = batch_space(seat.observation_space, self.num_envs)
-        self.action_space = batch_space(seat.action_space, self.num_envs)
-        self.scaling, self.render_mode = seat.scaling, render_mode
-        fps = 1 / seat.races.options.period
+        self.single_observation_space, self.single_action_space = ego.observation_space, ego.action_space
+        self.observation_space = batch_space(ego.observation_space, self.num_envs)
+        self.action_space = batch_space(ego.action_space, self.num_envs)
+        self.scaling, self.render_mode = ego.scaling, render_mode
+        fps = 1 / ego.races.options.period
         self.metadata = {**self.metadata, "render_fps": fps, "autoreset_mode": self.autoreset_mode}
         self._orders: Array | None = None  # for the next step, if it must start some races anew
 
     def reset(
         self, *, seed: int | Sequence[int] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        rows = self._seat.start(seed, options)
+        rows = self._ego.start(seed, options)
         super().reset(seed=int(seed) if isinstance(seed, int | np.integer) else None)
         self._orders = None
-        self._seat.viewer.refresh()
-        return self._observe(rows[:, self._seat.slot]), self._infos()
+        self._ego.viewer.refresh()
+        return self._observe(rows[:, self._ego.slot]), self._infos()
 
     def step(self, actions: Any) -> tuple[Any, Array, Array, Array, dict[str, Any]]:
-        seat, races = self._seat, self._seat.races
-        rows = seat.step(read_actions(actions, (self.num_envs, 2), "each env", True), self._orders)
-        scores, own_rows, infos = races.world.scores[:, seat.slot], rows[:, seat.slot], self._infos()
+        ego, races = self._ego, self._ego.races
+        rows = ego.step(read_actions(actions, (self.num_envs, 2), "each env", True), self._orders)
+        scores, own_rows, infos = races.world.scores[:, ego.slot], rows[:, ego.slot], self._infos()
         rewards, terminated, truncated = (
             scores["reward"].copy(),
             scores["terminated"].copy(),
             scores["truncated"].copy(),
         )
         if races.options.reward_function:
-            rewards[:] = [races.own_reward(race, seat.slot, rows, seat.commands) for race in range(self.num_envs)]
+            rewards[:] = [races.own_reward(race, ego.slot, rows, ego.commands) for race in range(self.num_envs)]
         ended = terminated | truncated
         self._orders = None
         if ended.any():
@@ -79,37 +79,37 @@ class RaceVectorEnv(VectorEnv):
             else:
                 infos = self._restart(ended, own_rows)
         if self.render_mode == "human":
-            seat.viewer.refresh()
+            ego.viewer.refresh()
         return self._observe(own_rows), rewards, terminated, truncated, infos
 
     def render(self) -> Any:
         """A frame of each env, or in `human` mode a window on the first."""
         if self.render_mode != "rgb_array":
-            return self._seat.viewer.render()
-        return tuple(self._seat.viewer.frame(race) for race in range(self.num_envs))
+            return self._ego.viewer.render()
+        return tuple(self._ego.viewer.frame(race) for race in range(self.num_envs))
 
     def close_extras(self, **_: Any) -> None:
-        self._seat.viewer.close()
-        self._seat.races.close()
+        self._ego.viewer.close()
+        self._ego.races.close()
 
     def _restart(self, ended: Array, own_rows: Array) -> dict[str, Any]:
         """Start the `ended` races now, put their new observations in `own_rows`, and return the step's infos."""
-        seat, chosen = self._seat, np.flatnonzero(ended)
+        ego, chosen = self._ego, np.flatnonzero(ended)
         last_observations, last_infos = np.full(self.num_envs, None, object), self._infos(ended)
         for race in chosen:
-            observation = seat.races.layout.one(own_rows[race].copy())
+            observation = ego.races.layout.one(own_rows[race].copy())
             last_observations[race] = self.scaling.observe(observation) if self.scaling else observation
-        own_rows[chosen] = seat.start(None, None, chosen)[chosen, seat.slot]
+        own_rows[chosen] = ego.start(None, None, chosen)[chosen, ego.slot]
         final = {"final_obs": last_observations, "_final_obs": ended, "final_info": last_infos}
         return {**self._infos(), **final, "_final_info": ended.copy()}
 
     def _observe(self, own_rows: Array) -> Any:
-        observations = self._seat.races.layout.many(own_rows)
+        observations = self._ego.races.layout.many(own_rows)
         return self.scaling.observe(observations) if self.scaling else observations
 
     def _infos(self, valid: Array | bool = True) -> dict[str, Any]:
         """Infos in Gymnasium's vector form: beside each key, `_key` says in which envs it holds."""
-        infos = self._seat.races.infos(self._seat.slot)
+        infos = self._ego.races.infos(self._ego.slot)
         infos["crash"] = _CRASH_KINDS[infos["crash"]]
         for level in (infos["rewards"], infos):
             masks = np.full((len(level), self.num_envs), valid)

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from f0_gym.hardware import CarError
-from f0_gym.hardware.bridge import STALE, has_numbers
-from f0_gym.hardware.client import CarLink
-from f0_gym.hardware.estimate import STILL, Estimator
+from f0_gym.hardware.link.bridge import STALE, has_numbers
+from f0_gym.hardware.link.client import CarLink
+from f0_gym.hardware.localization.estimate import STILL, Estimator
 from f0_gym.sim.sensors import LidarParams
 from f0_gym.support.arrays import Array
 from f0_gym.track.track import Track

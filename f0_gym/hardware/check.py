@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from f0_gym.hardware import CarError
-from f0_gym.hardware.client import CarLink, read_scan
-from f0_gym.hardware.matching import ScanMatcher
-from f0_gym.hardware.particles import FOUND_FIT
-from f0_gym.hardware.readings import Scan, move_pose
+from f0_gym.hardware.link.client import CarLink, read_scan
+from f0_gym.hardware.link.readings import Scan, move_pose
+from f0_gym.hardware.localization.matching import ScanMatcher
+from f0_gym.hardware.localization.particles import FOUND_FIT
 from f0_gym.support.arrays import Array
 from f0_gym.track.track import Track
 

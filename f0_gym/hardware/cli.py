@@ -12,17 +12,17 @@ from typing import Annotated, Any
 
 import typer
 
-from f0_gym.hardware import bridge
 from f0_gym.hardware.check import check_car, describe
-from f0_gym.hardware.client import CarLink
 from f0_gym.hardware.emulator import Emulator, Network
-from f0_gym.hardware.identify import Identification, identify
-from f0_gym.hardware.keys import make_keys
-from f0_gym.hardware.logs import check_writable, read_log
+from f0_gym.hardware.link import bridge
+from f0_gym.hardware.link.client import CarLink
+from f0_gym.hardware.link.keys import make_keys
+from f0_gym.hardware.sysid.identify import Identification, identify
+from f0_gym.hardware.sysid.logs import check_writable, read_log
 from f0_gym.support.checks import check_name, check_number
 from f0_gym.support.storage import write_atomically
 from f0_gym.track.cli import AsJson, Centerline, Reverse, Start
-from f0_gym.track.load import load_track
+from f0_gym.track.io.load import load_track
 from f0_gym.vehicle.file import write_vehicle_file
 from f0_gym.vehicle.params import load_vehicle
 

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from f0_gym.envs.races import Races
-from f0_gym.hardware.bridge import DEFAULT_ADDRESS, LinkServer, check_address, make_settings
-from f0_gym.hardware.readings import move_pose
+from f0_gym.hardware.link.bridge import DEFAULT_ADDRESS, LinkServer, check_address, make_settings
+from f0_gym.hardware.link.readings import move_pose
 from f0_gym.sim.geometry import Box, time_to_touch, wall_touch
 from f0_gym.sim.options import read_options
 from f0_gym.support.arrays import Array

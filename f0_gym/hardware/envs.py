@@ -9,10 +9,10 @@ import gymnasium
 
 from f0_gym.agent.protocol import Agent, Overlay, RaceInfo
 from f0_gym.envs.parallel import VIEW_OPTIONS, ParallelRaceEnv
-from f0_gym.hardware.bridge import DEFAULT_ADDRESS
 from f0_gym.hardware.car import POSE_SOURCES
-from f0_gym.hardware.logs import check_writable
+from f0_gym.hardware.link.bridge import DEFAULT_ADDRESS
 from f0_gym.hardware.races import ONBOARD, Connection, RealRaces
+from f0_gym.hardware.sysid.logs import check_writable
 from f0_gym.render.viewer import RENDER_MODES, Viewer
 from f0_gym.sim.options import DEFAULTS
 from f0_gym.support.checks import check_count, check_name, check_number

@@ -17,11 +17,11 @@ from f0_gym.envs.races import Races
 from f0_gym.envs.spaces import observation_space
 from f0_gym.hardware import CarError
 from f0_gym.hardware.car import RealCar
-from f0_gym.hardware.client import CarLink
-from f0_gym.hardware.judge import CONTACT_MARGIN, judge
-from f0_gym.hardware.logs import DriveLog
-from f0_gym.hardware.readings import move_pose
-from f0_gym.hardware.runout import RunOut
+from f0_gym.hardware.link.client import CarLink
+from f0_gym.hardware.link.readings import move_pose
+from f0_gym.hardware.pull_over import PullOver
+from f0_gym.hardware.scoring import CONTACT_MARGIN, score_states
+from f0_gym.hardware.sysid.logs import DriveLog
 from f0_gym.sim import step
 from f0_gym.sim.options import Options
 from f0_gym.support.arrays import Array
@@ -86,7 +86,7 @@ class RealRaces(Races):
         self._failure: str | None = None
         self._origin: float | None = None  # of the race's clock, on the first car's
         self._due = -math.inf  # when the next observation is, on that clock
-        self._run_outs: dict[int, RunOut] = {}
+        self._pull_overs: dict[int, PullOver] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         raise TypeError("a real car's environment cannot be copied or pickled; make it in the process that drives")
@@ -109,7 +109,7 @@ class RealRaces(Races):
             rows = self._line_up()
         for car in self.driven if self.options.lidar else ():
             car.check_lidar(self.options.lidar)  # type: ignore[arg-type]
-        self.started, self._failure, self._origin, self._due, self._run_outs = True, None, None, -math.inf, {}
+        self.started, self._failure, self._origin, self._due, self._pull_overs = True, None, None, -math.inf, {}
         return rows
 
     def run(self, orders: Array, actions: Array | None = None) -> Array | None:
@@ -122,20 +122,22 @@ class RealRaces(Races):
         if not np.isfinite(actions).all():
             return None
         if not running.any():
-            judge(self.world, self._states(), self._grown, self.world.races["time"].item())
+            score_states(self.world, self._states(), self._grown, self.world.races["time"].item())
             return self._observe()
         with self._stopping_on_failure():
             racing = np.flatnonzero(running).tolist()
             self._exchange({index: actions[0, index].tolist() for index in racing})
             now = self.driven[0].estimator.scan.time
             self._origin = now - self.period if self._origin is None else self._origin
-            judge(self.world, self._states(), self._grown, max(now - self._origin, self.world.races["time"].item()))
+            score_states(
+                self.world, self._states(), self._grown, max(now - self._origin, self.world.races["time"].item())
+            )
             rows = self._observe()
             for index in racing:
                 if not running[index]:
                     self._retire(index)
             if not running.any():
-                while self._run_outs:
+                while self._pull_overs:
                     self._exchange({})
                 self._release()
         return rows
@@ -267,7 +269,7 @@ class RealRaces(Races):
         super().run(np.array([step.START_POSED], np.uint8))
         if track.has_loop:
             track.to_world(track.to_frenet(states[0, :2]))  # so that a run-out compiles nothing at speed
-        judge(self.world, states, self._grown, 0.0)  # nothing has moved, so it only takes the states in
+        score_states(self.world, states, self._grown, 0.0)  # nothing has moved, so it only takes the states in
         if track.has_loop and (cars["s"] > track.length - _GRID_LENGTH * (self.cars + 0.5)).all():
             self.world.scores["progress"][0] = cars["s"] - track.length
         return self._observe()
@@ -275,9 +277,9 @@ class RealRaces(Races):
     def _exchange(self, commands: Mapping[int, Sequence[float]]) -> None:
         """Command every car, wait for scans that come after that, and take them in."""
         for index, car in enumerate(self.driven):
-            command = self._run_outs[index].command() if index in self._run_outs else commands.get(index)
+            command = self._pull_overs[index].command() if index in self._pull_overs else commands.get(index)
             if command is None:
-                self._run_outs.pop(index, None)
+                self._pull_overs.pop(index, None)
                 car.hold()
             else:
                 car.drive(*command)
@@ -301,7 +303,7 @@ class RealRaces(Races):
     def _retire(self, index: int) -> None:
         car, behind = self.driven[index], int(self.world.cars["running"].sum())
         if self.world.scores["finished"][0, index] and behind:
-            self._run_outs[index] = RunOut(self.track(0), car.estimator, car.vehicle.wheelbase, behind)
+            self._pull_overs[index] = PullOver(self.track(0), car.estimator, car.vehicle.wheelbase, behind)
         else:
             car.hold()
 

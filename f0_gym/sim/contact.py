@@ -2,10 +2,11 @@
 
 import math
 
+from f0_gym.jit.compiler import kernel
+from f0_gym.jit.simd_math import wrap
 from f0_gym.sim.geometry import Box, time_to_touch, wall_touch
 from f0_gym.sim.state import CAR_CONTACT, CONTINUE, OBSTACLE, RETIRE, WALL, body_of
-from f0_gym.support.arrays import Array, Record, wrap
-from f0_gym.support.jit import kernel
+from f0_gym.support.arrays import Array, Record
 from f0_gym.track.grid import Walls
 
 # A step is swept in straight pieces that turn this little (rad). A corner strays 3 mm at most from its true arc.

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from f0_gym.support.jit import kernel
+from f0_gym.jit.compiler import kernel
 from f0_gym.track.grid import Walls, to_cells
 
 

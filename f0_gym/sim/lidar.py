@@ -10,20 +10,25 @@ from typing import NamedTuple
 
 import numpy as np
 
+from f0_gym.jit.compiler import kernel
+from f0_gym.jit.memory import on_stack
+from f0_gym.jit.simd import SIMD_WIDTH, any_true, where
+from f0_gym.jit.simd_arrays import load, look_up, store
+from f0_gym.jit.simd_math import wrap
 from f0_gym.sim.geometry import Box
 from f0_gym.sim.sensors import LidarParams
-from f0_gym.support.arrays import Array, wrap
-from f0_gym.support.bundles import load, look_up, store
-from f0_gym.support.jit import kernel
-from f0_gym.support.lanes import LANES, any_lane, where
-from f0_gym.support.memory import on_stack
+from f0_gym.support.arrays import Array
 from f0_gym.track.grid import Walls, to_cells
 from f0_gym.track.track import Track
 
 # A packet of rays in the scratch space. Each is mirrored to run toward +u +v, in cells from the sensor's own.
-_TRAVELLED, _U0, _V0, _DU, _DV, _PER_U, _PER_V = range(0, 7 * LANES, LANES)  # floats: start, direction, its inverse
-_U, _V, _PLACE, _SIDE, _HOME, _U_STRIDE, _V_STRIDE = range(0, 7 * LANES, LANES)  # ints: cell, its byte in the table
-_PACKET_SIZE = 7 * LANES
+_TRAVELLED, _U0, _V0, _DU, _DV, _PER_U, _PER_V = range(
+    0, 7 * SIMD_WIDTH, SIMD_WIDTH
+)  # floats: start, direction, its inverse
+_U, _V, _PLACE, _SIDE, _HOME, _U_STRIDE, _V_STRIDE = range(
+    0, 7 * SIMD_WIDTH, SIMD_WIDTH
+)  # ints: cell, its byte in the table
+_PACKET_SIZE = 7 * SIMD_WIDTH
 _PACKETS = 48  # in flight at once
 _SCRATCH_SIZE = _PACKETS * _PACKET_SIZE
 
@@ -39,7 +44,7 @@ class Scanner(NamedTuple):
 
 
 def beam_directions(lidar: LidarParams) -> Array:
-    angles = np.pad(lidar.angles, (0, -lidar.beams % LANES), mode="edge")
+    angles = np.pad(lidar.angles, (0, -lidar.beams % SIMD_WIDTH), mode="edge")
     return np.array([np.cos(angles), np.sin(angles)], np.float32)
 
 
@@ -65,7 +70,7 @@ def cast_scans(scanner: Scanner, poses: Array, beams: int, ranges: Array, stride
     at, boxes = scanner.walls
     floats, ints = on_stack(_SCRATCH_SIZE, np.float32), on_stack(_SCRATCH_SIZE, np.int32)
     targets, widths = on_stack(_PACKETS, np.int64), on_stack(_PACKETS, np.int64)  # of each packet, in `ranges`
-    scans, each = len(poses) // 3, (beams + LANES - 1) // LANES
+    scans, each = len(poses) // 3, (beams + SIMD_WIDTH - 1) // SIMD_WIDTH
     waves = max((scans * each + _PACKETS - 1) // _PACKETS, 1)
     room, packets = (scans * each + waves - 1) // waves, 0
     for scan in range(scans + 1):
@@ -81,8 +86,11 @@ def cast_scans(scanner: Scanner, poses: Array, beams: int, ranges: Array, stride
             count = min(each - first, room - packets)
             _aim(scanner, sensor, first, count, packets, floats, ints)
             for packet in range(count):
-                beam = (first + packet) * LANES
-                targets[packets + packet], widths[packets + packet] = scan * stride + beam, min(beams - beam, LANES)
+                beam = (first + packet) * SIMD_WIDTH
+                targets[packets + packet], widths[packets + packet] = (
+                    scan * stride + beam,
+                    min(beams - beam, SIMD_WIDTH),
+                )
             first, packets = first + count, packets + count
             if packets == room or scan == scans:
                 _march(boxes, scanner.max_range / at.resolution, packets, floats, ints)
@@ -103,12 +111,12 @@ def _collect(scanner: Scanner, floats: Array, targets: Array, widths: Array, ran
     for packet in range(len(targets)):
         start = packet * _PACKET_SIZE + _TRAVELLED
         metres = min(load(floats, start) * scanner.walls.placement.resolution, scanner.max_range)
-        if widths[packet] == LANES and ranges.strides[0] == ranges.itemsize == 4:
+        if widths[packet] == SIMD_WIDTH and ranges.strides[0] == ranges.itemsize == 4:
             store(ranges, targets[packet], metres)
         else:
             store(floats, start, metres)
-            for lane in range(widths[packet]):
-                ranges[targets[packet] + lane] = floats[start + lane]
+            for slot in range(widths[packet]):
+                ranges[targets[packet] + slot] = floats[start + slot]
 
 
 @kernel(allocates=False, inline=True)
@@ -119,7 +127,7 @@ def _aim(scanner: Scanner, sensor: Box, first: int, packets: int, slot: int, flo
     row_bytes = 4 * scanner.walls.boxes.shape[1]
     cell = (int(sensor.y) + 1) * row_bytes + 4 * (int(sensor.x) + 1)
     for packet in range(packets):
-        beam, start = (first + packet) * LANES, (slot + packet) * _PACKET_SIZE
+        beam, start = (first + packet) * SIMD_WIDTH, (slot + packet) * _PACKET_SIZE
         ahead, left = load(scanner.directions, beam), load(scanner.directions, scanner.directions.shape[1] + beam)
         dx, dy = ahead * cos - left * sin, ahead * sin + left * cos
         west, south = dx < 0.0, dy < 0.0
@@ -152,7 +160,7 @@ def _march(boxes: Array, limit: float, packets: int, floats: Array, ints: Array)
             in_range = load(floats, start + _TRAVELLED) < limit
             side = where(in_range, look_up(boxes, ints, start + _PLACE), 0)
             store(ints, start + _SIDE, side)
-            moves[slot] = any_lane(side > 0)
+            moves[slot] = any_true(side > 0)
         still_live = 0
         for slot in range(packets):
             live[np.uint64(still_live)] = live[slot]

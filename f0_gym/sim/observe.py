@@ -4,13 +4,14 @@ import math
 
 import numpy as np
 
-from f0_gym.sim.chance import normal, random_bits, uniform
+from f0_gym.jit.compiler import kernel
+from f0_gym.jit.memory import on_stack
+from f0_gym.jit.simd_math import wrap
 from f0_gym.sim.lidar import Scanner, cast_scans, occlude_scan
+from f0_gym.sim.rng import normal, random_bits, uniform
 from f0_gym.sim.sensors import MAX_BEAMS
 from f0_gym.sim.state import MAX_CARS, World, body_of, frame_of, walls_of
-from f0_gym.support.arrays import Array, Record, wrap
-from f0_gym.support.jit import kernel
-from f0_gym.support.memory import on_stack
+from f0_gym.support.arrays import Array, Record
 from f0_gym.track.frame import locate
 
 POSE, VELOCITY, STEERING, FRENET, TIME, OPPONENTS = 0, 3, 6, 7, 10, 11  # where each part of a row begins

@@ -11,7 +11,7 @@ from f0_gym.sim.sensors import LidarParams, load_lidar
 from f0_gym.sim.state import CONTACT_MODES, MAX_CARS, REWARD_TERMS, SENSOR_FLAWS
 from f0_gym.support.arrays import Array
 from f0_gym.support.checks import check_count, check_name, check_number
-from f0_gym.track.load import load_track
+from f0_gym.track.io.load import load_track
 from f0_gym.track.track import Track, TrackError
 from f0_gym.vehicle.model import NUMBERS
 from f0_gym.vehicle.params import VehicleParams, load_vehicle

@@ -2,6 +2,8 @@
 
 import math
 
+from f0_gym.jit.compiler import kernel
+from f0_gym.jit.simd_math import wrap
 from f0_gym.sim.geometry import time_to_touch
 from f0_gym.sim.state import (
     CAR_CONTACT,
@@ -17,8 +19,7 @@ from f0_gym.sim.state import (
     body_of,
     frame_of,
 )
-from f0_gym.support.arrays import Array, Record, wrap
-from f0_gym.support.jit import kernel
+from f0_gym.support.arrays import Array, Record
 from f0_gym.track.frame import locate
 
 _LONGEST_LEAP = 0.25  # of a lap; `s` leaps further only when a car cuts across the infield

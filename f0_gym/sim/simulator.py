@@ -6,11 +6,10 @@ import os
 import secrets
 from typing import Any
 
-import numba
 import numpy as np
 
+from f0_gym.jit.dispatch import machine_code
 from f0_gym.sim import step
-from f0_gym.sim.crew import Crew
 from f0_gym.sim.lidar import beam_directions
 from f0_gym.sim.observe import OPPONENT_SIZE, OPPONENTS
 from f0_gym.sim.options import Options
@@ -29,6 +28,7 @@ from f0_gym.sim.state import (
     World,
     index_tracks,
 )
+from f0_gym.sim.thread_pool import ThreadPool
 from f0_gym.support.arrays import Array
 from f0_gym.vehicle.model import vehicle_values
 
@@ -50,14 +50,14 @@ class Simulator:
         self._chunk = max(min(int(_CHUNK_WORK / work), races // self._threads), 1)
         self._no_actions = np.zeros((races, cars, 2))
         self._may_outgrow = options.laps is None or options.laps > _LAP_ROOM
-        self._crew = Crew(self._threads, races)
+        self._pool = ThreadPool(self._threads, races)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_crew": None}
+        return {**vars(self), "_pool": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._crew = Crew(self._threads, self.row_shape[0])
+        self._pool = ThreadPool(self._threads, self.row_shape[0])
         # The stored addresses are those of the original's tracks, and unpickled arrays may be read-only.
         arrays = self.world._replace(tracks=index_tracks(self.options.tracks, self.world.tracks["last_tick"].tolist()))
         self.world = World(*(array.copy() for array in arrays))
@@ -65,14 +65,14 @@ class Simulator:
     def run(self, orders: Array, actions: Array | None = None) -> Array | None:
         """Carry out uint8 `orders` with C-ordered float64 `actions`. If one is not finite, do nothing: None."""
         if self._threads > 1:
-            self._own_crew()
+            self._own_pool()
         rows = np.empty(self.row_shape, np.float32)
         job = (
             self.world,
             orders,
             self._no_actions if actions is None else actions,
             rows,
-            self._crew.board,
+            self._pool.board,
             self._chunk,
         )
         run_races = _compiled[0] if _compiled else _compile(*job, 0)
@@ -82,29 +82,29 @@ class Simulator:
         return None if outcome == step.REFUSED else rows
 
     def close(self) -> None:
-        self._own_crew().close()
-        self._crew = Crew(self._threads, self.row_shape[0])
+        self._own_pool().close()
+        self._pool = ThreadPool(self._threads, self.row_shape[0])
 
-    def _own_crew(self) -> Crew:
-        if self._crew.process != os.getpid():  # threads do not survive a fork
-            self._crew = Crew(self._threads, self.row_shape[0])
-        return self._crew
+    def _own_pool(self) -> ThreadPool:
+        if self._pool.process != os.getpid():  # threads do not survive a fork
+            self._pool = ThreadPool(self._threads, self.row_shape[0])
+        return self._pool
 
     def _run_with_helpers(self, run_races: Any, job: tuple[Any, ...]) -> int:
         outcome = step.UNFINISHED
         try:
-            self._crew.summon(run_races, *job)
+            self._pool.summon(run_races, *job)
             outcome = run_races(*job, 0)
         finally:
             if outcome == step.UNFINISHED:
-                self._crew.dismiss()
+                self._pool.dismiss()
         return outcome
 
     def _make_room_for_laps(self) -> None:
         times = self.world.lap_times
         laps = self.world.scores["laps"]
         if 2 * laps.flat[laps.argmax()] > times.shape[2]:
-            self._crew.dismiss()  # helpers hold the old arrays
+            self._pool.dismiss()  # helpers hold the old arrays
             self.world = self.world._replace(lap_times=np.concatenate([times, np.full_like(times, np.nan)], axis=2))
 
 
@@ -113,7 +113,7 @@ _compiled: list[Any] = []
 
 def _compile(*arguments: Any) -> Any:
     """The kernel's machine code itself. All batches have the same types, so numba need not look at them each step."""
-    _compiled.append(step.run_races.compile(tuple(map(numba.typeof, arguments))))  # type: ignore[attr-defined]
+    _compiled.append(machine_code(step.run_races, *arguments))
     return _compiled[0]
 
 

@@ -6,12 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 import numpy.typing as npt
 
-from f0_gym.sim.chance import random_bits, uniform
+from f0_gym.jit.compiler import kernel
+from f0_gym.jit.simd_math import wrap
 from f0_gym.sim.geometry import Box, time_to_touch, wall_touch
 from f0_gym.sim.lidar import cast_scan, make_scanner
+from f0_gym.sim.rng import random_bits, uniform
 from f0_gym.sim.sensors import LidarParams
-from f0_gym.support.arrays import Array, Record, wrap
-from f0_gym.support.jit import kernel
+from f0_gym.support.arrays import Array, Record
 from f0_gym.track.frame import TrackFrame, locate, place
 from f0_gym.track.grid import Walls
 from f0_gym.track.track import Track, TrackError

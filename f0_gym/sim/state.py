@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from f0_gym.jit.compiler import kernel
+from f0_gym.jit.memory import at_address
 from f0_gym.sim.geometry import Box
 from f0_gym.support.arrays import Array, Record
-from f0_gym.support.jit import kernel
-from f0_gym.support.memory import at_address
 from f0_gym.track.frame import STATION, TrackFrame
 from f0_gym.track.grid import Placement, Walls
 from f0_gym.track.track import Track

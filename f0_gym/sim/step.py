@@ -4,15 +4,16 @@ import math
 
 import numpy as np
 
-from f0_gym.sim import crew
+from f0_gym.jit.compiler import kernel
+from f0_gym.jit.memory import at_address, claim
+from f0_gym.jit.simd_math import wrap
+from f0_gym.sim import thread_pool
 from f0_gym.sim.contact import resolve_contacts
 from f0_gym.sim.observe import observe_race, scan_walls
 from f0_gym.sim.referee import close_scores, count_progress, open_scores
-from f0_gym.sim.restart import start_race
+from f0_gym.sim.reset import start_race
 from f0_gym.sim.state import STEERING_TERM, World, walls_of
-from f0_gym.support.arrays import Array, Record, wrap
-from f0_gym.support.jit import kernel
-from f0_gym.support.memory import at_address, claim
+from f0_gym.support.arrays import Array, Record
 from f0_gym.vehicle.model import Motion, advance
 
 # What to do with a race. All but SKIP then observe it. START_POSED takes the poses that its cars hold.
@@ -30,26 +31,26 @@ def run_races(world: World, orders: Array, actions: Array, rows: Array, board: A
                 finite = math.isfinite(actions[race, car, 0]) and math.isfinite(actions[race, car, 1])
                 if orders[race] == STEP and not finite:
                     return REFUSED
-        crew.post_step(board, orders, actions, rows)
-    while thread == 0 or crew.await_step(board, count, thread):
+        thread_pool.post_step(board, orders, actions, rows)
+    while thread == 0 or thread_pool.await_step(board, count, thread):
         _take_part(world, rows.shape, board, chunk, thread)
         if thread == 0:
-            return DONE if crew.await_helpers(board, count) else UNFINISHED
+            return DONE if thread_pool.await_helpers(board, count) else UNFINISHED
     return DONE
 
 
 @kernel(allocates=False, inline=True)
 def _take_part(world: World, row_shape: tuple[int, int, int], board: Array, chunk: int, thread: int) -> None:
     """Begin with the thread's own share of the races, which so stay in its core's cache, then help with the others."""
-    count, threads, done = row_shape[0], crew.crew_size(board), 0
+    count, threads, done = row_shape[0], thread_pool.pool_size(board), 0
     for turn in range(threads):
         while True:
-            first, end = crew.claim_races(board, count, (thread + turn) % threads, chunk)
+            first, end = thread_pool.claim_races(board, count, (thread + turn) % threads, chunk)
             if first == end:
                 break
-            orders = at_address(board[crew.ORDERS_AT], (count,), np.uint8)
-            actions = at_address(board[crew.ACTIONS_AT], (count, row_shape[1], 2), np.float64)
-            rows = at_address(board[crew.ROWS_AT], row_shape, np.float32)
+            orders = at_address(board[thread_pool.ORDERS_AT], (count,), np.uint8)
+            actions = at_address(board[thread_pool.ACTIONS_AT], (count, row_shape[1], 2), np.float64)
+            rows = at_address(board[thread_pool.ROWS_AT], row_shape, np.float32)
             for race in range(first, end):
                 if orders[race] == STEP:
                     _step_race(world, race, actions[race])
@@ -62,7 +63,7 @@ def _take_part(world: World, row_shape: tuple[int, int, int], board: Array, chun
                 if orders[race] != SKIP:
                     observe_race(world, race, rows[race])
             done += end - first
-    claim(board, crew.RACES_DONE, done)
+    claim(board, thread_pool.RACES_DONE, done)
 
 
 @kernel(allocates=False, inline=True)

@@ -1,1 +1,1 @@
-"""What every part of the package leans on: compiling, checking options, storing files."""
+"""What every part of the package uses: checking options, and reading and storing files."""

@@ -13,13 +13,13 @@ from PIL import Image
 
 from f0_gym.support.checks import check_count
 from f0_gym.support.storage import write_atomically
-from f0_gym.track.load import load_track
-from f0_gym.track.map_yaml import PLOT_ENDING, find_image, find_yaml, read_settings
-from f0_gym.track.names import RANDOM, built_in_tracks
+from f0_gym.track.extract.smoothing import area_of
+from f0_gym.track.io.load import load_track
+from f0_gym.track.io.map_yaml import PLOT_ENDING, find_image, find_yaml, read_settings
+from f0_gym.track.io.names import RANDOM, built_in_tracks
+from f0_gym.track.io.save import file_name, save_track
 from f0_gym.track.plot import draw_track
-from f0_gym.track.raceline import Raceline, plan_raceline
-from f0_gym.track.save import file_name, save_track
-from f0_gym.track.smoothing import area_of
+from f0_gym.track.raceline.plan import Raceline, plan_raceline
 from f0_gym.track.track import Track, TrackError
 from f0_gym.vehicle.params import load_vehicle
 

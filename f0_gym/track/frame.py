@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from f0_gym.jit.compiler import kernel
 from f0_gym.support.arrays import Array
-from f0_gym.support.jit import kernel
 from f0_gym.track.grid import OccupancyGrid, Placement, to_cells
 
 STATION = np.dtype([("x", "f8"), ("y", "f8"), ("cos", "f8"), ("sin", "f8")])  # a point and its heading

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import numpy.typing as npt
 
+from f0_gym.jit.compiler import kernel
+from f0_gym.jit.simd import where
 from f0_gym.support.arrays import Array, Floats
-from f0_gym.support.jit import kernel
-from f0_gym.support.lanes import where
 
 
 class Placement(NamedTuple):

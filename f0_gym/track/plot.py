@@ -8,7 +8,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 from f0_gym.support.arrays import Array
 from f0_gym.track.grid import OccupancyGrid
-from f0_gym.track.raceline import Raceline
+from f0_gym.track.raceline.plan import Raceline
 from f0_gym.track.track import Track
 from f0_gym.vehicle.params import VehicleParams
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from f0_gym.support.checks import check_number
 from f0_gym.support.storage import write_atomically
-from f0_gym.track.files import decode_text, read_bytes
+from f0_gym.support.user_files import decode_text, read_bytes
 
 _VERSION_KEY, _VERSION = "formulazero_format", 1
 

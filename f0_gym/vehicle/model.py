@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from f0_gym.jit.compiler import kernel
 from f0_gym.support.arrays import Record
-from f0_gym.support.jit import kernel
 from f0_gym.vehicle.params import GRAVITY, VehicleParams
 
 NUMBERS = tuple(field.name for field in dataclasses.fields(VehicleParams) if field.name != "tyres")

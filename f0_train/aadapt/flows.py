@@ -12,7 +12,7 @@ import zuko
 from torch.optim.adam import adam  # the class Adam would import torch's compiler, which doubles a worker's start
 
 from f0_agents.formulazero import Flow
-from f0_agents.formulazero.flow import CONTEXT, FEATURES, HIDDEN, TRANSFORMS
+from f0_agents.formulazero.flows.flow import CONTEXT, FEATURES, HIDDEN, TRANSFORMS
 from f0_agents.formulazero.selfplay import Pairs
 from f0_gym.toolkit import Array
 

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from f0_agents.arena.workers import open_workers
+from f0_agents.arena.parallel.workers import open_workers
 from f0_agents.formulazero import Population
 from f0_gym import Track, TrackError, load_track, load_vehicle
 from f0_gym.toolkit import check_count, import_extra

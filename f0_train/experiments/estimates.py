@@ -7,7 +7,7 @@ import numpy as np
 import numpy.typing as npt
 from scipy.special import bdtr, stdtr, stdtrit
 
-from f0_agents.arena.ratings import wilson_interval
+from f0_agents.arena.tournament.ratings import wilson_interval
 from f0_gym.toolkit import Array
 
 

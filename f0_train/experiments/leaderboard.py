@@ -2,7 +2,7 @@
 
 import importlib.metadata
 
-from f0_agents.arena.standings import Standing
+from f0_agents.arena.tournament.standings import Standing
 from f0_train.experiments.duels import forfeit_notes
 from f0_train.experiments.estimates import Estimate
 from f0_train.experiments.findings import Column, Findings, Panel, Series, Table

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from f0_agents.arena.workers import open_workers
+from f0_agents.arena.parallel.workers import open_workers
 from f0_gym import load_track
 from f0_gym.toolkit import built_in_tracks, check_count, check_name, import_extra, write_atomically
 from f0_train.experiments import annealing, beliefs, duels, leaderboard

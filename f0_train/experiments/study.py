@@ -155,8 +155,8 @@ def _check_settings(folder: Path, wanted: Mapping[str, Any]) -> None:
 def _drivers_digest() -> str:
     """Experiments are run while drivers are being improved, and races from before and after must not mix."""
     root = Path(f0_agents.__file__).parent
-    files = [path for path in root.glob("*/*") if path.suffix in (".py", ".safetensors")]
-    return _digest(sorted(path for path in files if path.parent.name not in _NOT_DRIVERS))
+    files = [path for path in root.glob("*/**/*") if path.suffix in (".py", ".safetensors")]
+    return _digest(sorted(path for path in files if path.relative_to(root).parts[0] not in _NOT_DRIVERS))
 
 
 def _digest(files: Iterable[Path]) -> str:

@@ -2,24 +2,25 @@
 
 import concurrent.futures
 import itertools
+import threading
 import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
 import numpy as np
-from numba.core import event
 
 import f0_agents
 from f0_agents.arena.console import showing_progress
-from f0_agents.arena.entrants import Entrant, enter
-from f0_agents.arena.marshal import pack_track, unpack_track
-from f0_agents.arena.schedule import plan_races
-from f0_agents.arena.workers import open_workers
+from f0_agents.arena.parallel.workers import open_workers
+from f0_agents.arena.tournament.entrants import Entrant, enter
+from f0_agents.arena.tournament.race_job import pack_track, unpack_track
+from f0_agents.arena.tournament.schedule import plan_races
 from f0_agents.formulazero import FormulaZero
-from f0_agents.formulazero.context import ON_TRACK
-from f0_agents.formulazero.pilot import steps_per_plan
+from f0_agents.formulazero.flows.context import ON_TRACK
+from f0_agents.formulazero.planning_loop import steps_per_plan
 from f0_gym import Observation, RaceInfo
+from f0_gym.jit.events import watch_compiling
 from f0_gym.toolkit import Array, load_arrays, save_arrays
 from f0_train.experiments.study import Study, announce
 
@@ -140,9 +141,10 @@ def _run_missing(study: Study, jobs: Mapping[Path, _Job]) -> None:
 def _run_job(job: _Job) -> dict[str, Array]:
     arrays: dict[str, Array] = {}
     for key, (entrant, options) in job.races.items():
-        with event.install_recorder("numba:compiler_lock") as compiling:
+        compiled = threading.Event()
+        with watch_compiling(compiled.set):
             trace = _watch(job, entrant, options)
-        if compiling.buffer:  # the same race again, with no kernel's loading in its times
+        if compiled.is_set():  # the same race again, with no kernel's loading in its times
             trace = _watch(job, entrant, options)
         arrays |= {f"{key}.{field}": values for field, values in trace._asdict().items()}
     return arrays

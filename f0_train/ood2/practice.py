@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from f0_agents.classic.routes import blank_route, follow_route
-from f0_agents.classic.tracker import SPEED, Tracker
+from f0_agents.control.tracker import SPEED, Tracker
 from f0_agents.ood2.driver import FILTERS_PER_PICK
 from f0_agents.ood2.lanes import LANES, RACELINE, Lanes, lay_lanes
-from f0_agents.ood2.safety import FILTER_PERIOD, PILOT, steer_for
+from f0_agents.ood2.safety import FILTER_PERIOD, LANE_CHOICE, steer_for
 from f0_agents.ood2.state import BEAMS, STATE_SIZE, scan_from_map, write_state
+from f0_agents.prediction.routes import blank_route, follow_route
 from f0_gym import RaceBatch, Track, VehicleParams
 from f0_gym.toolkit import Array, kernel
 
@@ -34,7 +34,7 @@ _ESCAPED = 12.0  # m of lead that end a race
 class Cars(NamedTuple):
     """What each driver holds, with the axes (races, cars)."""
 
-    pilots: Array  # PILOT
+    lane_choices: Array  # LANE_CHOICE
     routes: Array
     picks: Array
     filtered: Array
@@ -67,7 +67,9 @@ class Practice:
         self._lap_times = np.array([lanes.corridor.lap_time for lanes in self._lanes])[self._races % len(tracks), None]
         shape = (races, 2)
         routes = np.zeros((*shape, *blank_route().shape))
-        self._cars = Cars(np.zeros(shape, PILOT), routes, np.zeros(shape, int), np.zeros(shape, bool), np.ones(shape))
+        self._cars = Cars(
+            np.zeros(shape, LANE_CHOICE), routes, np.zeros(shape, int), np.zeros(shape, bool), np.ones(shape)
+        )
         self._learner, self._waits, self._ages = np.zeros((3, races), int)
         self._begin(self._races)
 
@@ -81,7 +83,7 @@ class Practice:
         actions = np.empty((*cars.picks.shape, 2))
         for _ in range(FILTERS_PER_PICK):
             self._for_each_track(_steer_all, cars)
-            cars.pilots["speed_cap"][learner] *= np.where(counts, 1.0, 1e-9)
+            cars.lane_choices["speed_cap"][learner] *= np.where(counts, 1.0, 1e-9)
             for _ in range(_STEPS_PER_FILTER):
                 _follow_all(self._lanes[0].tracker, cars, self._seen["pose"], self._seen["velocity"], actions)
                 self._seen, _, out, _ = self._batch.step(actions)
@@ -107,7 +109,7 @@ class Practice:
         learner = self._batch.info()["progress"][races].argmin(axis=1) ^ ~chasing
         self._learner[races], self._ages[races] = learner, 0
         self._waits[races] = chasing * np.maximum(rng.integers(-_LONGEST_WAIT, _LONGEST_WAIT + 1, count), 0)
-        cars.pilots[races], cars.routes[races], cars.picks[races] = -1, blank_route(), RACELINE
+        cars.lane_choices[races], cars.routes[races], cars.picks[races] = -1, blank_route(), RACELINE
         cars.filtered[races], cars.paces[races] = True, 1.0
         cars.filtered[races, 1 - learner] = rng.random(count) < _WANDERING
         cars.paces[races, 1 - learner] = np.where(chasing, np.interp(rng.random(count), *_PACE_QUANTILES), 1.0)
@@ -132,9 +134,11 @@ def _steer_all(lanes: Lanes, first: int, stride: int, seen: tuple[Array, Array, 
     for race in range(first, len(poses), stride):
         for car in range(2):
             at = race, car
-            pilot, route = cars.pilots[at], cars.routes[at]
-            steer_for(lanes, pilot, route, cars.picks[at], cars.filtered[at], poses[at], velocities[at], opponents[at])
-            pilot.speed_cap = min(pilot.speed_cap, lanes.tracker.top_speed)
+            lane_choice, route = cars.lane_choices[at], cars.routes[at]
+            steer_for(
+                lanes, lane_choice, route, cars.picks[at], cars.filtered[at], poses[at], velocities[at], opponents[at]
+            )
+            lane_choice.speed_cap = min(lane_choice.speed_cap, lanes.tracker.top_speed)
             for i in range(len(route)):
                 route[i, SPEED] *= cars.paces[at]
 
@@ -145,7 +149,7 @@ def _follow_all(tracker: Tracker, cars: Cars, poses: Array, velocities: Array, a
         for car in range(2):
             at = race, car
             steering, speed = follow_route(
-                tracker, cars.routes[at], cars.pilots[at].speed_cap, poses[at], velocities[at]
+                tracker, cars.routes[at], cars.lane_choices[at].speed_cap, poses[at], velocities[at]
             )
             actions[race, car, 0], actions[race, car, 1] = steering, speed
 

@@ -16,7 +16,7 @@ from torch import nn
 
 from f0_agents.learned.driver import PolicyDriver
 from f0_agents.learned.network import Network
-from f0_agents.learned.policy import Habitat, Policy
+from f0_agents.learned.policy import Policy, TrainingConditions
 from f0_gym import Agent, RaceBatch
 from f0_gym.toolkit import Array, apply_preset
 
@@ -30,15 +30,15 @@ def as_agent(model: BaseAlgorithm, *, env: Env = None, max_speed: float | None =
     `env` is what it was trained on: by default the model's own, or else `F0RaceRL-v0` with no options.
     """
     env = _training_env(model, env)
-    habitat = _read_habitat(model, env)
-    return PolicyDriver(_Predictor(model.policy, _normalizer(env)), habitat, max_speed=max_speed, pace=None)
+    conditions = _read_conditions(model, env)
+    return PolicyDriver(_Predictor(model.policy, _normalizer(env)), conditions, max_speed=max_speed, pace=None)
 
 
 def export_policy(model: BaseAlgorithm, path: str | os.PathLike[str], *, env: Env = None) -> None:
     """Write an `MlpPolicy` of PPO, A2C, SAC, TD3 or DDPG as a file for `ppo,policy=PATH`. `env` is as in `as_agent`."""
     env = _training_env(model, env)
-    habitat, network = _read_habitat(model, env), Network.from_torch(_actor_modules(model.policy))
-    bounds = np.repeat([[-1.0], [1.0]], habitat.inputs, axis=1)
+    conditions, network = _read_conditions(model, env), Network.from_torch(_actor_modules(model.policy))
+    bounds = np.repeat([[-1.0], [1.0]], conditions.inputs, axis=1)
     if normalizer := _normalizer(env):  # it folds into the first layer
         statistics: Any = normalizer.obs_rms
         mean, spread = statistics.mean, np.sqrt(statistics.var + normalizer.epsilon)
@@ -46,7 +46,7 @@ def export_policy(model: BaseAlgorithm, path: str | os.PathLike[str], *, env: En
         weight = first.weight / spread
         network = Network([first._replace(weight=weight, bias=first.bias - weight @ mean), *others])
         bounds = mean + bounds * normalizer.clip_obs * spread
-    Policy(habitat, network, bounds.astype(np.float32)).save(path)
+    Policy(conditions, network, bounds.astype(np.float32)).save(path)
 
 
 class _Predictor:
@@ -74,7 +74,7 @@ def _normalizer(env: Env) -> VecNormalize | None:
     return normalizer if normalizer and normalizer.norm_obs else None
 
 
-def _read_habitat(model: BaseAlgorithm, env: gymnasium.Env | VecEnv) -> Habitat:
+def _read_conditions(model: BaseAlgorithm, env: gymnasium.Env | VecEnv) -> TrainingConditions:
     spec = env.get_attr("spec", 0)[0] if isinstance(env, VecEnv) else env.unwrapped.spec
     given = spec.kwargs if spec else {}
     options = {name: given[name] for name in ("vehicle", "lidar", "timestep", "substeps") if name in given}
@@ -88,7 +88,7 @@ def _read_habitat(model: BaseAlgorithm, env: gymnasium.Env | VecEnv) -> Habitat:
     race = undrawn.race_info(0, 0)
     spans = {name: (getattr(race.vehicle, name),) * 2 for name in ("friction", "steering_delay", "speed_delay")}
     spans |= given.get("randomize") or {}
-    habitat = Habitat(
+    conditions = TrainingConditions(
         scaling=scaling,
         lidar=race.lidar,
         period=race.period,
@@ -98,12 +98,12 @@ def _read_habitat(model: BaseAlgorithm, env: gymnasium.Env | VecEnv) -> Habitat:
         saturating=race.vehicle.tyres == "saturating",
     )
     actions = gymnasium.spaces.Box(-1.0, 1.0, (2,), np.float32)
-    if model.observation_space.shape != (habitat.inputs,) or model.action_space != actions:
+    if model.observation_space.shape != (conditions.inputs,) or model.action_space != actions:
         raise ValueError(
             f"the model takes observations of shape {model.observation_space.shape} to {model.action_space}, but its "
-            f"env has ({habitat.inputs},) and {actions}; leave out wrappers that change them, {_REMEDY}"
+            f"env has ({conditions.inputs},) and {actions}; leave out wrappers that change them, {_REMEDY}"
         )
-    return habitat
+    return conditions
 
 
 def _actor_modules(policy: Any) -> list[nn.Module]:

@@ -10,7 +10,7 @@ import pytest
 
 import f0_agents
 import f0_gym
-from f0_gym.track.names import built_in_tracks
+from f0_gym.track.io.names import built_in_tracks
 
 pytestmark = pytest.mark.parametrize("rival", ["ood1", "ood2"])
 QUICK = {"lidar": {"beams": 108}, "substeps": 2}

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy import optimize, stats
 
-from f0_agents.arena.ratings import bradley_terry, wilson_interval
+from f0_agents.arena.tournament.ratings import bradley_terry, wilson_interval
 
 BEATS = np.array([[0, 7, 9, 10], [3, 0, 6, 10], [1, 2, 0, 10], [0, 0, 0, 0]], float)
 

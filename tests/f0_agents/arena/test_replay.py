@@ -8,10 +8,10 @@ import pytest
 
 import f0_agents
 import f0_gym
-from f0_agents.arena.outline import floor_outline
-from f0_agents.arena.recording import CarLog
-from f0_agents.arena.replay import replay_page
-from f0_agents.arena.story import explain_losses, find_events, seconds_behind
+from f0_agents.arena.replay.outline import floor_outline
+from f0_agents.arena.replay.page import replay_page
+from f0_agents.arena.replay.race_events import explain_losses, find_events, seconds_behind
+from f0_agents.arena.replay.recording import CarLog
 from f0_gym import Overlay
 from f0_gym.toolkit import load_arrays, save_arrays
 

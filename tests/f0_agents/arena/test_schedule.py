@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from f0_agents.arena.schedule import choose_pairings, plan_races
+from f0_agents.arena.tournament.schedule import choose_pairings, plan_races
 
 
 @given(st.integers(1, 3), st.integers(3, 5), st.integers(1, 3), st.integers(1, 7), st.integers(0, 2**70))

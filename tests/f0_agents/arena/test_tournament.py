@@ -14,9 +14,9 @@ import pytest
 
 import f0_agents
 import f0_gym
-from f0_agents.arena.ledger import open_ledger
-from f0_agents.arena.ratings import bradley_terry
-from f0_agents.arena.standings import rank_drivers
+from f0_agents.arena.tournament.ratings import bradley_terry
+from f0_agents.arena.tournament.results_store import open_store
+from f0_agents.arena.tournament.standings import rank_drivers
 
 FAST, SLOW = "pure-pursuit", "pure-pursuit,max_speed=3"
 HOSTILE = "=1+1,<img src=x onerror=alert(1)>\"'</script>.py:Rammer"
@@ -272,8 +272,8 @@ def test_a_mistake_gets_one_line_and_leaves_no_folder(f0, here, arguments, messa
 
 
 def test_a_folder_takes_one_tournament_at_a_time_and_keeps_other_files(tmp_path):
-    with open_ledger(tmp_path / "a", {}, 1), pytest.raises(ValueError, match="is running"):
-        open_ledger(tmp_path / "a", {}, 1).__enter__()
+    with open_store(tmp_path / "a", {}, 1), pytest.raises(ValueError, match="is running"):
+        open_store(tmp_path / "a", {}, 1).__enter__()
     (tmp_path / "report.html").write_text("mine")
     with pytest.raises(ValueError, match=r"has report\.html but no"):
         f0_agents.tournament([FAST, SLOW], "oval", out=tmp_path)
@@ -283,9 +283,9 @@ def test_a_folder_takes_one_tournament_at_a_time_and_keeps_other_files(tmp_path)
 def test_the_first_format_still_opens_and_damage_costs_only_its_race(tmp_path):
     folder = shutil.copytree(Path(__file__).with_name("tournament_v1"), tmp_path / "old")
     settings = json.loads((folder / "tournament.json").read_text())["settings"]
-    with open_ledger(folder, settings, 2) as ledger:
-        assert [(row.races, row.finishes) for row in rank_drivers(ledger.in_order())] == [(2, 2), (2, 2)]
+    with open_store(folder, settings, 2) as store:
+        assert [(row.races, row.finishes) for row in rank_drivers(store.in_order())] == [(2, 2), (2, 2)]
     first, second = (folder / "races.jsonl").read_text().splitlines(keepends=True)
     (folder / "races.jsonl").write_text(first[:40] + "\n" + second + second)
-    with pytest.warns(UserWarning, match="damaged line"), open_ledger(folder, settings, 2) as ledger:
-        assert list(ledger.races) == [1] and (folder / "races.jsonl").read_text() == second
+    with pytest.warns(UserWarning, match="damaged line"), open_store(folder, settings, 2) as store:
+        assert list(store.races) == [1] and (folder / "races.jsonl").read_text() == second

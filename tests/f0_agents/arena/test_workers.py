@@ -8,8 +8,8 @@ from concurrent.futures import Executor
 
 import pytest
 
-from f0_agents.arena import workers as module
-from f0_agents.arena.workers import open_workers
+from f0_agents.arena.parallel import workers as module
+from f0_agents.arena.parallel.workers import open_workers
 
 psutil = pytest.importorskip("psutil", reason="the cluster extra is not installed")
 
@@ -108,7 +108,7 @@ def test_workers_end_with_a_killed_script_that_has_no_main_guard(tmp_path):
     script = tmp_path / "script.py"
     script.write_text(
         "import os\n"
-        "from f0_agents.arena.workers import open_workers\n"
+        "from f0_agents.arena.parallel.workers import open_workers\n"
         "def spin():\n"
         "    print(os.getpid())\n"
         "    while True: pass\n"

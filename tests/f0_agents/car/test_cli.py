@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from f0_gym.hardware import bridge
-from f0_gym.hardware.logs import read_log
+from f0_gym.hardware.link import bridge
+from f0_gym.hardware.sysid.logs import read_log
 
 F0_CAR = [sys.executable, "-m", "f0_cli", "car"]
 PATIENT = ["--timeout=60", "--reset-timeout=120", "--particles=200"]  # the machine may be loaded

@@ -6,7 +6,7 @@ import pytest
 import f0_agents
 import f0_gym
 from f0_agents.classic.follow_gap import FollowGap
-from f0_gym.track.names import built_in_tracks
+from f0_gym.track.io.names import built_in_tracks
 
 
 class Flawed(FollowGap):

@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 
 import f0_gym
-from f0_agents.formulazero import COSTS, costs
+from f0_agents.formulazero import COSTS
 from f0_agents.formulazero.choice import EXTRAPOLATED, MODELLED, PLANNED, Forecast, choose
-from f0_agents.formulazero.course import load_course
-from f0_agents.formulazero.goals import make_candidates
+from f0_agents.formulazero.reference_line import load_reference_line
+from f0_agents.formulazero.trajectory import costs
+from f0_agents.formulazero.trajectory.goals import make_candidates
 
 TIMES = costs.TICK * np.arange(1, costs.LONG + 1)
 WEIGHTS = np.eye(len(COSTS))[COSTS.index("max_acceleration")]
@@ -20,15 +21,15 @@ def lanes(*sides):
 
 
 def pick(kinds, drawn, robustness, hazards=(0.0, 0.0), side=0.35):
-    """A cheap candidate 0 and a dear one, 1. Motion 0 is far from both, and motion 1 all but touches the cheap one."""
+    """A cheap candidate 0 and a dear one, 1. Trajectory 0 is far from both, and motion 1 all but touches the cheap one."""
     candidates = make_candidates(2)
     for name in costs.POSE.names:
         candidates.motions[name][0, :, :2] = lanes(0.0, -2.0)[name].T
     candidates.hazards[0, :2] = hazards
     candidates.costs[0, COSTS.index("max_acceleration"), 1] = 2.0
     forecast = Forecast(lanes(3.0, side), np.array(kinds), np.array([drawn]))
-    course = load_course(f0_gym.load_track("hall"), f0_gym.VehicleParams())
-    return choose(course, candidates, WEIGHTS, forecast, robustness)
+    reference = load_reference_line(f0_gym.load_track("hall"), f0_gym.VehicleParams())
+    return choose(reference, candidates, WEIGHTS, forecast, robustness)
 
 
 def test_robustness_gives_room_to_an_unlikely_prototype():

@@ -12,7 +12,7 @@ import pytest
 import f0_agents
 import f0_gym
 from f0_agents.formulazero import COSTS, Flow, FormulaZero, Member, Population, self_play
-from f0_agents.formulazero.pilot import Pilot
+from f0_agents.formulazero.planning_loop import PlanningLoop
 
 QUICK = {"substeps": 4, "lidar": {"beams": 108}}
 
@@ -163,14 +163,14 @@ def test_a_copy_made_mid_race_drives_on_alike():
 
 
 def test_in_the_background_it_follows_the_last_path_and_brakes_when_that_grows_stale(monkeypatch):
-    driver, plan, resume = FormulaZero(background=True), Pilot.plan, threading.Event()
+    driver, plan, resume = FormulaZero(background=True), PlanningLoop.plan, threading.Event()
     env, own, seen = start(driver, 1)
     monkeypatch.setattr("f0_agents.formulazero.driver.wait", lambda futures, _: _wait_unless(futures, stalled))
     stalled, speeds = False, []
     for count in range(75):
         if count == 30:
             stalled = True
-            monkeypatch.setattr(Pilot, "plan", lambda *arguments: resume.wait(30) and plan(*arguments))
+            monkeypatch.setattr(PlanningLoop, "plan", lambda *arguments: resume.wait(30) and plan(*arguments))
         seen, info = step(env, own, driver.act(seen))
         speeds.append(seen["velocity"][0])
     resume.set()

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from f0_agents.formulazero import Flow
-from f0_agents.formulazero.flow import PARAMETERS
+from f0_agents.formulazero.flows.flow import PARAMETERS
 
 
 def test_agrees_with_zuko():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from f0_agents.formulazero import Flow, Member, Population
-from f0_agents.formulazero.flow import PARAMETERS
+from f0_agents.formulazero.flows.flow import PARAMETERS
 from f0_gym.toolkit import save_arrays
 
 EVEN = np.full(13, 1 / 13)

@@ -6,7 +6,7 @@ import pytest
 import f0_agents
 import f0_gym
 from f0_agents.formulazero import Flow, FormulaZero, Member, Population, self_play
-from f0_agents.formulazero.flow import PARAMETERS
+from f0_agents.formulazero.flows.flow import PARAMETERS
 
 QUICK = Member(Population.load().members[0].weights)
 GENTLE = Member(np.full(13, 1 / 13), Flow(np.random.default_rng(0).normal(0.0, 0.01, PARAMETERS)))

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import integrate
 
-from f0_agents.formulazero.spiral import POINT, POINTS, Knot, join
+from f0_agents.formulazero.trajectory.spiral import POINT, POINTS, Knot, join
 
 
 def test_driving_a_spirals_curvature_ends_within_2_cm_of_its_goal():

@@ -6,10 +6,10 @@ from scipy import integrate
 
 import f0_agents
 import f0_gym
-from f0_agents.classic import routes
-from f0_agents.classic.tracker import SPEED, make_tracker
-from f0_agents.classic.traffic import FORECAST_STEP, FORECAST_STEPS, Rival, sight_rival
+from f0_agents.control.tracker import SPEED, make_tracker
 from f0_agents.ood1 import Ood1, costmap, mpc, rrt
+from f0_agents.prediction import routes
+from f0_agents.prediction.traffic import FORECAST_STEP, FORECAST_STEPS, Rival, sight_rival
 
 CAR = f0_gym.load_vehicle()
 TIMES = FORECAST_STEP * np.arange(FORECAST_STEPS + 1)

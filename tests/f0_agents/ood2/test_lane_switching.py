@@ -5,13 +5,13 @@ import pytest
 
 import f0_agents
 import f0_gym
-from f0_agents.classic.routes import HEADING, blank_route, corridor_points
 from f0_agents.learned.network import Layer, Network
 from f0_agents.ood2 import Ood2, state
 from f0_agents.ood2.lanes import LANES, RACELINE, SIGHT, lay_lanes
 from f0_agents.ood2.policy import load_policy, save_policy
-from f0_agents.ood2.safety import PILOT, steer_for
-from f0_gym.track.names import built_in_tracks
+from f0_agents.ood2.safety import LANE_CHOICE, steer_for
+from f0_agents.prediction.routes import HEADING, blank_route, corridor_points
+from f0_gym.track.io.names import built_in_tracks
 
 NOBODY = np.zeros((0, 5), np.float32)
 
@@ -57,11 +57,11 @@ def test_lanes_lie_in_order_and_clear_of_the_walls(name):
     ],
 )
 def test_the_filter_overrides_only_unsafe_picks(other, pick, filtered, kept):
-    lanes, pilot = lanes_of("oval"), np.full(1, -1, PILOT)[0]
+    lanes, lane_choice = lanes_of("oval"), np.full(1, -1, LANE_CHOICE)[0]
     pose, velocity = car_in(lanes, RACELINE, 10, 4.0)[:3], np.array([4, 0, 0], np.float32)
     opponents = car_in(lanes, *other)[None] if other else NOBODY
-    steer_for(lanes, pilot, blank_route(), pick, filtered, pose, velocity, opponents)
-    assert (pilot["lane"] == pick) == kept
+    steer_for(lanes, lane_choice, blank_route(), pick, filtered, pose, velocity, opponents)
+    assert (lane_choice["lane"] == pick) == kept
 
 
 def test_the_state_holds_the_opponent_in_the_cars_frame():

@@ -3,8 +3,8 @@ import uuid
 
 import pytest
 
-from f0_gym.hardware import client
 from f0_gym.hardware.emulator import Emulator
+from f0_gym.hardware.link import client
 from tests.f0_gym.hardware.clock import EmulatedClock
 
 

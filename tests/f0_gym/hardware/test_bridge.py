@@ -15,10 +15,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from f0_gym import CarError
-from f0_gym.hardware import bridge
-from f0_gym.hardware.bridge import LinkServer, check_address, decode, encode, make_settings
-from f0_gym.hardware.client import CarLink
-from f0_gym.hardware.keys import make_keys
+from f0_gym.hardware.link import bridge
+from f0_gym.hardware.link.bridge import LinkServer, check_address, decode, encode, make_settings
+from f0_gym.hardware.link.client import CarLink
+from f0_gym.hardware.link.keys import make_keys
 
 
 class Bench:

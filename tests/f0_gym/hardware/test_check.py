@@ -5,9 +5,9 @@ import pytest
 
 from f0_gym import CarError, load_track
 from f0_gym.hardware.check import check_car, describe
-from f0_gym.hardware.client import CarLink
 from f0_gym.hardware.emulator import Network
-from f0_gym.hardware.readings import move_pose
+from f0_gym.hardware.link.client import CarLink
+from f0_gym.hardware.link.readings import move_pose
 
 
 def check(emulator, move=False, track=None):

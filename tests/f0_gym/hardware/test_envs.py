@@ -14,8 +14,8 @@ from pettingzoo.test import parallel_api_test
 import f0_agents
 import f0_gym
 from f0_gym import CarError
-from f0_gym.hardware.client import CarLink
 from f0_gym.hardware.emulator import Network
+from f0_gym.hardware.link.client import CarLink
 
 PERFECT = Network(latency=0.0, jitter=0.0, loss=0.0)
 

@@ -13,11 +13,11 @@ from typer.testing import CliRunner
 import f0_agents
 import f0_gym
 from f0_agents.car.excite import Excited
-from f0_gym.hardware.bridge import make_settings
 from f0_gym.hardware.cli import app
-from f0_gym.hardware.identify import identify
-from f0_gym.hardware.logs import DriveLog, bag_types, read_log
-from f0_gym.hardware.readings import move_pose
+from f0_gym.hardware.link.bridge import make_settings
+from f0_gym.hardware.link.readings import move_pose
+from f0_gym.hardware.sysid.identify import identify
+from f0_gym.hardware.sysid.logs import DriveLog, bag_types, read_log
 
 TRUE_CAR = f0_gym.VehicleParams(
     mass=3.3,

@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from f0_gym import LidarParams, OccupancyGrid, Track, load_track
-from f0_gym.hardware.matching import ScanMatcher
-from f0_gym.hardware.particles import ParticleFilter, find_car
-from f0_gym.hardware.readings import Scan, Travel, move_pose, reckon
+from f0_gym.hardware.link.readings import Scan, Travel, move_pose, reckon
+from f0_gym.hardware.localization.matching import ScanMatcher
+from f0_gym.hardware.localization.particles import ParticleFilter, find_car
 from f0_gym.toolkit import cast_scan, make_scanner
 
 LASER = 0.27

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from f0_gym import TrackError, load_track, plan_raceline
-from f0_gym.track.line_file import parse_line_file
+from f0_gym.track.io.line_file import parse_line_file
 from tests.f0_gym.track.drawings import Drawing, ring, write_line
 
 POINTS = np.array([(1.5, -2.25), (3.0, 0.5), (-1.0, 4.125), (-2.5, 0.0), (-0.5, -3.0)])

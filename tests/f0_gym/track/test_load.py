@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from f0_gym import TrackError, generate_track, load_track
-from f0_gym.track import build
+from f0_gym.track.io import build
 from tests.f0_gym.track.drawings import Drawing, ring
 
 

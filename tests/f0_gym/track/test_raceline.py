@@ -6,9 +6,9 @@ from scipy import optimize
 
 import f0_gym
 from f0_gym.toolkit import SpeedLimits, limit_speeds, speed_limits
-from f0_gym.track.names import built_in_tracks
-from f0_gym.track.raceline import WALL_GAP
-from f0_gym.track.relax import _solve_bounded
+from f0_gym.track.io.names import built_in_tracks
+from f0_gym.track.raceline.plan import WALL_GAP
+from f0_gym.track.raceline.relax import _solve_bounded
 
 MARGIN = 0.31 / 2 + WALL_GAP
 

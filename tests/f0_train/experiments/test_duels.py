@@ -7,9 +7,9 @@ import pytest
 from scipy import stats
 
 import f0_agents
-from f0_agents.arena.records import CarRecord, RaceRecord
-from f0_agents.arena.schedule import choose_pairings, plan_races
-from f0_agents.arena.standings import Standing, TournamentResult
+from f0_agents.arena.tournament.records import CarRecord, RaceRecord
+from f0_agents.arena.tournament.schedule import choose_pairings, plan_races
+from f0_agents.arena.tournament.standings import Standing, TournamentResult
 from f0_gym.toolkit import read_spec
 from f0_train.experiments.running import run_experiment
 

@@ -13,7 +13,7 @@ import pytest
 from PIL import Image
 from scipy import stats
 
-from f0_agents.arena.workers import open_workers
+from f0_agents.arena.parallel.workers import open_workers
 from f0_train.aadapt import load_run
 from f0_train.experiments import study, watching
 from f0_train.experiments.cli import _NAMES
@@ -21,7 +21,7 @@ from f0_train.experiments.running import EXPERIMENTS, run_experiment
 
 pytest.importorskip("matplotlib")
 
-USERS_OF_WORKERS = ("f0_agents.arena.tournament", "f0_train.aadapt.training", "f0_train.experiments.watching")
+USERS_OF_WORKERS = ("f0_agents.arena.tournament.run", "f0_train.aadapt.training", "f0_train.experiments.watching")
 
 
 @pytest.fixture(scope="module")

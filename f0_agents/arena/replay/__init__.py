@@ -1,0 +1,1 @@
+"""Recordings of races, and the pages that replay them."""

@@ -1,0 +1,139 @@
+"""Make a recording from what an environment reports, simulated or real."""
+
+import array
+import dataclasses
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from f0_agents.arena.replay.recording import ROW_SIZE, SERIES, CarLog, Recording
+from f0_gym import Observation, Overlay, RaceInfo
+from f0_gym.toolkit import Array
+
+_OVERLAY_PERIOD = 0.1  # s
+_SAME_CRASH = 0.5  # s; contacts closer together than this are one
+_MOST_PATHS = 48  # in a bundle
+_MOST_POINTS, _MOST_POINTS_ON_PLANS = 1500, 16  # on a path; on each of a bundle of short ones
+_LONGEST_PLAN = 25.0  # m; longer paths, such as lanes round the track, keep their detail
+_MOST_LAYERS, _MOST_BARS = 8, 64
+
+
+class Recorder:
+    """Collects a race step by step. All mappings are by agent, `car_0` and so on, as a parallel env has them.
+
+    `race` is what the drivers were told: one for all, or one for each of `names`.
+    """
+
+    def __init__(self, race: RaceInfo | Sequence[RaceInfo], names: Sequence[str], *, seed: int | None = None) -> None:
+        races = [race] * len(names) if isinstance(race, RaceInfo) else race
+        self._race, self._seed = races[0], None if seed is None else int(seed)
+        self._cars = {
+            f"car_{index}": _CarRecorder(CarLog(name=name, vehicle=told.vehicle))
+            for index, (name, told) in enumerate(zip(names, races, strict=True))
+        }
+
+    def add(
+        self,
+        observations: Mapping[str, Observation],
+        infos: Mapping[str, Mapping[str, Any]],
+        actions: Mapping[str, Any] | None = None,
+        overlays: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Note what `reset` returned, or what `step(actions)` did. An overlay is an `Overlay` or a driver."""
+        for agent, observation in observations.items():
+            self._cars[agent].add(observation, infos[agent], (actions or {}).get(agent), (overlays or {}).get(agent))
+
+    def finish(self, *, ranks: Sequence[int] | None = None, forfeits: Mapping[str, str] | None = None) -> Recording:
+        """The recording so far. Give the final `ranks` if they changed after a car's last step."""
+        if not all(car.rows for car in self._cars.values()):
+            raise ValueError("there is nothing to record: a car has no observation yet")
+        cars = [car.finish((forfeits or {}).get(agent)) for agent, car in self._cars.items()]
+        for car, rank in zip(cars, ranks or (), strict=False):
+            car.rank = rank
+        return Recording(track=self._race.track, cars=cars, laps=self._race.laps, seed=self._seed)
+
+
+class _CarRecorder:
+    def __init__(self, log: CarLog) -> None:
+        self.rows = array.array("f")
+        self._log = log
+        self._info: Mapping[str, Any] = {}
+        self._last_contact = -math.inf
+        self._next_overlay = 0.0
+
+    def add(self, observation: Observation, info: Mapping[str, Any], action: Any, overlay: Any) -> None:
+        time = observation["time"].item()
+        steering, speed = (math.nan, math.nan) if action is None else action
+        state = *observation["pose"].tolist(), *observation["velocity"].tolist(), observation["steering"].item()
+        self.rows.fromlist([time, *state, steering, speed, info["progress"], info["ittc"]])
+        self._info = info
+        if info["crash"]:
+            if time - self._last_contact > _SAME_CRASH:
+                self._log.crashes.append((time, info["crash"]))
+            self._last_contact = time
+        if overlay is not None and time >= self._next_overlay:
+            self._next_overlay = (math.floor(time / _OVERLAY_PERIOD + 1e-3) + 1) * _OVERLAY_PERIOD
+            self._add_overlay(time, overlay)
+
+    def finish(self, forfeit: str | None) -> CarLog:
+        rows, info = np.array(self.rows, np.float32).reshape(-1, ROW_SIZE), self._info
+        return dataclasses.replace(
+            self._log,
+            samples={name: rows[:, columns].copy() for name, columns in SERIES.items()},
+            overlays=list(self._log.overlays),
+            crashes=list(self._log.crashes),
+            rank=int(info["rank"]),
+            time=float(info["time"]) if info["finished"] else None,
+            lap_times=[float(lap) for lap in info["lap_times"]],
+            forfeit=forfeit,
+        )
+
+    def _add_overlay(self, time: float, source: Any) -> None:
+        overlays = self._log.overlays
+        last = overlays[-1][1] if overlays else Overlay()
+        try:
+            shown = source if isinstance(source, Overlay) else getattr(source, "overlay", Overlay)() or Overlay()
+            paths, bars = _copy(shown.paths, _thin_paths, last.paths), _copy(shown.bars, _read_bars, last.bars)
+        except Exception as error:  # the race matters more than its decoration
+            warnings.warn(f"the overlay of {self._log.name} is left out from here on: {error!r}", stacklevel=2)
+            paths, bars, self._next_overlay = {}, {}, math.inf
+        if _identities(paths, bars) != _identities(last.paths, last.bars):
+            overlays.append((time, Overlay(paths, bars)))
+
+
+def spread(count: int, most: int) -> Array:
+    """At most `most` of `count` indices, evenly spaced, with the first and the last."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
+def _copy(layers: Mapping[str, Any], read: Any, last: Mapping[str, Array]) -> dict[str, Array]:
+    """Our own copies, but the last overlay's where nothing has changed."""
+    copies = {}
+    for key in list(layers)[:_MOST_LAYERS]:
+        name, given = str(key)[:40], np.asarray(layers[key], np.float32)
+        if given.size and (values := read(given)).size:
+            copies[name] = last[name] if name in last and np.array_equal(last[name], values) else values
+    return copies
+
+
+def _thin_paths(paths: Array) -> Array:
+    if paths.ndim not in (2, 3) or paths.shape[-1] != 2:
+        raise ValueError(f"paths must have shape (K, 2) or (N, K, 2), not {paths.shape}")
+    if paths.ndim == 2:
+        paths = paths[np.isfinite(paths).all(axis=1)]
+        return paths[spread(len(paths), _MOST_POINTS)]
+    paths = paths[np.isfinite(paths).all(axis=(1, 2))]
+    paths = paths[spread(len(paths), _MOST_PATHS)]
+    are_plans = np.linalg.norm(np.diff(paths, axis=1), axis=2).sum() <= _LONGEST_PLAN * len(paths)
+    return paths[:, spread(paths.shape[1], _MOST_POINTS_ON_PLANS if are_plans else _MOST_POINTS)]
+
+
+def _read_bars(bars: Array) -> Array:
+    return np.nan_to_num(bars.ravel()[:_MOST_BARS]).clip(0.0, 1.0)
+
+
+def _identities(*parts: Mapping[str, Array]) -> list[dict[str, int]]:
+    return [{name: id(values) for name, values in part.items()} for part in parts]

@@ -1,0 +1,1 @@
+"""Many races between drivers: the schedule, the stored results and the standings."""

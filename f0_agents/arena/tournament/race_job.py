@@ -1,0 +1,211 @@
+"""One race of a tournament, as it runs inside a worker's process: each driver is timed, and forfeits if it fails."""
+
+import contextlib
+import functools
+import math
+import mmap
+import os
+import pickle
+import time
+import traceback
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from f0_agents.arena.pages import printable
+from f0_agents.arena.race import ForfeitError, Race, Step, nonsense, read_action
+from f0_agents.arena.replay.page import replay_page
+from f0_agents.arena.replay.race_events import is_behind
+from f0_agents.arena.tournament.entrants import Entrant
+from f0_agents.arena.tournament.records import LOW_ITTC, CarRecord, RaceRecord, Thinking
+from f0_gym import Agent, Observation, Overlay, RaceInfo, Track
+from f0_gym.jit.events import watch_compiling
+from f0_gym.toolkit import MissingExtraError
+
+# The board is a few integers in a shared file, from which the watchdog sees whose turn it is, even after a crash.
+PHASE, CAR, CALL, COMPILING, COMPILATIONS = range(5)
+BOARD_BYTES = 5 * 8
+PHASES = ("", "loading", "reset", "act", "overlay")  # what the driver is doing; at first, no driver's turn
+NO_TURN, LOADING, RESET, ACT, OVERLAY = range(5)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job:
+    race: int
+    seed: int
+    track_name: str
+    track: bytes  # see pack_track
+    entrants: tuple[Entrant, ...]  # in grid order
+    options: Mapping[str, Any]  # the environment's
+    timeout: float  # s for one call of `act`
+    with_replay: bool
+
+
+# By car: the call to its driver at which it forfeits, and why.
+Verdicts = Mapping[int, tuple[int, str]]
+
+
+def pack_track(track: Track) -> bytes:
+    return zlib.compress(pickle.dumps(track), 1)
+
+
+def run_race(job: Job, board_path: str, verdicts: Verdicts) -> tuple[RaceRecord, str | None]:
+    """The record of the race, and its replay if that is wanted."""
+    track = unpack_track(job.track)
+    with _open_board(board_path) as board:
+        drivers = [
+            _SupervisedDriver(entrant, car, board, verdicts.get(car)) for car, entrant in enumerate(job.entrants)
+        ]
+        names = [entrant.name for entrant in job.entrants]
+        race = Race(drivers, names, job.seed, {**job.options, "track": track}, job.with_replay)
+        tallies = {agent: _Tally(agent, track) for agent in race.env.possible_agents}
+        for step in race.steps():
+            for agent in step.infos:
+                tallies[agent].add(step)
+    result = race.result()
+    cars = [
+        CarRecord(**asdict(car), forfeit=race.forfeits.get(agent), **tally.summary())
+        for car, (agent, tally) in zip(result.cars, tallies.items(), strict=True)
+    ]
+    thinking = [driver.thinking() for driver in drivers]
+    record = RaceRecord(
+        race=job.race, track=job.track_name, seed=job.seed, winner=result.winner, cars=cars, thinking=thinking
+    )
+    return record, replay_page(race.recording()) if job.with_replay else None
+
+
+def find_mistake(entrant: Entrant, board_path: str) -> str | None:
+    """What is wrong with how the driver was named or set up. Any other failure is left for it to forfeit by."""
+    with _open_board(board_path) as board:
+        board[PHASE] = LOADING
+        try:
+            entrant.make()
+        except (ValueError, MissingExtraError) as error:
+            return printable(str(error), 1000)
+        except BaseException:
+            return None
+    return None
+
+
+@functools.lru_cache(maxsize=16)
+def unpack_track(packed: bytes) -> Track:
+    """The same object for each race, so that its tables and racelines are worked out once."""
+    return pickle.loads(zlib.decompress(packed))
+
+
+@contextlib.contextmanager
+def _open_board(path: str) -> Iterator[memoryview]:
+    with open(path, "r+b") as file:
+        board = memoryview(mmap.mmap(file.fileno(), BOARD_BYTES)).cast("q")
+    with contextlib.suppress(OSError):
+        os.unlink(path)  # so that no kill leaves it behind
+
+    def on_start() -> None:
+        board[COMPILING] += 1
+        board[COMPILATIONS] += 1
+
+    def on_end() -> None:
+        board[COMPILING] -= 1
+
+    with watch_compiling(on_start, on_end), contextlib.chdir(os.getcwd()):
+        yield board
+
+
+class _SupervisedDriver:
+    """A driver whose every failure becomes a forfeit at its next `act`."""
+
+    def __init__(self, entrant: Entrant, car: int, board: memoryview, verdict: tuple[int, str] | None) -> None:
+        self._car, self._board, self._verdict = car, board, verdict
+        self._calls = 0
+        self._failure: str | None = None
+        self._times: list[float] = []
+        self._driver: Agent = self._take_turn(LOADING, entrant.make)
+
+    def reset(self, race: RaceInfo, seed: int) -> None:
+        self._take_turn(RESET, lambda: self._driver.reset(race, seed))
+
+    def act(self, observation: Observation) -> tuple[float, float]:
+        action = self._take_turn(ACT, self._timed_act, observation)
+        if self._failure:
+            raise ForfeitError(printable(self._failure))
+        return action
+
+    def overlay(self) -> Overlay | None:
+        if self._failure or not hasattr(self._driver, "overlay"):
+            return None
+        shown = self._take_turn(OVERLAY, self._driver.overlay)
+        if self._failure and not self._is_judged():  # a result must not depend on whether it is replayed
+            failure, self._failure = self._failure, None
+            raise ValueError(failure)
+        return shown
+
+    def thinking(self) -> Thinking:
+        times = self._times or [0.0]
+        return Thinking(len(self._times), float(np.mean(times)), float(np.percentile(times, 99)))
+
+    def _timed_act(self, observation: Observation) -> tuple[float, float] | None:
+        compilations, start = self._board[COMPILATIONS], time.perf_counter()
+        answer = self._driver.act(observation)
+        if self._board[COMPILATIONS] == compilations:
+            self._times.append(time.perf_counter() - start)
+        if (action := read_action(answer)) is None:
+            self._failure = nonsense(answer)
+        return action
+
+    def _is_judged(self) -> bool:
+        return self._verdict is not None and self._calls >= self._verdict[0]
+
+    def _take_turn(self, phase: int, call: Callable[..., Any], *args: Any) -> Any:
+        self._calls += 1
+        if self._verdict and self._is_judged():
+            self._failure = self._failure or self._verdict[1]
+        if self._failure:
+            return None
+        board = self._board
+        board[CAR], board[CALL], board[PHASE] = self._car, self._calls, phase
+        try:
+            return call(*args)
+        except BaseException as error:  # sys.exit() too
+            place = traceback.extract_tb(error.__traceback__)[-1]
+            what = traceback.format_exception_only(error)[0].strip()[:200]
+            self._failure = f"raised {what} (in {PHASES[phase]}, {Path(place.filename).name}:{place.lineno})"
+            return None
+        finally:
+            board[PHASE] = NO_TURN
+
+
+class _Tally:
+    """One car's close calls, and the circumstances of its first crash."""
+
+    def __init__(self, agent: str, track: Track) -> None:
+        self._agent, self._track = agent, track
+        self._steps, self._low_steps, self._least = 0, 0, math.inf
+        self._crash: dict[str, Any] = {}
+
+    def add(self, step: Step) -> None:
+        info = step.infos[self._agent]
+        if len(step.infos) > 1:
+            self._steps += 1
+            self._low_steps += info["ittc"] < LOW_ITTC
+            self._least = min(self._least, info["ittc"])
+        if info["crash"] and not self._crash:
+            self._crash = {"crash_time": info["time"], "behind": self._behind(step) if info["crash"] == "car" else None}
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            **self._crash,
+            "ittc_steps": self._steps,
+            "low_ittc_share": self._low_steps / self._steps if self._steps else None,
+            "min_ittc": self._least if math.isfinite(self._least) else None,
+        }
+
+    def _behind(self, step: Step) -> bool:
+        own = step.observations[self._agent]
+        moved = [seen["pose"][:2] for agent, seen in step.observations.items() if agent != self._agent]
+        others = [*moved, *(row[:2] for row in own["opponents"] if row[4])]
+        nearest = min(others, key=lambda other: math.dist(other, own["pose"][:2]))
+        return is_behind(self._track, own["pose"][:2], nearest)

@@ -1,0 +1,1 @@
+"""Following a path: what every planner shares."""

@@ -1,0 +1,1 @@
+"""The autoregressive flows and their input."""

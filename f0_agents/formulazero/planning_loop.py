@@ -1,0 +1,141 @@
+"""All that one car does ten times a second, and the orders that it leaves for the tracker.
+
+The `formulazero` driver and the trainer's self-play both drive through this.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from f0_agents.control.tracker import Tracker, follow_path, read_motion
+from f0_agents.formulazero.belief.observer import Observer
+from f0_agents.formulazero.choice import IGNORED
+from f0_agents.formulazero.flows.context import match_beams, merge_scan
+from f0_agents.formulazero.forecaster import Forecaster
+from f0_agents.formulazero.planner import Plan, Planner
+from f0_agents.formulazero.population import Member
+from f0_agents.formulazero.recovery import Recovery
+from f0_agents.formulazero.reference_line import load_reference_line
+from f0_agents.formulazero.trajectory.spiral import POINTS
+from f0_gym import Observation, Overlay, RaceInfo
+from f0_gym.toolkit import Array, kernel
+
+PLAN_INTERVAL = 0.1  # s
+_SPLIT = 3  # the tracker reads curvature from its route, which must therefore be finer than a path
+ORDERS = np.dtype(
+    [
+        ("route", "f8", (_SPLIT * (POINTS - 1) + 1, 3)),  # x, y and speed, as the tracker takes them
+        ("follows", "?"),  # if false, the steering and speed below are held
+        ("steering", "f8"),
+        ("speed", "f8"),
+    ],
+    align=True,
+)
+FAR = 1e6  # a pose or a speed beyond this is a fault
+_STOPPED = 0.1  # m/s
+
+
+class Settings(NamedTuple):
+    """The driver's options, checked. The defaults leave out the robust step."""
+
+    member: Member
+    samples: int = 50
+    prototypes: tuple[Member, ...] = ()
+    arms: int = 0
+    robustness: float = 0.0
+    update: str | None = None  # how beliefs learn, if they do
+    max_speed: float | None = None
+
+
+def steps_per_plan(period: float) -> int:
+    return max(round(PLAN_INTERVAL / period), 1)
+
+
+class PlanningLoop:
+    """Plans for one car through one race."""
+
+    def __init__(self, race: RaceInfo, settings: Settings, random: np.random.Generator) -> None:
+        self._settings, self._random = settings, random
+        self._reference = reference = load_reference_line(race.track, race.vehicle, settings.max_speed)
+        theirs = load_reference_line(race.track, race.vehicle)  # a limit on our speed does not bind the others
+        self._observer = Observer(reference)
+        self._beams = match_beams(race.lidar)
+        self._full_range = race.lidar.max_range if race.lidar else 0.0
+        self._forecaster = Forecaster(
+            theirs, race.cars - 1, settings.prototypes, settings.arms, settings.samples, random
+        )
+        self.opponents = self._forecaster.opponents
+        self._planner = Planner(reference, settings.member, settings.samples, settings.robustness)
+        self._recovery = Recovery(reference, race.vehicle.max_steering)
+        self.cars = np.zeros((race.cars, 5))  # rows as in `opponents`, and our own last
+        self.latest: Plan | None = None
+
+    def plan(self, observation: Observation, elapsed: float, orders: Array) -> None:
+        """Write `orders` (ORDERS (1,)), `elapsed` seconds after the last plan. The car's own state must be finite."""
+        reference, cars = self._reference, self.cars
+        x, y, yaw = observation["pose"].tolist()
+        forward, leftward, yaw_rate = observation["velocity"].tolist()
+        speed, rolling = math.hypot(forward, leftward) * (forward > 0.0), max(forward, 0.5)
+        cars[-1] = x, y, yaw, speed, 1.0
+        if self.opponents:
+            cars[:-1] = observation["opponents"]
+            if not math.hypot(*cars.ravel().tolist()) < FAR:
+                cars[~(np.abs(cars) < FAR).all(axis=1)] = 0.0
+        slip = math.atan2(leftward, rolling)
+        state, self.context = self._observer.look_from(cars, len(cars) - 1, slip, yaw_rate / rolling)
+        if self._beams is not None and "scan" in observation:
+            merge_scan(np.asarray(observation["scan"], np.float32), self._beams, self._full_range, self.context)
+
+        self._forecast = self._forecaster.forecast(state, cars, elapsed, self._settings.update)
+        self.latest = plan = self._planner.plan(state, self.context, self._forecast, self._random)
+        stuck = True
+        if plan.row >= 0:
+            last_speed = _write_route(plan.path, orders)
+            stuck = last_speed < min(_STOPPED, 0.1 * reference.limits.top_speed) or plan.hazard > 0.0
+        held = self._recovery.command(state, yaw, cars, stuck, elapsed)
+        if held or plan.row < 0:
+            orders["follows"] = False
+            orders["steering"], orders["speed"] = held or (0.0, 0.0)
+
+    def overlay(self) -> Overlay:
+        """The latest plan's paths, and the belief about the nearest opponent. It shares no array with the planner."""
+        if self.latest is None:
+            return Overlay()
+        candidates, nearest = self.latest.candidates, self._forecaster.nearest
+        paths = {"candidates": _points(candidates.paths).swapaxes(1, 2)[np.isfinite(candidates.hazards)]}
+        paths["predicted"] = _points(self._forecast.motions)[self._forecast.kinds != IGNORED]
+        if self.latest.row >= 0:
+            paths["chosen"] = _points(self.latest.path)
+        bars = {"belief": nearest.bandit.belief.copy()} if nearest and self._settings.arms else {}
+        return Overlay({name: points for name, points in paths.items() if len(points)}, bars)
+
+
+def _points(records: Array) -> Array:
+    return np.stack([records["x"], records["y"]], axis=-1, dtype=float)
+
+
+@kernel(allocates=False)
+def _write_route(path: Array, orders: Array) -> float:
+    """Order `path` to be followed. Returns its last speed."""
+    orders[0].follows = True
+    route = orders[0].route
+    for point in range(len(route)):
+        i = min(point // _SPLIT, POINTS - 2)
+        a, b, u = path[i], path[i + 1], point / _SPLIT - i
+        bow = 0.25 * (a.curvature + b.curvature) * u * (1.0 - u) * path[1].along  # of the chord, to its right
+        route[point, 0] = a.x + u * (b.x - a.x) + bow * (b.y - a.y)
+        route[point, 1] = a.y + u * (b.y - a.y) - bow * (b.x - a.x)
+        route[point, 2] = a.speed + u * (b.speed - a.speed)
+        if point < _SPLIT:  # or a car at rest would be told to stay so
+            route[point, 2] = max(route[point, 2], b.speed)
+    return float(path[-1].speed)
+
+
+@kernel(allocates=False)
+def obey(tracker: Tracker, orders: Array, pose: Array, velocity: Array, speed_cap: float) -> tuple[float, float]:
+    """The steering and speed that carry out `orders` (ORDERS (1,))."""
+    given = orders[0]
+    if not given.follows:
+        return given.steering, min(max(given.speed, -speed_cap), speed_cap)
+    return follow_path(tracker, read_motion(pose, velocity), given.route[:], False, 0, speed_cap)

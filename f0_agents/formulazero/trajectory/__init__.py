@@ -1,0 +1,1 @@
+"""From goals to candidate trajectories and their costs."""

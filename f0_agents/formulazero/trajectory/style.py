@@ -1,0 +1,28 @@
+"""How much of the car and of the track a member allows itself."""
+
+from typing import NamedTuple
+
+from f0_agents.formulazero.trajectory.costs import COSTS
+from f0_gym.toolkit import Array
+
+
+class Style(NamedTuple):
+    """Limits on a member's candidates. The defaults are the boldest."""
+
+    drive: float = 0.8  # the share of the motor's acceleration that it uses
+    cornering: float = 1.0  # the share of the reference line's grip
+    berth: float = 0.0  # m that its goals keep from the edge of the room
+
+
+def style_of(weights: Array) -> Style:
+    """Three of the cost weights also set a limit.
+
+    As weights alone they trade one nearly linear cost against another. Every quick member then ends up at the same
+    limits, and all drive alike.
+    """
+    weight, boldest = dict(zip(COSTS, weights.tolist(), strict=True)), Style()
+    return Style(
+        drive=boldest.drive / (1.0 + 10.0 * weight["max_acceleration"]),
+        cornering=boldest.cornering / (1.0 + 0.8 * weight["max_lateral_acceleration"]),
+        berth=min(3.0 * weight["clearance"], 1.0),
+    )

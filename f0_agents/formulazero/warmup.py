@@ -1,0 +1,37 @@
+"""Run each kernel once before the start, so that none is compiled or loaded while the car moves."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from f0_agents.control.tracker import make_tracker
+from f0_agents.formulazero.planning_loop import ORDERS, PLAN_INTERVAL, PlanningLoop, Settings, obey
+from f0_gym import RaceInfo
+from f0_gym.toolkit import place
+
+_warmed_up: set[tuple[bool, ...]] = set()  # for each warm-up so far, which optional kernels it ran
+
+
+def warm_up(race: RaceInfo, settings: Settings) -> None:
+    """Plan once at the start line, and then facing backward until the car recovers and its belief has learned."""
+    flows = [flow for member in (settings.member, *settings.prototypes) for flow in (member.iaf, member.maf)]
+    needs = (race.lidar is None, bool(settings.arms and settings.update), all(flow.is_identity for flow in flows))
+    if needs in _warmed_up:
+        return
+    settings = settings._replace(samples=min(settings.samples, 16))
+    loop, orders = (
+        PlanningLoop(dataclasses.replace(race, cars=2), settings, np.random.default_rng(0)),
+        np.zeros(1, ORDERS),
+    )
+    x, y, heading = place(race.track.frame, 0.0, 0.0)
+    observation = {
+        "scan": np.ones(1, np.float32),
+        "velocity": np.zeros(3, np.float32),
+        "opponents": np.array([[*place(race.track.frame, 3.0, 0.0), 0.0, 1.0]], np.float32),
+    }
+    for turn in [0.0] + [math.pi] * 9:
+        observation["pose"] = np.array([x, y, heading + turn], np.float32)
+        loop.plan(observation, PLAN_INTERVAL, orders)
+    obey(make_tracker(race), orders, observation["pose"], observation["velocity"], math.inf)
+    _warmed_up.add(needs)

@@ -1,0 +1,1 @@
+"""Where other cars may be next, and the room that the track leaves."""

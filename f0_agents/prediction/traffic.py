@@ -1,0 +1,91 @@
+"""Other cars as seen from the corridor: where they are, where they will be, and when to stay behind them.
+
+A forecast is an array (FORECAST_STEPS + 1, 2), a row each FORECAST_STEP seconds, of the metres along the raceline by
+which a car is ahead of where ours is now, and of its offset.
+"""
+
+import math
+from typing import NamedTuple
+
+from f0_agents.control.tracker import SPEED, Tracker, trailing_speed
+from f0_agents.prediction.routes import ARRIVAL, BEND, OFFSET, Corridor, find_in_corridor
+from f0_gym.toolkit import Array, kernel, wrap
+
+FORECAST_STEP = 0.2  # s
+FORECAST_STEPS = 12
+AHEAD, ASIDE = range(2)  # a forecast's columns
+SIDE_GAP = 0.2  # m between two cars' sides, below which they may touch as they slide
+_END_GAP = 0.3  # m between one's nose and another's tail
+_PULLING_OUT = 1.6  # m more that are left behind a standing car, to steer around it
+_CRAWL = 1.5  # m/s of the leader, from which none are
+_DRIFT_TIME = 0.5  # s for which a car is taken to go on crossing the track
+_REFLEX_TIME = 0.4  # s of a forecast that are in the way whenever we would get there, as the car may brake
+
+
+class Rival(NamedTuple):
+    """Another car in the corridor."""
+
+    at: float  # its fractional row
+    gap: float  # m along the raceline by which it is ahead
+    offset: float  # m
+    course: float  # rad from the raceline's heading to its direction of travel
+    speed: float  # m/s
+
+
+@kernel(allocates=False)
+def sight_rival(tracker: Tracker, corridor: Corridor, own_at: float, opponent: Array) -> Rival:
+    """From a row of an observation's `opponents`. Slip is not observed, so it is that of steady cornering."""
+    x, y, yaw, speed, _ = opponent
+    at, offset, heading = find_in_corridor(corridor, x + 0.0, y + 0.0)
+    bend = corridor.rows[int(at), BEND]
+    sideways = min(max(speed * speed * bend, -tracker.grip), tracker.grip)
+    slip = tracker.to_rear * bend - sideways / (tracker.friction * tracker.stiffness_rear)
+    gap = wrap(at - own_at, float(len(corridor.rows))) * corridor.spacing
+    return Rival(at, gap, offset, wrap(yaw + slip - heading, math.tau), speed + 0.0)
+
+
+@kernel(allocates=False)
+def extrapolate(corridor: Corridor, rival: Rival, forecast: Array) -> None:
+    """Forecast that a car keeps its share of the raceline's speed, and soon straightens up."""
+    rows, at = corridor.rows, rival.at
+    pace = rival.speed * math.cos(rival.course) / rows[int(at), SPEED]
+    for step in range(len(forecast)):
+        drift = _DRIFT_TIME * (1.0 - math.exp(-step * FORECAST_STEP / _DRIFT_TIME))
+        offset = rival.offset + rival.speed * math.sin(rival.course) * drift
+        forecast[step, AHEAD], forecast[step, ASIDE] = rival.gap + (at - rival.at) * corridor.spacing, offset
+        row = math.floor(at) % len(rows)
+        at += FORECAST_STEP * pace * rows[row, SPEED] / max(1.0 - rows[row, BEND] * offset, 0.5) / corridor.spacing
+
+
+@kernel(allocates=False, inline=True)
+def forecast_at(forecast: Array, time: float) -> tuple[float, float]:
+    """A forecast's two columns at any time from now. Past its end the car holds its speed and offset."""
+    step = min(int(time / FORECAST_STEP), len(forecast) - 2)
+    share = time / FORECAST_STEP - step
+    return (
+        forecast[step, AHEAD] + share * (forecast[step + 1, AHEAD] - forecast[step, AHEAD]),
+        forecast[step, ASIDE] + min(share, 1.0) * (forecast[step + 1, ASIDE] - forecast[step, ASIDE]),
+    )
+
+
+@kernel(allocates=False)
+def give_way(tracker: Tracker, spacing: float, route: Array, speed: float, forecast: Array) -> float:
+    """The most speed on a route that does not run into a car ahead: infinite if the route gets past it."""
+    gap = forecast[0, AHEAD]
+    if gap <= 0.0:
+        return math.inf
+    leader_speed = (forecast[1, AHEAD] - gap) / FORECAST_STEP
+    spare = _PULLING_OUT * min(max(1.0 - leader_speed / _CRAWL, 0.0), 1.0)
+    trailing = trailing_speed(tracker, speed, gap - spare, leader_speed)
+    reach, breadth = tracker.length + _END_GAP, tracker.width + SIDE_GAP
+    for step in range(5):
+        ahead, aside = forecast_at(forecast, step * _REFLEX_TIME / 4 * min(gap / 2.0, 1.0))
+        if abs(route[min(max(int(ahead / spacing), 0), len(route) - 1), OFFSET] - aside) < breadth:
+            return trailing
+    for i in range(len(route)):
+        ahead, aside = forecast_at(forecast, route[i, ARRIVAL])
+        if i * spacing > ahead + reach:
+            break
+        if i * spacing > ahead - reach and abs(route[i, OFFSET] - aside) < breadth:
+            return max(trailing, (ahead - reach - _END_GAP - spare) / max(route[i, ARRIVAL], 0.1))
+    return math.inf

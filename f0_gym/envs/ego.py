@@ -1,0 +1,112 @@
+"""One learner's car in each race of a batch, with drivers in all the other cars."""
+
+import copy
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium import Space
+
+from f0_gym.agent.protocol import Agent
+from f0_gym.agent.specs import make_agent
+from f0_gym.envs import spaces
+from f0_gym.envs.parallel import VIEW_OPTIONS
+from f0_gym.envs.races import Races, read_actions
+from f0_gym.envs.scaling import Scaling, apply_preset, scaled_spaces
+from f0_gym.render.viewer import Viewer
+from f0_gym.sim.options import read_options
+from f0_gym.sim.step import STEP
+from f0_gym.support.arrays import Array
+from f0_gym.support.checks import check_count
+
+
+class EgoRaces:
+    """All that the Gymnasium environment and its vector form share."""
+
+    def __init__(
+        self,
+        count: int,
+        threads: int | None,
+        also_valid: Sequence[str],
+        /,
+        *,
+        opponents: Sequence[str | Agent] | str | None = None,
+        slot: int = 0,
+        render_mode: str | None = None,
+        camera: str = "map",
+        preset: str | None = None,
+        scaling: Scaling | Mapping[str, Any] | None = None,
+        **options: Any,
+    ) -> None:
+        specs = list(opponents) if isinstance(opponents, list | tuple) else [] if opponents is None else [opponents]
+        if options.setdefault("cars", len(specs) + 1) != len(specs) + 1:
+            raise ValueError(
+                f"cars={options['cars']!r} does not match {len(specs)} opponents and your car; "
+                "leave cars out, and name a driver for each other car in opponents"
+            )
+        self.scaling = apply_preset(preset, scaling, options)
+        settings = read_options(options, count, (*VIEW_OPTIONS, "opponents", "slot", *also_valid))
+        self.slot = check_count("slot", slot, 0, len(specs))
+        self.races = Races(count, settings, threads)
+        self.viewer = Viewer(self.races, render_mode, camera, self.slot)
+        self.observation_space: Space
+        raw = spaces.observation_space(settings)
+        self.observation_space, self.action_space = (
+            scaled_spaces(self.scaling, raw) if self.scaling else (raw, spaces.action_space(settings, self.slot))
+        )
+        self.commands = np.zeros((count, self.races.cars, 2))
+        self.checks_early = bool(specs or self.scaling)  # else the kernel is the first to read an action
+        others = [car for car in range(self.races.cars) if car != self.slot]
+        self._drivers = [dict(zip(others, _make_drivers(specs, race > 0), strict=True)) for race in range(count)]
+        self._rows = np.empty(0) if specs else None  # what the drivers saw last
+        for car, spec in zip(others, specs, strict=True):
+            self.viewer.show(car, self._drivers[0][car], spec if isinstance(spec, str) else type(spec).__name__)
+
+    def start(self, seed: Any, options: Any, chosen: Array | None = None) -> Array:
+        rows = self.races.start(seed, options, chosen)
+        if self._rows is not None:
+            if chosen is None:
+                self._rows = rows
+            else:
+                others = np.ix_(chosen, np.array(list(self._drivers[0])))
+                self._rows[others] = rows[others]
+            self._brief(range(self.races.count) if chosen is None else chosen.tolist())
+        return rows
+
+    def step(self, actions: Array, orders: Array | None = None) -> Array:
+        """Step with the learner's checked `actions`. `orders` may start some races anew instead."""
+        races = self.races
+        if self.scaling:
+            actions = self.scaling.command(actions, races.options.vehicles[self.slot].max_steering)
+        self.commands[:, self.slot] = actions
+        if self._rows is None:
+            return races.step(self.commands, orders)
+        races.check_started()
+        running = (
+            races.world.cars["running"] if orders is None else races.world.cars["running"] & (orders == STEP)[:, None]
+        )
+        for race, (drivers, is_running) in enumerate(zip(self._drivers, running.tolist(), strict=True)):
+            for car, driver in drivers.items():
+                if is_running[car]:
+                    action = driver.act(races.layout.one(self._rows[race, car]))
+                    self.commands[race, car] = read_actions(action, (2,), f"the opponent in car_{car}")
+        self._rows = races.step(self.commands, orders)
+        if orders is not None:
+            self._brief(np.flatnonzero(orders > STEP).tolist())
+        return self._rows
+
+    def _brief(self, started: Iterable[int]) -> None:
+        for race in started:
+            self.commands[race] = 0.0
+            for car, driver in self._drivers[race].items():
+                driver.reset(self.races.race_info(race, car), self.races.driver_seed(race, car))
+
+
+def _make_drivers(specs: Sequence[Any], copies: bool) -> list[Agent]:
+    """A driver for each spec. One that is given ready-made drives one car only; other cars get copies."""
+    drivers: list[Agent] = []
+    for spec in specs:
+        driver = make_agent(spec)
+        in_use = not isinstance(spec, str) and (copies or any(driver is other for other in drivers))
+        drivers.append(copy.deepcopy(driver) if in_use else driver)
+    return drivers

@@ -1,0 +1,1 @@
+"""A car's pose on the map, from its scans and odometry."""

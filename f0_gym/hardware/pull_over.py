@@ -1,0 +1,36 @@
+"""Take a car that has finished out of the way of those behind it."""
+
+import math
+
+import numpy as np
+
+from f0_gym.hardware.link.readings import pose_changes
+from f0_gym.hardware.localization.estimate import Estimator
+from f0_gym.track.track import Track
+
+_BRAKING = 3.0  # m/s², gentle enough to leave grip for a corner
+_ROOM = 1.5  # m for each car that is still to come
+_LONGEST = 6.0  # s
+
+
+class PullOver:
+    """Follows the track from the line, no faster than the car finished, and slows to a stop."""
+
+    def __init__(self, track: Track, car: Estimator, wheelbase: float, cars_behind: int) -> None:
+        self._track, self._car, self._wheelbase = track, car, wheelbase
+        self._speed, self._deadline = max(car.velocity[0], 0.0), car.scan.time + _LONGEST
+        self._end = track.to_frenet(car.pose[:2])[0] + _ROOM * cars_behind + self._speed**2 / (2 * _BRAKING)
+
+    def command(self) -> tuple[float, float] | None:
+        """Steering and speed, or None once the car should stand."""
+        car, pose, speed = self._car, self._car.pose, self._car.velocity[0]
+        s, d = self._track.to_frenet(pose[:2])
+        left = math.remainder(self._end - s, self._track.length)
+        ahead = car.scan.ranges[np.abs(car.scan.angles) < 0.15]
+        is_blocked = (ahead < 0.4 + 0.1 * speed + speed**2 / 16).any()
+        if left < 0.05 or is_blocked or car.fix.is_doubtful or car.scan.time > self._deadline:
+            return None
+        goal = self._track.to_world((s + 0.7 + 0.2 * speed, 0.7 * d))
+        along, across, _ = pose_changes(pose, np.array([*goal, pose[2]]))
+        steering = math.atan(2 * self._wheelbase * across / (along**2 + across**2))  # pure pursuit
+        return steering, min(self._speed, math.sqrt(2 * _BRAKING * left))

@@ -1,0 +1,1 @@
+"""System identification: the vehicle model fitted to logged drives."""

@@ -1,0 +1,1 @@
+"""Compiling and caching kernels, SIMD, and every use of numba's internals."""

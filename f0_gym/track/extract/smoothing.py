@@ -1,0 +1,112 @@
+"""Closed lines: their geometry, and smoothing that keeps them off the walls."""
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+from scipy import ndimage
+
+from f0_gym.support.arrays import Array
+from f0_gym.track.extract.floor import Floor
+from f0_gym.track.track import STATION_SPACING, resample_loop
+
+_KEPT_ROOM = 0.8  # smoothing keeps this share of a point's distance from the walls
+_AMPLE_ROOM = 1.0  # m; or this much
+_SPAN_BY_ROOM = 0.75  # a wider track is smoothed over a longer span
+_SPANS = (0.5, 1.5)  # m
+_MAX_CURVATURE = 1.2  # 1/m; at full lock, a 1/10 car turns at 1.35
+_EASED_ROOM = 0.4  # m from the walls that easing a bend never gives up
+_BEND_WEIGHT, _WALL_WEIGHT, _RIPPLE_WEIGHT = 30.0, 3000.0, 0.03  # against 1 for each m² that a point is moved
+
+
+def steps_of(points: Array) -> Array:
+    """Metres (N,) from each point of a closed line to the next."""
+    return np.linalg.norm(np.roll(points, -1, axis=0) - points, axis=1)
+
+
+def normals_of(points: Array) -> Array:
+    """Unit vectors (N, 2) to the left of a closed line."""
+    dx, dy = (np.roll(points, -1, axis=0) - np.roll(points, 1, axis=0)).T
+    return np.column_stack([-dy, dx]) / np.maximum(np.hypot(dx, dy), 1e-12)[:, None]
+
+
+def turns_of(points: Array) -> Array:
+    """Radians (N,) that a closed line turns to the left at each point."""
+    ahead = (np.roll(points, -1, axis=0) - points) @ (1, 1j)
+    return np.angle(ahead * np.roll(ahead, 1).conj())
+
+
+def area_of(points: Array) -> float:
+    """Square metres inside a closed line; negative if it runs clockwise."""
+    x, y = (points - points[0]).T
+    return float(x @ np.roll(y, -1) - y @ np.roll(x, -1)) / 2
+
+
+def smooth_loop(targets: Array, spans: Array | float) -> Array:
+    """The closed line that minimises Σ |line - target|² / span⁴ + Σ |second difference|², with spans in points."""
+    count = len(targets)
+    weights = np.broadcast_to(np.asarray(spans) ** -4.0, count)
+    second = _second_difference(count)
+    system = scipy.sparse.diags(weights) + second @ second
+    middle = targets.mean(axis=0)
+    return scipy.sparse.linalg.spsolve(system.tocsc(), weights[:, None] * (targets - middle)) + middle
+
+
+def smooth_within_walls(floor: Floor, rough: Array, span: float | None = None) -> Array:
+    """Smooth over `span` metres, or in step with the track's width, and less wherever that would near a wall."""
+    targets = resample_loop(rough, STATION_SPACING)
+    targets = resample_loop(smooth_loop(targets, 1.0), STATION_SPACING)  # a staircase is longer than its line
+    room = floor.clearance(targets)
+    least = np.minimum(_KEPT_ROOM * ndimage.minimum_filter1d(room, 11, mode="wrap"), _AMPLE_ROOM)
+    spans = np.clip(_SPAN_BY_ROOM * room, *_SPANS) if span is None else np.full(len(room), span)
+    for _ in range(25):
+        line = smooth_loop(targets, spans / STATION_SPACING)
+        too_near = floor.clearance(line) < least
+        if not too_near.any():
+            break
+        spans *= 1.0 - 0.15 * ndimage.gaussian_filter1d(
+            ndimage.maximum_filter1d(too_near * 1.0, 9, mode="wrap"), 3, mode="wrap"
+        )
+    return line
+
+
+def ease_bends(floor: Floor, line: Array) -> Array:
+    """Move an evenly spaced line sideways, as little as will do, until a car can follow it or the walls forbid."""
+    curvature = turns_of(line) / steps_of(line)
+    left, room = normals_of(line), floor.clearance(line)
+    # A bend's centre should also lie beyond the inner wall, since `s` has no one value there.
+    limit = np.minimum(_MAX_CURVATURE, 1.0 / ndimage.maximum_filter1d(np.maximum(room, 0.1), 11, mode="wrap"))
+    if (np.abs(curvature) < limit).all():
+        return line
+    least = np.minimum(room, np.maximum(_EASED_ROOM, 0.6 * room))
+    ripple = _second_difference(len(line)) / STATION_SPACING**2
+    bending = ripple + scipy.sparse.diags(curvature**2)  # how curvature changes with the offsets
+    stiffness = scipy.sparse.identity(len(line)) + _RIPPLE_WEIGHT * ripple @ ripple
+
+    def measure(offsets: Array) -> tuple[float, Array, Array]:
+        moved = line + left * offsets[:, None]
+        steps = steps_of(moved)
+        curvature = 2 * turns_of(moved) / (steps + np.roll(steps, 1))
+        excess = curvature - np.clip(curvature, -limit, limit)
+        lack = np.maximum(least - floor.clearance(moved), 0.0)
+        return offsets @ stiffness @ offsets + _BEND_WEIGHT * excess @ excess + _WALL_WEIGHT * lack @ lack, excess, lack
+
+    offsets = np.zeros(len(line))
+    cost, excess, lack = measure(offsets)
+    for _ in range(30):  # Gauss-Newton, halving a step that does not help
+        to_left, to_right = (floor.clearance(line + left * (offsets[:, None] + side)) for side in (0.05, -0.05))
+        rise = (to_left - to_right) / 0.1
+        system = stiffness + bending @ scipy.sparse.diags(_BEND_WEIGHT * (excess != 0)) @ bending
+        system += scipy.sparse.diags(_WALL_WEIGHT * (lack > 0) * rise**2)
+        slope = stiffness @ offsets + _BEND_WEIGHT * (bending @ excess) - _WALL_WEIGHT * lack * rise
+        step = scipy.sparse.linalg.spsolve(system.tocsc(), slope)
+        trials = (offsets - step / 2**halvings for halvings in range(8))
+        better = next((trial for trial in trials if measure(trial)[0] < 0.999 * cost), None)
+        if better is None:
+            break
+        offsets = better
+        cost, excess, lack = measure(offsets)
+    return line + left * offsets[:, None]
+
+
+def _second_difference(count: int) -> scipy.sparse.spmatrix:
+    return scipy.sparse.diags([1.0, 1.0, -2.0, 1.0, 1.0], [1 - count, -1, 0, 1, count - 1], shape=(count, count))

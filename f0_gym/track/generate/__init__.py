@@ -1,0 +1,1 @@
+"""Tracks drawn from a plan or from a seed."""

@@ -1,0 +1,1 @@
+"""Loading and saving tracks: map files, line files, names and the cache."""

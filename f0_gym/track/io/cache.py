@@ -1,0 +1,77 @@
+"""Keep built tracks on disk, by the content of all that they were built from. Any fault here only costs time."""
+
+import contextlib
+import functools
+import hashlib
+import json
+import zlib
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from f0_gym.support.arrays import Array
+from f0_gym.support.storage import cache_folder, load_arrays, save_arrays
+from f0_gym.track.grid import OccupancyGrid
+
+_KIND, _VERSION = "track cache", 1
+_MAX_ENTRIES = 256
+
+
+class Built(NamedTuple):
+    """The outcome of analysing a map. Its texts name no path, since a copy elsewhere shares them."""
+
+    grid: OccupancyGrid
+    centerline: Array | None
+    raceline: Array | None
+    notes: tuple[tuple[str, str], ...]  # warnings: "map", "centerline" or "raceline", and what is said of that file
+    no_loop: str | None  # what is said of a map with no centreline
+
+
+def entry_for(*parts: bytes) -> Path:
+    """Where the track built from `parts` by this very code is kept."""
+    key = hashlib.sha256(_code_digest() + b"".join(hashlib.sha256(part).digest() for part in parts))
+    return cache_folder() / "tracks" / f"{key.hexdigest()[:32]}.safetensors"
+
+
+def recall(entry: Path) -> Built | None:
+    """What `remember` stored, or None if that is missing or damaged."""
+    try:
+        arrays, details = load_arrays(entry, _KIND, _VERSION)
+        if details.pop("checksum") != _checksum(entry, arrays, details):
+            return None
+    except Exception:  # a damaged file can fail in any way
+        return None
+    rows, columns = details["shape"]
+    free = np.unpackbits(np.frombuffer(zlib.decompress(arrays["free"].tobytes()), np.uint8), count=rows * columns)
+    grid = OccupancyGrid(free.view(bool).reshape(rows, columns), details["resolution"], tuple(details["origin"]))
+    notes = tuple((role, text) for role, text in details["notes"])
+    return Built(grid, arrays.get("centerline"), arrays.get("raceline"), notes, details["no_loop"])
+
+
+def remember(entry: Path, built: Built) -> None:
+    """Store `built` if the cache can be written, and drop the oldest entries of a full one."""
+    grid = built.grid
+    arrays = {"free": np.frombuffer(zlib.compress(np.packbits(grid.free).tobytes(), 1), np.uint8)}
+    lines = {"centerline": built.centerline, "raceline": built.raceline}
+    arrays |= {name: line for name, line in lines.items() if line is not None}
+    details = {"shape": grid.free.shape, "resolution": grid.resolution, "origin": grid.origin}
+    details |= {"notes": built.notes, "no_loop": built.no_loop}
+    with contextlib.suppress(OSError):
+        save_arrays(entry, _KIND, _VERSION, arrays, {**details, "checksum": _checksum(entry, arrays, details)})
+        for old in sorted(entry.parent.glob("*.safetensors"), key=lambda file: -file.stat().st_mtime)[_MAX_ENTRIES:]:
+            old.unlink()
+
+
+def _checksum(entry: Path, arrays: dict[str, Array], details: dict[str, Any]) -> str:
+    hashed = hashlib.sha256(json.dumps([entry.name, details], sort_keys=True).encode())
+    for name in sorted(arrays):
+        hashed.update(f"{name}{arrays[name].shape}{arrays[name].dtype}".encode() + arrays[name].tobytes())
+    return hashed.hexdigest()
+
+
+@functools.cache
+def _code_digest() -> bytes:
+    return hashlib.sha256(
+        b"".join(file.read_bytes() for file in sorted(Path(__file__).parents[1].rglob("*.py")))
+    ).digest()

@@ -1,0 +1,1 @@
+"""Racelines, and the speeds at which a car can drive them."""
