@@ -1,9 +1,10 @@
 """What AAdaPT costs, how it scales, and how good a finished run is.
 
-python benchmarks/aadapt.py cost RUN [--track T]       CPU time of a proposal, and the paper preset's projected cost
-python benchmarks/aadapt.py workers                    two workers against one; needs two idle cores
-python benchmarks/aadapt.py quality RUN --track T      fresh races: coldest against hottest, flows against the identity
-python benchmarks/aadapt.py belief [POPULATION] --track T...    how often and how soon an opponent is recognised
+python benchmarks/aadapt.py cost RUN [--track T]       CPU time of a proposal, and the paper
+preset's projected cost python benchmarks/aadapt.py workers                    two workers against
+one; needs two idle cores python benchmarks/aadapt.py quality RUN --track T      fresh races:
+coldest against hottest, flows against the identity python benchmarks/aadapt.py belief [POPULATION]
+--track T...    how often and how soon an opponent is recognised
 """
 
 import argparse
@@ -36,23 +37,32 @@ def cpu_time(function, *arguments):
 
 def cost(folder: Path, tracks: list[str]) -> None:
     """Visit members of a finished run at their own temperatures, as a further iteration would."""
-    run, paper, random = load_run(folder), Settings(), np.random.default_rng(FIRST_SEED)
+    run = load_run(folder)
+    paper = Settings()
+    random = np.random.default_rng(FIRST_SEED)
     racing = Racing([f0_gym.load_track(track) for track in tracks], run.vehicle, paper)
     member = run.members()[0]
     _, chosen = racing.evaluate(member.weights, member.iaf, 0, math.inf)
     racing.train(member.iaf, chosen, random)
     training = np.mean([cpu_time(racing.train, member.iaf, chosen, random)[0] for _ in range(5)])
-    races, visits = [], []
+    races = []
+    visits = []
     for level, beta in enumerate(run.history["betas"][-1], 1):
         for member in run.members(level)[:3]:
-            seconds, (score, _) = cpu_time(racing.evaluate, member.weights, member.iaf, FIRST_SEED, math.inf)
+            seconds, (score, _) = cpu_time(
+                racing.evaluate, member.weights, member.iaf, FIRST_SEED, math.inf
+            )
             particle = sampler.Particle(member.weights, member.iaf, FIRST_SEED, score)
             races.append(seconds)
             visits.append(cpu_time(sampler.visit, racing, paper, particle, beta, random)[0])
     pairs = prototypes.join_pairs([chosen] * 12)
-    maf_step = cpu_time(prototypes.fit_maf, Flow(), pairs, pairs, 40, paper.maf_learning_rate, random)[0] / 40
+    maf_step = (
+        cpu_time(prototypes.fit_maf, Flow(), pairs, pairs, 40, paper.maf_learning_rate, random)[0]
+        / 40
+    )
 
-    race, visit = np.mean(races), np.mean(visits)
+    race = np.mean(races)
+    visit = np.mean(visits)
     other_races = paper.members * (paper.levels + paper.trials)
     watched = [run.members()[0]] * paper.prototypes
     for first, count in ((0, paper.maf_races), (paper.maf_races, paper.maf_tracks)):
@@ -61,18 +71,27 @@ def cost(folder: Path, tracks: list[str]) -> None:
     total += (paper.prototypes + prototypes.SHARED_STEPS) * paper.maf_steps * maf_step
     print(f"A whole race: {1e3 * race:.0f} ms. Training in a round: {1e3 * training:.0f} ms.")
     print(
-        f"A proposal, with its share of training and re-scoring: {1e3 * visit / paper.rounds / paper.proposals:.0f} ms."
+        "A proposal, with its share of training and re-scoring: "
+        f"{1e3 * visit / paper.rounds / paper.proposals:.0f} ms."
     )
     print(f"The paper preset, projected: {total / 3600:.1f} core-hours.")
     print(f"This process, which did a worker's job: {peak_megabytes():.0f} MB.")
     with open_workers(workers=1) as pool:
-        print(f"Saving and loading 800 trained members: {pool.submit(hold_paper_scale, run).result():.0f} MB.")
+        print(
+            "Saving and loading 800 trained members: "
+            f"{pool.submit(hold_paper_scale, run).result():.0f} MB."
+        )
 
 
 def hold_paper_scale(run: Run) -> float:
-    paper, flow = Settings(), run.members()[0].iaf
-    particle, last = run._state.levels[0][0], run._state.history[-1]
-    levels = [[particle._replace(model=Flow(flow.parameters)) for _ in range(paper.members)] for _ in range(5)]
+    paper = Settings()
+    flow = run.members()[0].iaf
+    particle = run._state.levels[0][0]
+    last = run._state.history[-1]
+    levels = [
+        [particle._replace(model=Flow(flow.parameters)) for _ in range(paper.members)]
+        for _ in range(5)
+    ]
     state = sampler.State(levels, [last._replace(scores=np.zeros((5, paper.members)))])
     with tempfile.TemporaryDirectory() as folder:
         save_run(Path(folder), dataclasses.replace(run, settings=paper, _state=state))
@@ -87,11 +106,13 @@ def peak_megabytes() -> float:
 
 
 def workers() -> None:
-    """Wall time of the same iteration, checkpoint included, on workers that have already started."""
+    """Wall time of the same iteration, checkpoint included, on workers already started."""
     settings = Settings.from_preset("quick", members=4, visits=3, rounds=1)
     vehicle = f0_gym.load_vehicle()
     racing = Racing([f0_gym.load_track("hall")], vehicle, settings)
-    run, state, seconds = Run(settings, vehicle, [], racing.crash_score), None, {}
+    run = Run(settings, vehicle, [], racing.crash_score)
+    state = None
+    seconds = {}
     for count in (2, 1):
         with open_workers(workers=count) as pool, tempfile.TemporaryDirectory() as folder:
             run_jobs = Meter(pool, run, show=False).run_jobs
@@ -102,32 +123,49 @@ def workers() -> None:
             after = sampler.advance(racing, settings, state, run_jobs)
             save_run(Path(folder), dataclasses.replace(run, _state=after))
             seconds[count] = time.perf_counter() - began
-    print(f"One worker: {seconds[1]:.1f} s. Two: {seconds[2]:.1f} s. Ratio: {seconds[1] / seconds[2]:.2f}.")
+    print(
+        f"One worker: {seconds[1]:.1f} s. Two: {seconds[2]:.1f} s. Ratio: "
+        f"{seconds[1] / seconds[2]:.2f}."
+    )
 
 
 def quality(folder: Path, track: str, races: int) -> None:
     run = load_run(folder)
     groups = {
         "Coldest level": run.members(1),
-        "Coldest level, with the identity for its flows": [Member(member.weights) for member in run.members(1)],
+        "Coldest level, with the identity for its flows": [
+            Member(member.weights) for member in run.members(1)
+        ],
         "Hottest level": run.members(run.settings.levels),
     }
     print("| Members | Two laps (s) | Crashed |\n|---|---|---|")
     for name, members in groups.items():
         field = members * math.ceil(races / len(members))
-        results = self_play(field, track, range(FIRST_SEED, FIRST_SEED + len(field)), vehicle=run.vehicle)
-        times = np.array([race.time for race in results if math.isfinite(race.time) and not race.crashed])
+        results = self_play(
+            field, track, range(FIRST_SEED, FIRST_SEED + len(field)), vehicle=run.vehicle
+        )
+        times = np.array(
+            [race.time for race in results if math.isfinite(race.time) and not race.crashed]
+        )
         error = times.std(ddof=1) / math.sqrt(len(times))
-        print(f"| {name} | {times.mean():.2f} ± {error:.2f} | {len(field) - len(times)} of {len(field)} |")
+        print(
+            f"| {name} | {times.mean():.2f} ± {error:.2f} | {len(field) - len(times)} of "
+            f"{len(field)} |"
+        )
 
 
 def watch(population: Population, track: f0_gym.Track, prototype: int, seed: int) -> list[bool]:
-    """After each of the first plans of a race against `prototype`, whether the belief ranks it first."""
+    """After each of the first plans of a race against `prototype`, whether the belief ranks it
+    first.
+    """
     ours = FormulaZero(population=population)
-    theirs = FormulaZero(population=population, member=population.prototypes[prototype], adaptive=False)
+    theirs = FormulaZero(
+        population=population, member=population.prototypes[prototype], adaptive=False
+    )
     drivers = [ours, theirs] if seed % 2 else [theirs, ours]
     batch = f0_gym.RaceBatch(1, track=track, cars=2, laps=10, lidar=None, substeps=2, threads=1)
-    observations, leads = batch.reset(seed=seed), []
+    observations = batch.reset(seed=seed)
+    leads = []
     for car, driver in enumerate(drivers):
         driver.reset(batch.race_info(0, car), 2 * seed + car)
     for step in range(5 * PLANS):
@@ -144,20 +182,32 @@ def watch(population: Population, track: f0_gym.Track, prototype: int, seed: int
 
 def belief(path: Path | None, tracks: list[str], races: int) -> None:
     population = Population.load(path)
-    print(f"| Track | First at plan 50 | At plan {PLANS} | For 10 plans in a row by then | Crashed |\n{'|---' * 5}|")
+    print(
+        f"| Track | First at plan 50 | At plan {PLANS} | For 10 plans in a row by then | Crashed "
+        f"|\n{'|---' * 5}|"
+    )
     for track in map(f0_gym.load_track, tracks):
         count = len(population.prototypes)
-        runs = [watch(population, track, race // 2 % count, FIRST_SEED + race) for race in range(races)]
+        runs = [
+            watch(population, track, race // 2 % count, FIRST_SEED + race) for race in range(races)
+        ]
         early, last = (np.mean([leads[:plans][-1] for leads in runs]) for plans in (50, PLANS))
         held = np.mean([np.convolve(leads, np.ones(10)).max() == 10 for leads in runs])
         crashed = sum(len(leads) < PLANS for leads in runs)
-        print(f"| {track.name} | {early:.0%} | {last:.0%} | {held:.0%} | {crashed} of {races} |", flush=True)
+        print(
+            f"| {track.name} | {early:.0%} | {last:.0%} | {held:.0%} | {crashed} of {races} |",
+            flush=True,
+        )
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("measure", choices=["cost", "workers", "quality", "belief"])
-    parser.add_argument("path", type=Path, nargs="?", help="a run's folder; for belief, a population file")
+    parser.add_argument(
+        "path", type=Path, nargs="?", help="a run's folder; for belief, a population file"
+    )
     parser.add_argument("--track", action="append", help="may be repeated; hall by default")
     parser.add_argument("--races", type=int, default=60)
     given = parser.parse_args()

@@ -1,10 +1,11 @@
 """The real car's software, measured against the emulator.
 
-python benchmarks/car.py localisation [MAPS]     error and cost of the particle filter
-python benchmarks/car.py identification          errors of the fit, over random cars
-python benchmarks/car.py laps [AGENT...]         real time, with the emulator in another process
-python benchmarks/car.py delay                   real ROS 2 (tests/ros/install.sh): what the link adds
-python benchmarks/car.py stops                   real ROS 2: two laps, then how soon each fault stops the car
+python benchmarks/car.py localisation [MAPS]     error and cost of the particle filter python
+benchmarks/car.py identification          errors of the fit, over random cars python
+benchmarks/car.py laps [AGENT...]         real time, with the emulator in another process python
+benchmarks/car.py delay                   real ROS 2 (tests/ros/install.sh): what the link adds
+python benchmarks/car.py stops                   real ROS 2: two laps, then how soon each fault
+stops the car
 
 The first two run on the emulator's own clock. The others need a quiet machine.
 """
@@ -66,10 +67,20 @@ while True:
 """
 
 
-def emulated_drive(world: Any, driver: f0_gym.Agent, emulated: dict[str, Any], **options: Any) -> dict[str, Any]:
-    """Drive on the emulator's clock. Return the last info, with each step's speed and error in position."""
-    with contextlib.closing(Emulator(world, address=f"inproc://{uuid.uuid4()}", **emulated)) as emulator:
-        clock, truth, errors, speeds = EmulatedClock(emulator), {}, [], []
+def emulated_drive(
+    world: Any, driver: f0_gym.Agent, emulated: dict[str, Any], **options: Any
+) -> dict[str, Any]:
+    """Drive on the emulator's clock.
+
+    Return the last info, with each step's speed and error in position.
+    """
+    with contextlib.closing(
+        Emulator(world, address=f"inproc://{uuid.uuid4()}", **emulated)
+    ) as emulator:
+        clock = EmulatedClock(emulator)
+        truth = {}
+        errors = []
+        speeds = []
         clock.on_tick = lambda: truth.update({round(clock.time, 3): emulator.pose(0)})
         with mock.patch.object(client, "CLOCK", clock):
             env = f0_gym.real_parallel_env(address=emulator.addresses, **options)
@@ -81,20 +92,31 @@ def emulated_drive(world: Any, driver: f0_gym.Agent, emulated: dict[str, Any], *
                 scanned = round(env._real.driven[0].estimator.scan.time, 3)
                 errors.append(math.dist(observations["car_0"]["pose"][:2], truth[scanned][:2]))
                 speeds.append(observations["car_0"]["velocity"][0])
-            return env.standings()["car_0"] | {"errors": np.array(errors), "speeds": np.array(speeds)}
+            return env.standings()["car_0"] | {
+                "errors": np.array(errors),
+                "speeds": np.array(speeds),
+            }
 
 
 def warp(track: f0_gym.Track, metres: float) -> f0_gym.Track:
-    """The place as it is after its walls have been nudged: by `metres` RMS, alike over about a metre."""
-    grid, random = track.grid, np.random.default_rng(FIRST_SEED)
-    shifts = ndimage.gaussian_filter(random.normal(size=(2, *grid.free.shape)), 0.5 / grid.resolution, axes=(1, 2))
+    """The place as it is after its walls have been nudged: by `metres` RMS, alike over about a
+    metre.
+    """
+    grid = track.grid
+    random = np.random.default_rng(FIRST_SEED)
+    shifts = ndimage.gaussian_filter(
+        random.normal(size=(2, *grid.free.shape)), 0.5 / grid.resolution, axes=(1, 2)
+    )
     cells = np.indices(grid.free.shape) + shifts * metres / grid.resolution / shifts.std()
     free = ndimage.map_coordinates(grid.free, cells, order=0)
-    return f0_gym.Track(f0_gym.OccupancyGrid(free, grid.resolution, grid.origin), track.centerline, track.name)
+    return f0_gym.Track(
+        f0_gym.OccupancyGrid(free, grid.resolution, grid.origin), track.centerline, track.name
+    )
 
 
 def localisation(maps: Path | None) -> None:
-    costs, update = [], ParticleFilter.update
+    costs = []
+    update = ParticleFilter.update
 
     def timed(*arguments: Any) -> Any:
         began = time.thread_time()
@@ -107,14 +129,21 @@ def localisation(maps: Path | None) -> None:
     cases = [(track.name, track, track, 20.0) for track in tracks]
     cases += [(f"{track.name}, capped", track, track, 12.0) for track in tracks[5:]]
     cases.append(("hall, walls 5 cm off", warp(tracks[0], 0.05), tracks[0], 20.0))
-    print("| Track | Lap | Top speed (m/s) | RMS error (cm) | Worst (cm) | Update (ms), median and 99% |")
+    print(
+        "| Track | Lap | Top speed (m/s) | RMS error (cm) | Worst (cm) | Update (ms), "
+        "median and 99% |"
+    )
     for name, world, track, cap in cases:
         costs.clear()
         with mock.patch.object(ParticleFilter, "update", timed):
             emulated = {"max_speed": cap, "seed": FIRST_SEED}
-            lap = emulated_drive(world, f0_agents.make("pure-pursuit"), emulated, track=track, laps=1)
+            lap = emulated_drive(
+                world, f0_agents.make("pure-pursuit"), emulated, track=track, laps=1
+            )
         outcome = f"{lap['time']:.1f} s" if lap["finished"] else lap["crash"]
-        errors = f"{100 * np.sqrt(np.mean(lap['errors'] ** 2)):.1f} | {100 * lap['errors'].max():.1f}"
+        errors = (
+            f"{100 * np.sqrt(np.mean(lap['errors'] ** 2)):.1f} | {100 * lap['errors'].max():.1f}"
+        )
         cost = f"{np.median(costs):.1f}, {np.percentile(costs, 99):.1f}"
         print(f"| {name} | {outcome} | {lap['speeds'].max():.1f} | {errors} | {cost} |", flush=True)
 
@@ -122,16 +151,24 @@ def localisation(maps: Path | None) -> None:
 def identification(cars: int, folder: Path) -> None:
     errors: dict[str, list[float]] = {name: [] for name in CAR_RANGES if name != "friction"}
     for seed in range(FIRST_SEED, FIRST_SEED + cars):
-        random, log = np.random.default_rng(seed), folder / "drive.safetensors"
-        true = f0_gym.load_vehicle({name: random.uniform(*ends) for name, ends in CAR_RANGES.items()})
+        random = np.random.default_rng(seed)
+        log = folder / "drive.safetensors"
+        true = f0_gym.load_vehicle(
+            {name: random.uniform(*ends) for name, ends in CAR_RANGES.items()}
+        )
         emulated = {"vehicle": true, "max_speed": 4.0, "seed": seed}
-        drive = emulated_drive("hall", Excited(f0_agents.make("pure-pursuit")), emulated, log=log, particles=500)
+        drive = emulated_drive(
+            "hall", Excited(f0_agents.make("pure-pursuit")), emulated, log=log, particles=500
+        )
         found = identify(read_log(log, make_settings(), None), f0_gym.VehicleParams())
         print(f"car {seed}: {drive['time']:.0f} s, crash: {drive['crash']}", file=sys.stderr)
         for name in (name for name in errors if found.parameters[name].determined):
             scale = found.vehicle.friction / true.friction if name.startswith("stiffness") else 1.0
-            fitted, wanted = scale * getattr(found.vehicle, name), getattr(true, name)
-            errors[name].append(1e3 * (fitted - wanted) if name == "steering_delay" else 100 * (fitted / wanted - 1))
+            fitted = scale * getattr(found.vehicle, name)
+            wanted = getattr(true, name)
+            errors[name].append(
+                1e3 * (fitted - wanted) if name == "steering_delay" else 100 * (fitted / wanted - 1)
+            )
     print("| Value | Determined | Worst error |")
     for name, values in errors.items():
         unit = " ms" if name == "steering_delay" else "%"
@@ -149,9 +186,21 @@ def emulator_process(cars: int, *options: str) -> Iterator[list[str]]:
 
 
 def start_drive(agent: str, track: str, folder: Path, *options: str) -> subprocess.Popen[str]:
-    command = [*ros.F0, "car", "drive", agent, "--track", track, "--json", "--pose-source=filter", *options]
+    command = [
+        *ros.F0,
+        "car",
+        "drive",
+        agent,
+        "--track",
+        track,
+        "--json",
+        "--pose-source=filter",
+        *options,
+    ]
     replay = f"--replay={folder / uuid.uuid4().hex}.html"
-    return subprocess.Popen([*command, "--reset-timeout=60", replay], stdout=subprocess.PIPE, text=True)
+    return subprocess.Popen(
+        [*command, "--reset-timeout=60", replay], stdout=subprocess.PIPE, text=True
+    )
 
 
 def outcome(drive: subprocess.Popen[str]) -> str:
@@ -166,16 +215,22 @@ def laps(agents: list[str], track: str, max_speed: float, folder: Path) -> None:
     options = [f"--track={track}", f"--max-speed={max_speed}", f"--seed={FIRST_SEED}"]
     print("| Driver | Two laps, simulated (s) | Through the link (s) |")
     for agent in agents:
-        simulated = f0_agents.race([agent.replace(",background=true", "")], track, vehicle={"max_speed": max_speed})
+        simulated = f0_agents.race(
+            [agent.replace(",background=true", "")], track, vehicle={"max_speed": max_speed}
+        )
         with emulator_process(1, *options) as (address,):
             linked = outcome(start_drive(agent, track, folder, "--address", address))
         print(f"| {agent} | {simulated.cars[0].time or math.nan:.2f} | {linked} |", flush=True)
     with emulator_process(2, *options) as addresses:
         drives = [
             start_drive(agent, track, folder, "--address", ours, "--opponent", theirs)
-            for agent, ours, theirs in zip((agents[0], agents[-1]), addresses, addresses[::-1], strict=True)
+            for agent, ours, theirs in zip(
+                (agents[0], agents[-1]), addresses, addresses[::-1], strict=True
+            )
         ]
-        print(f"{agents[0]} against {agents[-1]}, a process each: {', '.join(map(outcome, drives))}")
+        print(
+            f"{agents[0]} against {agents[-1]}, a process each: {', '.join(map(outcome, drives))}"
+        )
 
 
 def probe(rig: ros.Rig) -> np.ndarray:
@@ -187,7 +242,8 @@ def probe(rig: ros.Rig) -> np.ndarray:
 
 def link_delay(folder: Path) -> None:
     """The two ways take turns, so a busy spell hits both alike."""
-    direct, linked = [], []
+    direct = []
+    linked = []
     for _ in range(DELAY_ROUNDS):
         with ros.Rig(folder) as rig:
             rig.node("echo")
@@ -197,13 +253,20 @@ def link_delay(folder: Path) -> None:
             rig.start(sys.executable, "-c", ECHO, bridge.address)
             linked.append(probe(rig))
     for name, delays in (("a ROS node", direct), ("the bridge and a client", linked)):
-        print(f"Scan to command through {name}: median {np.median(delays):.2f} ms, 99% {np.percentile(delays, 99):.2f}")
-    print("Added in each round (ms):", np.round(np.median(linked, axis=1) - np.median(direct, axis=1), 2))
+        print(
+            f"Scan to command through {name}: "
+            f"median {np.median(delays):.2f} ms, 99% {np.percentile(delays, 99):.2f}"
+        )
+    print(
+        "Added in each round (ms):",
+        np.round(np.median(linked, axis=1) - np.median(direct, axis=1), 2),
+    )
 
 
 def time_fault(rig: ros.Rig, address: str, fault: Any) -> str:
     """How long the stop takes, and then the env's error if one comes."""
-    raised, ended = [], threading.Event()
+    raised = []
+    ended = threading.Event()
 
     def creep() -> None:
         try:
@@ -212,12 +275,15 @@ def time_fault(rig: ros.Rig, address: str, fault: Any) -> str:
         except f0_gym.CarError:
             raised.append(time.monotonic())
 
-    with contextlib.closing(f0_gym.real_parallel_env(address=address, track=rig.track, reset_timeout=60)) as env:
+    with contextlib.closing(
+        f0_gym.real_parallel_env(address=address, track=rig.track, reset_timeout=60)
+    ) as env:
         env.reset()
         (thread := threading.Thread(target=creep)).start()
         ros.wait_for(rig.is_moving, "the car to move")
         time.sleep(0.5)
-        began, stop = time.monotonic(), rig.time_to_stop(fault)
+        began = time.monotonic()
+        stop = rig.time_to_stop(fault)
         thread.join(1.5)
         ended.set()
         thread.join()
@@ -231,12 +297,16 @@ def faults(folder: Path) -> None:
         drive = start_drive("pure-pursuit", "hall", folder, "--address", bridge.address)
         print(f"pure-pursuit, two laps at 4 m/s: {outcome(drive)}")
         print("| Fault | Stop at the motors (s) | Error from the env (s) |")
-        print(f"| client killed | {rig.time_to_stop(rig.start_client(bridge.address).kill):.2f} | |")
+        print(
+            f"| client killed | {rig.time_to_stop(rig.start_client(bridge.address).kill):.2f} | |"
+        )
         time.sleep(1.0)
         print(f"| joystick killed | {time_fault(rig, bridge.address, rig.joystick.kill)} |")
         rig.node("joystick")
         for number in (signal.SIGTERM, signal.SIGKILL, signal.SIGSTOP):
-            timing = time_fault(rig, bridge.address, lambda one=bridge, number=number: one.send_signal(number))
+            timing = time_fault(
+                rig, bridge.address, lambda one=bridge, number=number: one.send_signal(number)
+            )
             print(f"| bridge gets {number.name} | {timing} |", flush=True)
             bridge.kill()
             bridge = rig.start_bridge()
@@ -245,8 +315,12 @@ def faults(folder: Path) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("part", choices=["localisation", "identification", "laps", "delay", "stops"])
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument(
+        "part", choices=["localisation", "identification", "laps", "delay", "stops"]
+    )
     parser.add_argument("names", nargs="*", help="the folder of real maps, or drivers")
     parser.add_argument("--cars", type=int, default=8, help="for identification")
     parser.add_argument("--track", default="hall", help="for laps")

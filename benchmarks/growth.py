@@ -56,45 +56,82 @@ def frames(camera: str) -> Round:
 
 def finer(track: f0_gym.Track, times: float) -> f0_gym.Track:
     """The same track on a map with `times` as many cells."""
-    grid, scale = track.grid, times**0.5
-    rows, columns = ((np.arange(int(length * scale)) / scale).astype(int) for length in grid.free.shape)
-    cells = f0_gym.OccupancyGrid(grid.free[np.ix_(rows, columns)], grid.resolution / scale, grid.origin)
+    grid = track.grid
+    scale = times**0.5
+    rows, columns = (
+        (np.arange(int(length * scale)) / scale).astype(int) for length in grid.free.shape
+    )
+    cells = f0_gym.OccupancyGrid(
+        grid.free[np.ix_(rows, columns)], grid.resolution / scale, grid.origin
+    )
     return f0_gym.Track(cells, track.centerline)
 
 
 def seconds_to_start(cache: str) -> float:
     """From the command to the end of its first step."""
-    command = [sys.executable, "-m", "f0_cli", "race", "pure-pursuit", "follow-gap", "--max-time", "0.01"]
+    command = [
+        sys.executable,
+        "-m",
+        "f0_cli",
+        "race",
+        "pure-pursuit",
+        "follow-gap",
+        "--max-time",
+        "0.01",
+    ]
     began = time.perf_counter()
-    subprocess.run(command, env={**os.environ, "F0_CACHE_DIR": cache}, check=True, stdout=subprocess.DEVNULL)
+    subprocess.run(
+        command, env={**os.environ, "F0_CACHE_DIR": cache}, check=True, stdout=subprocess.DEVNULL
+    )
     return time.perf_counter() - began
 
 
 def main() -> None:
     vector_steps(4096, track="circuit")()
-    print(f"4,096 envs, 108 beams: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB at the peak")
+    print(
+        "4,096 envs, 108 beams: "
+        f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB at the peak"
+    )
     envs = gymnasium.make_vec("F0Race-v0", 4096, track="circuit")
     envs.reset()
     envs.step(envs.action_space.sample())
-    print(f"4,096 envs, 1080 beams: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB at the peak")
-    short, long = f0_gym.generate_track(0, length=60), f0_gym.generate_track(0, length=300)
+    print(
+        "4,096 envs, 1080 beams: "
+        f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB at the peak"
+    )
+    short = f0_gym.generate_track(0, length=60)
+    long = f0_gym.generate_track(0, length=300)
     area = long.grid.free.size / short.grid.free.size
     pairs = {
         "Envs: 256 to 2,560": (vector_steps(256), vector_steps(2560)),
         "Cars: 1 to 10": (parallel_steps(), parallel_steps(cars=10)),
         "Cars: 1 to 30": (parallel_steps(), parallel_steps(cars=30, start="grid")),
         "Beams: 108 to 1,080": (parallel_steps(lidar={"beams": 108}), parallel_steps()),
-        f"Map area: {area:.1f} times, 256 envs": (vector_steps(256, track=short), vector_steps(256, track=long)),
-        "Cells: 10 times, 256 envs": (vector_steps(256, track=short), vector_steps(256, track=finer(short, 10))),
+        f"Map area: {area:.1f} times, 256 envs": (
+            vector_steps(256, track=short),
+            vector_steps(256, track=long),
+        ),
+        "Cells: 10 times, 256 envs": (
+            vector_steps(256, track=short),
+            vector_steps(256, track=finer(short, 10)),
+        ),
     }
     print("| Growth | Step before (µs) | Step after (µs) | Ratio |\n|---|---|---|---|")
     for label, (before, after) in pairs.items():
         cost = microseconds({"before": before, "after": after}, 7)
-        print(f"| {label} | {cost['before']:.0f} | {cost['after']:.0f} | {cost['after'] / cost['before']:.1f} |")
-    for camera, cost_of_frame in microseconds({camera: frames(camera) for camera in ("map", "follow")}, 5).items():
+        print(
+            f"| {label} | {cost['before']:.0f} | {cost['after']:.0f} | "
+            f"{cost['after'] / cost['before']:.1f} |"
+        )
+    for camera, cost_of_frame in microseconds(
+        {camera: frames(camera) for camera in ("map", "follow")}, 5
+    ).items():
         print(f"A frame through the {camera} camera: {cost_of_frame / 1000:.1f} ms")
     with tempfile.TemporaryDirectory() as cache:
-        print(f"The first race starts in {seconds_to_start(cache):.1f} s, the next in {seconds_to_start(cache):.1f} s")
+        print(
+            f"The first race starts in {seconds_to_start(cache):.1f} s, "
+            f"the next in {seconds_to_start(cache):.1f} s"
+        )
 
 
 if __name__ == "__main__":

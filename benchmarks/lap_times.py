@@ -31,18 +31,25 @@ def compare_with_published(agent: str, tracks: dict[str, f0_gym.Track], maps: Pa
     print("| Map | One lap (s) | From the map's own start (s) | Published (s) |\n|---|---|---|---|")
     for name, published in PUBLISHED.items():
         theirs = f0_gym.load_track(maps / name, centerline=maps / name / f"{name}_centerline.csv")
-        times = [drive(f"{agent},max_speed=8", track, "f1tenth", laps=1) for track in (tracks[name], theirs)]
+        times = [
+            drive(f"{agent},max_speed=8", track, "f1tenth", laps=1)
+            for track in (tracks[name], theirs)
+        ]
         print(f"| {name} | {' | '.join(times)} | {published} |")
 
 
 def drive_generated(agent: str, count: int) -> None:
-    finished, slowest = 0, 0.0
+    finished = 0
+    slowest = 0.0
     for seed in range(FIRST_SEED, FIRST_SEED + count):
         rng = np.random.default_rng(seed)
-        width, length = rng.uniform(1.0, 4.0), rng.uniform(35.0, 120.0)
+        width = rng.uniform(1.0, 4.0)
+        length = rng.uniform(35.0, 120.0)
         obstacles = int(rng.integers(5)) if width >= 1.5 else 0
         began = time.process_time()
-        track = f0_gym.generate_track(seed, length=length, width=width, tightness=rng.random(), obstacles=obstacles)
+        track = f0_gym.generate_track(
+            seed, length=length, width=width, tightness=rng.random(), obstacles=obstacles
+        )
         slowest = max(slowest, time.process_time() - began)
         for vehicle in VEHICLES:
             outcome = drive(agent, track, vehicle)
@@ -57,13 +64,18 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("maps", type=Path, help="the folder of real maps, with its expected.csv")
     parser.add_argument("--agent", default="pure-pursuit")
-    parser.add_argument("--generated", type=int, default=50, help="how many generated tracks to drive")
+    parser.add_argument(
+        "--generated", type=int, default=50, help="how many generated tracks to drive"
+    )
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")  # some maps name a stale image
 
     with (arguments.maps / "expected.csv").open() as file:
         rows = list(csv.DictReader(file))
-    tracks = {row["folder"]: f0_gym.load_track(arguments.maps / row["folder"] / row["yaml"]) for row in rows}
+    tracks = {
+        row["folder"]: f0_gym.load_track(arguments.maps / row["folder"] / row["yaml"])
+        for row in rows
+    }
     tracks |= {name: f0_gym.load_track(name) for name in built_in_tracks()}
     compare_with_published(arguments.agent, tracks, arguments.maps)
     headings = " | ".join(f"Two laps, {vehicle} (s)" for vehicle in VEHICLES)

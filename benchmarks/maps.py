@@ -1,7 +1,8 @@
 """Load times and lap lengths of real maps: python benchmarks/maps.py FOLDER
 
-FOLDER holds `expected.csv`, with the columns folder, yaml and lap_m, and the maps that it lists. Each load is the
-first in its process, so "first" includes importing SciPy and scikit-image. Times are CPU seconds.
+FOLDER holds `expected.csv`, with the columns folder, yaml and lap_m, and the maps that it lists.
+Each load is the first in its process, so "first" includes importing SciPy and scikit-image. Times
+are CPU seconds.
 """
 
 import argparse
@@ -14,7 +15,10 @@ import sys
 import tempfile
 from pathlib import Path
 
-MOST_ERROR, MOST_FIRST, MOST_CACHED = 0.2, 10.0, 0.3  # of the length; s; s
+# of the length; s; s
+MOST_ERROR = 0.2
+MOST_FIRST = 10.0
+MOST_CACHED = 0.3
 LOAD = """
 import sys, time, f0_gym
 began = time.process_time()
@@ -27,7 +31,9 @@ def load(path: Path, cache: Path) -> tuple[float, float]:
     """The lap's length and the seconds that loading took, in a new process."""
     command = [sys.executable, "-W", "ignore", "-c", LOAD, str(path)]
     environment = {**os.environ, "F0_CACHE_DIR": str(cache)}
-    length, seconds = json.loads(subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout)
+    length, seconds = json.loads(
+        subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout
+    )
     return length, seconds
 
 
@@ -42,7 +48,8 @@ def main() -> int:
         cache = Path(scratch, "cache")  # empty, so the first map also pays for compiling
         for row in rows:
             length, first = load(folder / row["folder"] / row["yaml"], cache)
-            copy = Path(scratch, "maps", row["folder"])  # at another path, as the cache goes by content
+            # at another path, as the cache goes by content
+            copy = Path(scratch, "maps", row["folder"])
             copy.mkdir(parents=True, exist_ok=True)
             for file in filter(Path.is_file, (folder / row["folder"]).iterdir()):
                 shutil.copyfile(file, copy / file.name)
@@ -50,8 +57,13 @@ def main() -> int:
             expected = float(row["lap_m"])
             error = length / expected - 1.0
             passed += abs(error) <= MOST_ERROR and first <= MOST_FIRST and cached <= MOST_CACHED
-            print(f"{row['folder']:<14}{length:>9.1f}{expected:>12.1f}{error:>+8.1%}{first:>9.2f}{cached:>10.3f}")
-    print(f"{passed} of {len(rows)} within {MOST_ERROR:.0%}, {MOST_FIRST:g} s and {MOST_CACHED:g} s cached")
+            print(
+                f"{row['folder']:<14}{length:>9.1f}{expected:>12.1f}{error:>+8.1%}{first:>9.2f}{cached:>10.3f}"
+            )
+    print(
+        f"{passed} of {len(rows)} within {MOST_ERROR:.0%}, "
+        f"{MOST_FIRST:g} s and {MOST_CACHED:g} s cached"
+    )
     return int(passed < len(rows))
 
 

@@ -10,9 +10,14 @@ import yaml
 
 
 def load_peer(checkout: Path) -> Any:
-    """Its `F110Env` class. The old `gym` and `pyglet` that it imports play no part in a step, so blanks stand in."""
+    """Its `F110Env` class.
+
+    The old `gym` and `pyglet` that it imports play no part in a step, so blanks stand in.
+    """
     if not (checkout / "gym" / "f110_gym").is_dir():
-        raise SystemExit(f"{checkout} is not a checkout of f1tenth_gym's main branch: it has no gym/f110_gym")
+        raise SystemExit(
+            f"{checkout} is not a checkout of f1tenth_gym's main branch: it has no gym/f110_gym"
+        )
     blanks: dict[str, dict[str, Any]] = {
         "gym": {"Env": object, "error": None, "spaces": None, "utils": None},
         "gym.utils": {"seeding": None},
@@ -30,4 +35,7 @@ def load_peer(checkout: Path) -> Any:
 def map_arguments(folder: Path) -> dict[str, str]:
     """How the peer names the map in `folder`."""
     settings = next(folder.glob("*.yaml"))
-    return {"map": str(settings.with_suffix("")), "map_ext": Path(yaml.safe_load(settings.read_text())["image"]).suffix}
+    return {
+        "map": str(settings.with_suffix("")),
+        "map_ext": Path(yaml.safe_load(settings.read_text())["image"]).suffix,
+    }

@@ -1,4 +1,6 @@
-"""The CPU time of formulazero's plans, and of a trainer's race: python benchmarks/planner.py [TRACK]"""
+"""The CPU time of formulazero's plans, and of a trainer's race: python benchmarks/planner.py
+[TRACK]
+"""
 
 import argparse
 import time
@@ -11,7 +13,8 @@ from f0_agents.formulazero import Flow, FormulaZero, Member, Population, self_pl
 from f0_agents.formulazero.flows.flow import PARAMETERS
 from f0_agents.formulazero.planning_loop import steps_per_plan
 
-MOST_PLAN, MOST_RACE = 4.0, 0.2  # ms at the 99th percentile; s
+MOST_PLAN = 4.0  # ms at the 99th percentile
+MOST_RACE = 0.2  # s
 PLANS = {
     "50 goals, 8 arms, EXP3": ({}, 2),
     "50 goals, 8 arms, mirror descent": ({"update": "mirror"}, 2),
@@ -27,7 +30,8 @@ class Timed(FormulaZero):
     def reset(self, race: f0_gym.RaceInfo, seed: int) -> None:
         super().reset(race, seed)
         self.times: list[float] = []
-        self.calls, self.stride = 0, steps_per_plan(race.period)
+        self.calls = 0
+        self.stride = steps_per_plan(race.period)
 
     def act(self, observation: f0_gym.Observation) -> tuple[float, float]:
         began = time.thread_time()
@@ -46,7 +50,9 @@ def with_real_flows(population: Population) -> Population:
     def real(flow: Flow) -> Flow:
         return Flow(random.normal(0.0, 0.01, PARAMETERS)) if flow.is_identity else flow
 
-    members = [Member(member.weights, real(member.iaf), real(member.maf)) for member in population.members]
+    members = [
+        Member(member.weights, real(member.iaf), real(member.maf)) for member in population.members
+    ]
     return Population(members, population.prototypes, population.best)
 
 
@@ -56,7 +62,8 @@ def main() -> int:
     parser.add_argument("--population", help="a population in place of the shipped one")
     parser.add_argument("--races", type=int, default=6)
     arguments = parser.parse_args()
-    track, population = f0_gym.load_track(arguments.track), with_real_flows(Population.load(arguments.population))
+    track = f0_gym.load_track(arguments.track)
+    population = with_real_flows(Population.load(arguments.population))
     print("| Plan | Median (ms) | 99th percentile (ms) |")
     rare = {}
     for name, (options, cars) in PLANS.items():
@@ -70,12 +77,19 @@ def main() -> int:
         print(f"| {name} | {median:.2f} | {rare[name]:.2f} |", flush=True)
 
     print("\n| Self-play, two laps | CPU time of a race (s) |")
-    best, costs = population.members[population.best], []
+    best = population.members[population.best]
+    costs = []
     self_play([best], track, [0], laps=1)
     for together, substeps in ((1, 5), (8, 5), (8, 1)):
         began = time.process_time()
         for first in range(0, 16, together):
-            self_play([best] * together, track, range(first, first + together), substeps=substeps, record=["chosen"])
+            self_play(
+                [best] * together,
+                track,
+                range(first, first + together),
+                substeps=substeps,
+                record=["chosen"],
+            )
         costs.append((time.process_time() - began) / 16)
         print(f"| {together} at a time, substeps={substeps} | {costs[-1]:.3f} |")
     return int(next(iter(rare.values())) > MOST_PLAN or costs[0] > MOST_RACE)

@@ -22,7 +22,8 @@ import f0_gym
 from f0_gym.toolkit import write_atomically
 from f0_gym.track.io.names import built_in_tracks
 
-# Seconds for end-to-end learning in BDEvan5/f1tenth_benchmarks: one lap from rest, at 8 m/s at most.
+# Seconds for end-to-end learning in BDEvan5/f1tenth_benchmarks: one lap from rest, at 8 m/s at
+# most.
 PUBLISHED = {"aut": 19.94, "esp": 46.37, "gbr": 40.22, "mco": 34.93}
 VEHICLES = ("f1tenth", "formulazero")
 FIRST_SEED = 10_000  # of races and tracks; no training or choice of checkpoint has seen them
@@ -46,9 +47,12 @@ CONDITIONS: dict[str, dict[str, Any]] = {
 
 def lap_times(agent: Any, tracks: list[Any], **options: Any) -> list[float]:
     """The laps completed, of one from rest at a random place on each of `tracks`."""
-    options = {"laps": 1, "start": "random", "substeps": 4, **options}  # the policy decides every fourth step anyway
+    # The policy decides every fourth step anyway.
+    options = {"laps": 1, "start": "random", "substeps": 4, **options}
     cars = [
-        f0_agents.race([agent], track, seed=seed, max_time=10 + track.length / 1.5, **options).cars[0]
+        f0_agents.race([agent], track, seed=seed, max_time=10 + track.length / 1.5, **options).cars[
+            0
+        ]
         for seed, track in enumerate(tracks, FIRST_SEED)
     ]
     return [car.time for car in cars if car.finished and car.time]
@@ -73,8 +77,12 @@ def learn_plain(seed: int) -> tuple[Any, dict[str, Any]]:
 def learn(out: Path) -> None:
     from f0_train.rl import export_policy, train
 
-    hall, curves = f0_gym.load_track("hall"), {}
-    print("| Trainer | Seed | Steps | CPU (s) | In the env | Laps of 100 | Lap (s) |\n|---|---|---|---|---|---|---|")
+    hall = f0_gym.load_track("hall")
+    curves = {}
+    print(
+        "| Trainer | Seed | Steps | CPU (s) | In the env | Laps of 100 | Lap (s) "
+        "|\n|---|---|---|---|---|---|---|"
+    )
     for algo, seeds in SEEDS.items():
         for seed in range(seeds):
             run = out / f"{algo}-{seed}"
@@ -83,13 +91,22 @@ def learn(out: Path) -> None:
                     model, last = learn_plain(seed)
                     export_policy(model, run / "policy.safetensors")
                     write_atomically(run / "cost.json", json.dumps(last))
-                last, share = json.loads((run / "cost.json").read_text()), ""
+                last = json.loads((run / "cost.json").read_text())
+                share = ""
             else:
                 curves[algo, seed] = train(run, algo=algo, seed=seed, progress=False)["curve"]
                 last = curves[algo, seed][-1]
                 share = f"{last['env_seconds'] / last['cpu_seconds']:.0%}"
             times = lap_times(f0_agents.make("ppo", policy=run), [hall] * 100, lidar={"beams": 108})
-            cells = (algo, seed, f"{last['steps']:,}", f"{last['cpu_seconds']:.0f}", share, len(times), spread(times))
+            cells = (
+                algo,
+                seed,
+                f"{last['steps']:,}",
+                f"{last['cpu_seconds']:.0f}",
+                share,
+                len(times),
+                spread(times),
+            )
             print("|", " | ".join(map(str, cells)), "|", flush=True)
     if (out / "general" / "curve.json").exists():
         curves["general", 0] = json.loads((out / "general" / "curve.json").read_text())["curve"]
@@ -100,12 +117,23 @@ def plot(curves: dict[tuple[str, int], list[dict[str, Any]]], path: Path) -> Non
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(9, 4.6), layout="constrained")
-    axes = figure.subplots(2, 1 + (("general", 0) in curves), sharex="col", sharey="row", squeeze=False)
+    axes = figure.subplots(
+        2, 1 + (("general", 0) in curves), sharex="col", sharey="row", squeeze=False
+    )
     for (name, seed), curve in curves.items():
-        column, colour = int(name == "general"), {"sac": "C1", "td3": "C2"}.get(name, "C0")
+        column = int(name == "general")
+        colour = {"sac": "C1", "td3": "C2"}.get(name, "C0")
         minutes = [point["cpu_seconds"] / 60 for point in curve]
-        axes[0, column].plot(minutes, [100 * point["completion"] for point in curve], colour, lw=1.2)
-        axes[1, column].plot(minutes, [point["speed"] for point in curve], colour, lw=1.2, label=None if seed else name)
+        axes[0, column].plot(
+            minutes, [100 * point["completion"] for point in curve], colour, lw=1.2
+        )
+        axes[1, column].plot(
+            minutes,
+            [point["speed"] for point in curve],
+            colour,
+            lw=1.2,
+            label=None if seed else name,
+        )
         axes[0, column].set_title(
             "--preset general, on held-out and built-in tracks" if column else "Defaults, on hall"
         )
@@ -120,21 +148,49 @@ def plot(curves: dict[tuple[str, int], list[dict[str, Any]]], path: Path) -> Non
 
 def laps(maps: Path, agent: Any) -> None:
     with (maps / "expected.csv").open() as file:
-        tracks = {row["folder"]: f0_gym.load_track(maps / row["folder"] / row["yaml"]) for row in csv.DictReader(file)}
-    print("| Map | Vehicle | From its own start (s) | Laps of 100 | Lap (s) | Slowest (s) | Published (s) |")
+        tracks = {
+            row["folder"]: f0_gym.load_track(maps / row["folder"] / row["yaml"])
+            for row in csv.DictReader(file)
+        }
+    print(
+        "| Map | Vehicle | From its own start (s) | Laps of 100 | Lap (s) | Slowest (s) | "
+        "Published (s) |"
+    )
     print("|---|---|---|---|---|---|---|")
     for vehicle in VEHICLES:
         for name, published in PUBLISHED.items():
-            theirs = f0_gym.load_track(maps / name, centerline=maps / name / f"{name}_centerline.csv")
+            theirs = f0_gym.load_track(
+                maps / name, centerline=maps / name / f"{name}_centerline.csv"
+            )
             own = lap_times(agent, [theirs], vehicle=vehicle, start="grid", substeps=1)
             times = lap_times(agent, [tracks[name]] * 100, vehicle=vehicle)
-            cells = [f"{own[0]:.2f}" if own else "none", len(times), spread(times), f"{max(times, default=0):.2f}"]
-            print("|", " | ".join(map(str, [name, vehicle, *cells, published if vehicle == "f1tenth" else ""])), "|")
-    print(f"\n| Track | {' | '.join(f'Laps of 10, {name} | Lap (s)' for name in VEHICLES)} |\n|---|---|---|---|---|")
-    for name, track in (tracks | {name: f0_gym.load_track(name) for name in built_in_tracks()}).items():
+            cells = [
+                f"{own[0]:.2f}" if own else "none",
+                len(times),
+                spread(times),
+                f"{max(times, default=0):.2f}",
+            ]
+            print(
+                "|",
+                " | ".join(
+                    map(str, [name, vehicle, *cells, published if vehicle == "f1tenth" else ""])
+                ),
+                "|",
+            )
+    print(
+        f"\n| Track | {' | '.join(f'Laps of 10, {name} | Lap (s)' for name in VEHICLES)} "
+        "|\n|---|---|---|---|---|"
+    )
+    for name, track in (
+        tracks | {name: f0_gym.load_track(name) for name in built_in_tracks()}
+    ).items():
         if name not in PUBLISHED:
             results = [lap_times(agent, [track] * 10, vehicle=vehicle) for vehicle in VEHICLES]
-            print(f"| {name} |", " | ".join(f"{len(times)} | {spread(times)}" for times in results), "|")
+            print(
+                f"| {name} |",
+                " | ".join(f"{len(times)} | {spread(times)}" for times in results),
+                "|",
+            )
 
 
 def conditions(agent: Any) -> None:
@@ -143,16 +199,22 @@ def conditions(agent: Any) -> None:
     for name, options in CONDITIONS.items():
         times = lap_times(agent, tracks, **options)
         print(f"| {name} | {len(times)} | {spread(times)} |", flush=True)
-    print("\n| Two laps, starting behind | Wins of 40 | Hit the car | Hit a wall |\n|---|---|---|---|")
+    print(
+        "\n| Two laps, starting behind | Wins of 40 | Hit the car | Hit a wall |\n|---|---|---|---|"
+    )
     for rival in ("pure-pursuit,pace=0.7", "pure-pursuit", "follow-gap"):
-        results = [f0_agents.race([rival, agent], track, seed=FIRST_SEED, substeps=2) for track in tracks]
+        results = [
+            f0_agents.race([rival, agent], track, seed=FIRST_SEED, substeps=2) for track in tracks
+        ]
         crashes = [result.cars[1].crash for result in results]
         wins = sum(result.winner == 1 for result in results)
         print(f"| `{rival}` | {wins} | {crashes.count('car')} | {crashes.count('wall')} |")
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("what", choices=["learn", "laps", "conditions"])
     parser.add_argument("folder", type=Path, nargs="?", help="OUT, or MAPS with its expected.csv")
     parser.add_argument("--agent", default="ppo")

@@ -17,7 +17,9 @@ from timing import Round, microseconds, record_drive
 import f0_gym
 from f0_gym.toolkit import cast_scan, make_scanner
 
-DRIVES, STEPS, ENVS = 4, 200, 256
+DRIVES = 4
+STEPS = 200
+ENVS = 256
 Drives = list[tuple[np.ndarray, np.ndarray]]
 
 
@@ -50,7 +52,11 @@ def our_steps(env: Any, drives: list[tuple[np.ndarray, Any]]) -> Round:
 def vector_steps(envs: Any) -> Round:
     """Each env wanders from its own random start, so some crash and restart in every step."""
     envs.reset(seed=0)
-    actions = np.random.default_rng(0).uniform((-0.3, -0.6), (0.3, -0.2), (5 * STEPS, ENVS, 2)).astype(np.float32)
+    actions = (
+        np.random.default_rng(0)
+        .uniform((-0.3, -0.6), (0.3, -0.2), (5 * STEPS, ENVS, 2))
+        .astype(np.float32)
+    )
 
     def work() -> int:
         for action in actions:
@@ -71,14 +77,22 @@ def scans(cast: Any, poses: np.ndarray) -> Round:
 
 def compare(peer: Any, folder: Path, repeats: int) -> None:
     track = f0_gym.load_track(folder)
-    one, two = ([record_drive(track, cars, STEPS, seed) for seed in range(DRIVES)] for cars in (1, 2))
+    one, two = (
+        [record_drive(track, cars, STEPS, seed) for seed in range(DRIVES)] for cars in (1, 2)
+    )
     options = {"track": track, "vehicle": "f1tenth", "lidar": {"noise": 0.01}}
     peer_one, peer_two = (peer(num_agents=cars, **map_arguments(folder)) for cars in (1, 2))
     peer_scanner = peer_one.sim.agents[0].scan_simulator
-    scanner, ranges = make_scanner(track, f0_gym.LidarParams(offset=0.0)), np.empty(1080, np.float32)
+    scanner = make_scanner(track, f0_gym.LidarParams(offset=0.0))
+    ranges = np.empty(1080, np.float32)
     stations = track.frame.stations[np.linspace(0, len(track.centerline) - 1, 400).astype(int)]
-    poses = np.column_stack([stations["x"], stations["y"], np.arctan2(stations["sin"], stations["cos"])])
-    by_car = [(start, [{"car_0": pair[0], "car_1": pair[1]} for pair in actions]) for start, actions in two]
+    poses = np.column_stack(
+        [stations["x"], stations["y"], np.arctan2(stations["sin"], stations["cos"])]
+    )
+    by_car = [
+        (start, [{"car_0": pair[0], "car_1": pair[1]} for pair in actions])
+        for start, actions in two
+    ]
     alone = [(start, actions[:, 0]) for start, actions in one]
     vector = gymnasium.make_vec("F0RaceRL-v0", num_envs=ENVS, substeps=1, start="random", **options)
     cost = microseconds(
@@ -99,13 +113,20 @@ def compare(peer: Any, folder: Path, repeats: int) -> None:
         (f"{ENVS} envs, one car, 108 beams, each env step", "peer one", "vector"),
         ("One scan of 1080 beams, no noise", "peer scan", "scan"),
     ):
-        print(f"| {label} | {track.name} | {cost[theirs]:.0f} | {cost[ours]:.3g} | {cost[theirs] / cost[ours]:.0f}× |")
+        print(
+            f"| {label} | {track.name} | {cost[theirs]:.0f} | {cost[ours]:.3g} | "
+            f"{cost[theirs] / cost[ours]:.0f}× |"
+        )
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("peer", type=Path, help="a checkout of f1tenth_gym's main branch")
-    parser.add_argument("maps", type=Path, nargs="+", help="folders that each hold a map's YAML and image")
+    parser.add_argument(
+        "maps", type=Path, nargs="+", help="folders that each hold a map's YAML and image"
+    )
     parser.add_argument("--repeats", type=int, default=5)
     arguments = parser.parse_args()
     peer = load_peer(arguments.peer)

@@ -1,4 +1,5 @@
-"""Whether the hot loops compile to SIMD, for this CPU and for an x86 with no AVX-512: python benchmarks/vectors.py
+"""Whether the hot loops compile to SIMD, for this CPU and for an x86 with no AVX-512: python
+benchmarks/vectors.py
 
 Each CPU gets a fresh process and cache, in which it races.
 """
@@ -10,7 +11,9 @@ import sys
 import tempfile
 
 CPUS = {"this": {}, "Haswell": {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": ""}}
-ARITHMETIC = re.compile(r"^\s+v?(?:add|sub|mul|div|sqrt|min|max|fn?m(?:add|sub)\d+)([ps])[sd]\s", re.MULTILINE)
+ARITHMETIC = re.compile(
+    r"^\s+v?(?:add|sub|mul|div|sqrt|min|max|fn?m(?:add|sub)\d+)([ps])[sd]\s", re.MULTILINE
+)
 
 
 def report(cpu: str) -> None:
@@ -37,13 +40,17 @@ def report(cpu: str) -> None:
         kinds = ARITHMETIC.findall(code)
         widest = next((name for name in ("zmm", "ymm", "xmm") if name in code), "none")
         uses_avx512 = bool(re.search(r"%(zmm|k[1-7])", code))
-        print(f"| {cpu} | `{kernel.__name__}` | {kinds.count('p')} | {kinds.count('s')} | {widest} | {uses_avx512} |")
+        print(
+            f"| {cpu} | `{kernel.__name__}` | {kinds.count('p')} | {kinds.count('s')} | {widest} "
+            f"| {uses_avx512} |"
+        )
     print(f"The race on {cpu}: {times}")
 
 
 def main() -> None:
     print(
-        "| CPU | Kernel | Packed instructions | Scalar | Widest register | AVX-512 |\n|---|---|---|---|---|---|",
+        "| CPU | Kernel | Packed instructions | Scalar | Widest register | AVX-512 "
+        "|\n|---|---|---|---|---|---|",
         flush=True,
     )
     for cpu, variables in CPUS.items():

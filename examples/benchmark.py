@@ -20,5 +20,8 @@ actions = np.random.default_rng(0).uniform(-1, 1, (500, 256, 2))
 began = time.perf_counter()
 for action in actions:
     batch.step(action)
-print(f"256 envs, 108 beams, 4 physics steps each: {500 * 256 / (time.perf_counter() - began):,.0f} steps a second")
+print(
+    "256 envs, 108 beams, 4 physics steps each: "
+    f"{500 * 256 / (time.perf_counter() - began):,.0f} steps a second"
+)
 batch.close()

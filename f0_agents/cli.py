@@ -37,7 +37,9 @@ Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
 def race_command(
     agents: Annotated[
         list[str],
-        typer.Argument(metavar="AGENT...", help="Drivers in grid order: NAME[,key=value...] or file.py:Class."),
+        typer.Argument(
+            metavar="AGENT...", help="Drivers in grid order: NAME[,key=value...] or file.py:Class."
+        ),
     ],
     track: Annotated[str, typer.Option(help=_TRACK_HELP)] = "hall",
     laps: Laps = 2,
@@ -53,11 +55,17 @@ def race_command(
     render: Annotated[bool, typer.Option("--render", help="Watch in a window.")] = False,
     video: Annotated[Path | None, typer.Option(help="Record to this .mp4 or .gif file.")] = None,
     camera: Annotated[str, typer.Option(help="map or follow.")] = "map",
-    replay: Annotated[Path | None, typer.Option(help="Write a page (.html) that replays the race.")] = None,
-    record: Annotated[Path | None, typer.Option(help="Keep every step in this .safetensors file.")] = None,
+    replay: Annotated[
+        Path | None, typer.Option(help="Write a page (.html) that replays the race.")
+    ] = None,
+    record: Annotated[
+        Path | None, typer.Option(help="Keep every step in this .safetensors file.")
+    ] = None,
 ) -> None:
     """Race drivers against each other and print the result."""
-    loaded = f0_gym.load_track(track, start=start, reverse=reverse, centerline=centerline, raceline=raceline)
+    loaded = f0_gym.load_track(
+        track, start=start, reverse=reverse, centerline=centerline, raceline=raceline
+    )
     with redirect_stdout(sys.stderr):  # what a driver prints must not spoil the result
         result = race(
             agents,
@@ -83,8 +91,12 @@ def race_command(
 
 @replay_app.command()
 def replay_command(
-    recording: Annotated[Path, typer.Argument(help="A recording, as `f0 race --record` writes it.")],
-    out: Annotated[Path | None, typer.Option(help="The page to write; by default beside the recording.")] = None,
+    recording: Annotated[
+        Path, typer.Argument(help="A recording, as `f0 race --record` writes it.")
+    ],
+    out: Annotated[
+        Path | None, typer.Option(help="The page to write; by default beside the recording.")
+    ] = None,
 ) -> None:
     """Turn a recording into a page that replays it."""
     loaded = load_recording(recording)
@@ -96,10 +108,15 @@ def replay_command(
 @tournament_app.command()
 def tournament_command(
     agents: Annotated[
-        list[str], typer.Argument(metavar="AGENT...", help="Drivers: NAME[,key=value...] or file.py:Class.")
+        list[str],
+        typer.Argument(metavar="AGENT...", help="Drivers: NAME[,key=value...] or file.py:Class."),
     ],
-    out: Annotated[Path, typer.Option(help="The folder for the results. The same command again resumes it.")],
-    track: Annotated[list[str] | None, typer.Option(help=f"{_TRACK_HELP} Repeat for more.  [default: hall]")] = None,
+    out: Annotated[
+        Path, typer.Option(help="The folder for the results. The same command again resumes it.")
+    ],
+    track: Annotated[
+        list[str] | None, typer.Option(help=f"{_TRACK_HELP} Repeat for more.  [default: hall]")
+    ] = None,
     races: Annotated[int, typer.Option(help="Races for each pair on each track.")] = 10,
     cars: Annotated[int, typer.Option(help="Cars in a race; 1 for time trials.")] = 2,
     laps: Laps = 2,
@@ -107,13 +124,24 @@ def tournament_command(
     vehicle: Vehicle = "formulazero",
     max_time: MaxTime = None,
     pose_noise: PoseNoise = 0.0,
-    timeout: Annotated[float, typer.Option(help="Seconds for one action, after which a driver forfeits.")] = 10.0,
-    replays: Annotated[int, typer.Option(help="Races with a replay, for each pair on each track.")] = 2,
-    workers: Annotated[int | None, typer.Option(help="Local processes.  [default: one for each core]")] = None,
-    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Race on this Dask cluster.")] = None,
+    timeout: Annotated[
+        float, typer.Option(help="Seconds for one action, after which a driver forfeits.")
+    ] = 10.0,
+    replays: Annotated[
+        int, typer.Option(help="Races with a replay, for each pair on each track.")
+    ] = 2,
+    workers: Annotated[
+        int | None, typer.Option(help="Local processes.  [default: one for each core]")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Race on this Dask cluster.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
-    """Race every driver against every other, and rate them. Drivers are code, and run with your rights."""
+    """Race every driver against every other, and rate them.
+
+    Drivers are code, and run with your rights.
+    """
     with showing_progress() as progress:
         result = tournament(
             agents,
@@ -136,7 +164,11 @@ def tournament_command(
         print(json.dumps(result.to_dict()))
     else:
         print_standings(result)
-    forfeits = {car.agent: car.forfeit for one in reversed(result.races) for car in one.cars if car.forfeit}
+    forfeits = {
+        car.agent: car.forfeit for one in reversed(result.races) for car in one.cars if car.forfeit
+    }
     notes = [f"The first forfeit of {agent}: {reason}" for agent, reason in forfeits.items()]
-    for note in filter(None, [*notes, describe_repeats(result.races), f"Report: {out / 'report.html'}"]):
+    for note in filter(
+        None, [*notes, describe_repeats(result.races), f"Report: {out / 'report.html'}"]
+    ):
         print(printable(note, 2000), file=sys.stderr if as_json else sys.stdout)

@@ -11,9 +11,13 @@ import typer
 # name: (module, its Typer app, summary)
 _COMMANDS = {
     "race": ("f0_agents.cli", "race_app", "Race drivers against each other and print the result."),
-    "tournament": ("f0_agents.cli", "tournament_app", "Race every driver against every other, and rate them."),
+    "tournament": (
+        "f0_agents.cli",
+        "tournament_app",
+        "Race every driver against every other, and rate them.",
+    ),
     "replay": ("f0_agents.cli", "replay_app", "Turn a recording into a page that replays it."),
-    "track": ("f0_gym.track.cli", "app", "List, inspect, draw, generate and import tracks."),
+    "track": ("f0_cli.track", "app", "List, inspect, draw, generate and import tracks."),
     "train": ("f0_train.cli", "app", "Train drivers: a population for formulazero, or a policy."),
     "experiment": ("f0_train.experiments.cli", "app", "Repeat one of the paper's experiments."),
     "car": ("f0_cli.car", "app", "Connect, check, drive and identify a real car."),
@@ -22,10 +26,13 @@ _USER_MISTAKE = 2  # exit status
 
 
 def main() -> None:
-    """Run `f0`. A user's mistake gets one line on standard error; F0_DEBUG=1 shows its traceback."""
+    """Run `f0`. A user's mistake gets one line on standard error; F0_DEBUG=1 adds a traceback."""
     name, *arguments = sys.argv[1:] or ["--help"]
     if name in ("-h", "--help"):
-        print("Usage: f0 COMMAND [--help]\n\nHead-to-head autonomous racing at 1/10 scale.\n\nCommands:")
+        print(
+            "Usage: f0 COMMAND [--help]\n\nHead-to-head autonomous racing at 1/10 "
+            "scale.\n\nCommands:"
+        )
         for command, (_, _, summary) in _COMMANDS.items():
             print(f"  {command:<12}{summary}")
         return

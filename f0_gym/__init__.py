@@ -7,7 +7,8 @@ from f0_gym.agent.protocol import Agent, Observation, Overlay, RaceInfo
 from f0_gym.envs.batch import RaceBatch
 from f0_gym.envs.parallel import env, parallel_env
 from f0_gym.envs.scaling import Scaling
-from f0_gym.hardware import CarError, real_parallel_env
+from f0_gym.hardware import real_parallel_env
+from f0_gym.hardware.errors import CarError
 from f0_gym.render.video import VideoWriter
 from f0_gym.sim.sensors import LidarParams
 from f0_gym.track.generate.random_track import generate_track
@@ -44,7 +45,15 @@ __all__ = [
 
 for _id, _options in (("F0Race-v0", {}), ("F0RaceRL-v0", {"preset": "rl"})):
     gymnasium.register(
-        _id, "f0_gym.envs.single:RaceEnv", vector_entry_point="f0_gym.envs.vector:RaceVectorEnv", kwargs=_options
+        _id,
+        "f0_gym.envs.single:RaceEnv",
+        vector_entry_point="f0_gym.envs.vector:RaceVectorEnv",
+        kwargs=_options,
     )
 # Gymnasium's checker breaks if the first reset fails, which a real car's may.
-gymnasium.register("F0RealCar-v0", "f0_gym.hardware.envs:RealCarEnv", nondeterministic=True, disable_env_checker=True)
+gymnasium.register(
+    "F0RealCar-v0",
+    "f0_gym.hardware.envs:RealCarEnv",
+    nondeterministic=True,
+    disable_env_checker=True,
+)

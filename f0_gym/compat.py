@@ -10,8 +10,8 @@ import numpy as np
 import numpy.typing as npt
 
 from f0_gym.envs.races import Races, read_actions, read_poses
+from f0_gym.envs.viewer import Viewer
 from f0_gym.render.painter import SIZE
-from f0_gym.render.viewer import Viewer
 from f0_gym.render.window import Window
 from f0_gym.sim.options import read_options
 from f0_gym.support.arrays import Array
@@ -49,9 +49,11 @@ _Outcome = tuple[dict[str, Any], float, bool, dict[str, Any]]
 
 
 class F110Env:
-    """Stands in for `gym.make("f110_gym:f110-v0", ...)`, with the same arguments, calls and observation keys.
+    """Stands in for `gym.make("f110_gym:f110-v0", ...)`, with the same arguments, calls and
+    observation keys.
 
-    `map_ext` and `integrator` are accepted and need nothing: the YAML names its image, and steps are Runge-Kutta.
+    `map_ext` and `integrator` are accepted and need nothing: the YAML names its image, and steps
+    are Runge-Kutta.
     """
 
     def __init__(
@@ -91,27 +93,46 @@ class F110Env:
 
     def update_params(self, params: Mapping[str, float], index: int = -1) -> None:
         """Change one car, or with a negative `index` all, from the next reset on."""
-        vehicle, index = _read_params(params), check_count("index", index, -self.num_agents, self.num_agents - 1)
-        self._vehicles = [vehicle if index < 0 or car == index else old for car, old in enumerate(self._vehicles)]
+        vehicle = _read_params(params)
+        index = check_count("index", index, -self.num_agents, self.num_agents - 1)
+        self._vehicles = [
+            vehicle if index < 0 or car == index else old for car, old in enumerate(self._vehicles)
+        ]
 
     def reset(self, poses: npt.ArrayLike) -> _Outcome:
         """Start from `poses` (num_agents, 3), and return what `step` does."""
         start = read_poses(poses, 1, self.num_agents)[0]
-        track, races = self._track_from(start[self.ego_idx]), self._races
-        if races is None or races.track(0) is not track or list(races.options.vehicles) != self._vehicles:
-            options = {"track": track, "cars": self.num_agents, "vehicle": self._vehicles, "timestep": self.timestep}
+        track = self._track_from(start[self.ego_idx])
+        races = self._races
+        if (
+            races is None
+            or races.track(0) is not track
+            or list(races.options.vehicles) != self._vehicles
+        ):
+            options = {
+                "track": track,
+                "cars": self.num_agents,
+                "vehicle": self._vehicles,
+                "timestep": self.timestep,
+            }
             rules = {"laps": None, "max_time": 1e9, "contact": "continue", "lidar": self._lidar}
             races = Races(1, read_options(options | rules, 1))
         rows = races.start(self._seed, {"poses": start})
         if races is not self._races:
-            self._races, self._viewer = races, Viewer(races, "rgb_array", "follow", self.ego_idx)
+            self._races = races
+            self._viewer = Viewer(races, "rgb_array", "follow", self.ego_idx)
         self._shown_at = -math.inf
         return self._outcome(races, rows)
 
     def step(self, action: npt.ArrayLike) -> _Outcome:
-        """Apply (steering, speed) rows (num_agents, 2). Return observation, reward, done and info."""
+        """Apply (steering, speed) rows (num_agents, 2).
+
+        Return observation, reward, done and info.
+        """
         races = self._started()
-        commands = np.array(read_actions(action, (self.num_agents, 2), "each car"), float, order="C", ndmin=3)
+        commands = np.array(
+            read_actions(action, (self.num_agents, 2), "each car"), float, order="C", ndmin=3
+        )
         return self._outcome(races, races.step(commands))
 
     def render(self, mode: str = "human") -> None:
@@ -125,7 +146,9 @@ class F110Env:
 
     def add_render_callback(self, callback_func: Any) -> None:
         """Such callbacks draw with pyglet, so they are not called."""
-        warnings.warn("render callbacks are not called; f0_gym's own envs draw overlays instead", stacklevel=2)
+        warnings.warn(
+            "render callbacks are not called; f0_gym's own envs draw overlays instead", stacklevel=2
+        )
 
     def close(self) -> None:
         if self._window is not None:
@@ -141,7 +164,8 @@ class F110Env:
         """The track, with laps counted in the direction that the ego car faces."""
         track = self._track
         if self._undecided is not None:
-            track, self._undecided = load_track(self._undecided, start=pose.tolist(), require_loop=False), None
+            track = load_track(self._undecided, start=pose.tolist(), require_loop=False)
+            self._undecided = None
         if track.has_loop:
             s = track.to_frenet(pose[:2])[0]
             ahead = track.to_world((s + 0.1, 0.0)) - track.to_world((s - 0.1, 0.0))
@@ -151,8 +175,10 @@ class F110Env:
         return track
 
     def _outcome(self, races: Races, rows: Array) -> _Outcome:
-        cars, scores = races.world.cars[0], races.world.scores[0]
-        laps, collisions = scores["laps"], (scores["crash"] > 0).astype(float)
+        cars = races.world.cars[0]
+        scores = races.world.scores[0]
+        laps = scores["laps"]
+        collisions = (scores["crash"] > 0).astype(float)
         done_laps = laps >= _LAPS
         observation = {
             "ego_idx": self.ego_idx,
@@ -164,7 +190,9 @@ class F110Env:
             "linear_vels_y": [0.0] * self.num_agents,
             "ang_vels_z": cars["yaw_rate"].tolist(),
             "collisions": collisions,
-            "lap_times": np.where(done_laps, races.world.lap_times[0, :, :_LAPS].sum(axis=1), scores["time"]),
+            "lap_times": np.where(
+                done_laps, races.world.lap_times[0, :, :_LAPS].sum(axis=1), scores["time"]
+            ),
             "lap_counts": laps.astype(float),
         }
         done = bool(collisions[self.ego_idx] or done_laps.all())
@@ -179,6 +207,10 @@ def _read_params(params: Mapping[str, float]) -> VehicleParams:
         values["max_braking"] = params["a_max"]
     vehicle = load_vehicle({"preset": "f1tenth", **values})
     for name, mirror in _MIRRORED.items():
-        if name in params and not math.isclose(check_number(name, params[name]), -getattr(vehicle, mirror)):
-            raise ValueError(f"steering is symmetric here, so {name} must be {-getattr(vehicle, mirror)}")
+        if name in params and not math.isclose(
+            check_number(name, params[name]), -getattr(vehicle, mirror)
+        ):
+            raise ValueError(
+                f"steering is symmetric here, so {name} must be {-getattr(vehicle, mirror)}"
+            )
     return vehicle

@@ -9,7 +9,13 @@ from f0_gym.jit.simd_math import wrap
 from f0_gym.sim.geometry import Box, time_to_touch
 from f0_gym.sim.lidar import Scanner, cast_scan, make_scanner, occlude_scan
 from f0_gym.support.arrays import Array, Floats
-from f0_gym.support.checks import MissingExtraError, check_count, check_name, check_number, import_extra
+from f0_gym.support.checks import (
+    MissingExtraError,
+    check_count,
+    check_name,
+    check_number,
+    import_extra,
+)
 from f0_gym.support.storage import cache_folder, load_arrays, save_arrays, write_atomically
 from f0_gym.track.frame import TrackFrame, locate, locate_near, place
 from f0_gym.track.grid import ClearanceField, Walls, clearance_at

@@ -1,4 +1,6 @@
-"""`f0 train`. A command imports its trainer only when it runs, so that `--help` is quick and needs no extra."""
+"""`f0 train`. A command imports its trainer only when it runs, so that `--help` is quick and needs
+no extra.
+"""
 
 import typer
 

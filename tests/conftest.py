@@ -22,7 +22,7 @@ def maps():
 
 
 class Cluster:
-    """A real `dask scheduler` and `dask worker` processes on loopback, each in a folder of its own."""
+    """A real `dask scheduler` and `dask worker` processes on loopback, each in its own folder."""
 
     def __init__(self, folder):
         self._folder, self.workers = folder, []
@@ -45,7 +45,9 @@ class Cluster:
 
         self.workers = [worker for worker in self.workers if worker.poll() is None]
         while len(self.workers) < 2:
-            self.workers.append(self._start("worker", self.address, "--nthreads", "1", "--no-nanny"))
+            self.workers.append(
+                self._start("worker", self.address, "--nthreads", "1", "--no-nanny")
+            )
         with Client(self.address, set_as_default=False) as client:
             client.wait_for_workers(2, timeout=120)
 
@@ -81,6 +83,9 @@ def _shared_cluster(tmp_path_factory):
 
 @pytest.fixture
 def cluster(_shared_cluster):
-    """A Dask cluster at `.address`. A test may kill and wait for one of its two `.workers`; the next gets a new one."""
+    """A Dask cluster at `.address`.
+
+    A test may kill and wait for one of its two `.workers`; the next gets a new one.
+    """
     _shared_cluster.fill()
     return _shared_cluster

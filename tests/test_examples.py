@@ -18,6 +18,8 @@ RUNS = {  # arguments, and what must be printed
 @pytest.mark.parametrize("name", sorted(path.name for path in EXAMPLES.glob("*.py")))
 def test_an_example_runs_from_another_folder(name, tmp_path):
     arguments, expected = RUNS[name]
-    done = subprocess.run([sys.executable, EXAMPLES / name, *arguments], cwd=tmp_path, capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, EXAMPLES / name, *arguments], cwd=tmp_path, capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stderr
     assert re.search(expected, done.stdout), done.stdout

@@ -22,7 +22,8 @@ def showing_progress() -> Iterator[Callable[[int, int], None]]:
     console = Console(stderr=True)
     columns = "Racing", BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
     bar = Progress(*columns, console=console, transient=True, speed_estimate_period=600)
-    task, next_line = bar.add_task("", total=None), 0.0
+    task = bar.add_task("", total=None)
+    next_line = 0.0
 
     def show(done: int, total: int) -> None:
         nonlocal next_line
@@ -54,7 +55,8 @@ def print_standings(result: TournamentResult) -> None:
             Text(row.agent),
             f"{row.rating:.0f} ({row.rating_low:.0f}–{row.rating_high:.0f})",
             f"{row.wins}/{row.races}",
-            f"{100 * row.win_rate:.0f} ({100 * row.win_rate_low:.0f}–{100 * row.win_rate_high:.0f})",
+            f"{100 * row.win_rate:.0f} "
+            f"({100 * row.win_rate_low:.0f}–{100 * row.win_rate_high:.0f})",
             str(row.wall_crashes + row.car_crashes_behind + row.car_crashes_ahead),
             str(row.forfeits),
         )
@@ -66,8 +68,16 @@ def print_result(result: RaceResult, title: str) -> None:
     for heading in ("Rank", "Driver", "Grid", "Result", "Laps (s)"):
         table.add_column(heading, overflow="fold")
     for slot, car in sorted(enumerate(result.cars, 1), key=lambda item: item[1].rank):
-        outcome = f"{car.time:.2f} s" if car.finished else f"hit a {car.crash}" if car.crash else "out of time"
+        outcome = (
+            f"{car.time:.2f} s"
+            if car.finished
+            else f"hit a {car.crash}"
+            if car.crash
+            else "out of time"
+        )
         laps = "  ".join(f"{lap:.2f}" for lap in car.lap_times)
         table.add_row(str(car.rank), Text(printable(car.agent)), str(slot), outcome, laps)
-    winner = "No car finished." if result.winner is None else f"{result.cars[result.winner].agent} wins."
+    winner = (
+        "No car finished." if result.winner is None else f"{result.cars[result.winner].agent} wins."
+    )
     Console(highlight=False).print(Text(printable(title)), table, Text(printable(winner)), sep="\n")

@@ -61,7 +61,12 @@ class Race:
     """A race under way. `options` are the environment's."""
 
     def __init__(
-        self, drivers: Sequence[Agent], names: Sequence[str], seed: int, options: Mapping[str, Any], recorded: bool
+        self,
+        drivers: Sequence[Agent],
+        names: Sequence[str],
+        seed: int,
+        options: Mapping[str, Any],
+        recorded: bool,
     ) -> None:
         self.env = f0_gym.parallel_env(**{**options, "cars": len(drivers)})
         self.forfeits: dict[str, str] = {}
@@ -71,12 +76,15 @@ class Race:
         self._start = Step(*self.env.reset(seed=seed), {})
         self._recorder = None
         if recorded:
-            self._recorder = Recorder([self.env.race_info(car) for car in self._drivers], names, seed=seed)
+            self._recorder = Recorder(
+                [self.env.race_info(car) for car in self._drivers], names, seed=seed
+            )
             self._recorder.add(*self._start)
 
     def steps(self) -> Iterator[Step]:
         """Drive until all cars have ended."""
-        env, step = self.env, self._start
+        env = self.env
+        step = self._start
         for car, driver in self._drivers.items():
             driver.reset(env.race_info(car), env.driver_seed(car))
             env.show(car, driver, self._names[car])
@@ -104,12 +112,16 @@ class Race:
             )
             for car, info in infos.items()
         ]
-        winner = next((index for index, car in enumerate(cars) if car.finished and car.rank == 1), None)
+        winner = next(
+            (index for index, car in enumerate(cars) if car.finished and car.rank == 1), None
+        )
         return RaceResult(winner=winner, cars=cars)
 
     def recording(self) -> Recording:
         assert self._recorder
-        return self._recorder.finish(ranks=[car.rank for car in self.result().cars], forfeits=self.forfeits)
+        return self._recorder.finish(
+            ranks=[car.rank for car in self.result().cars], forfeits=self.forfeits
+        )
 
     def _ask(self, observations: Mapping[str, Observation]) -> dict[str, tuple[float, float]]:
         actions = {}
@@ -122,7 +134,9 @@ class Race:
                 continue
             if (action := read_action(answer)) is None:
                 when = observations[car]["time"].item()
-                raise ValueError(f"the driver {self._names[car]} ({car}), at {when:.2f} s, {nonsense(answer)}")
+                raise ValueError(
+                    f"the driver {self._names[car]} ({car}), at {when:.2f} s, {nonsense(answer)}"
+                )
             actions[car] = action
         return actions
 
@@ -139,9 +153,12 @@ def race(
     record: str | os.PathLike[str] | None = None,
     **options: Any,
 ) -> RaceResult:
-    """Race `agents`, specs or drivers in grid order, until all have ended. `options` are the environment's.
+    """Race `agents`, specs or drivers in grid order, until all have ended.
 
-    `replay` names a page (.html) to write, and `record` a recording (.safetensors), even of an interrupted race.
+    `options` are the environment's.
+
+    `replay` names a page (.html) to write, and `record` a recording (.safetensors), even of an
+    interrupted race.
     """
     if isinstance(agents, str | Agent):
         agents = [agents]
@@ -151,7 +168,9 @@ def race(
     _check_entry(drivers, render and video is not None, options)
     options.setdefault("render_mode", "human" if render else None if video is None else "rgb_array")
     names = [name_of(spec) for spec in agents]
-    running = Race(drivers, names, seed, {"track": track, "laps": laps, **options}, bool(page or file))
+    running = Race(
+        drivers, names, seed, {"track": track, "laps": laps, **options}, bool(page or file)
+    )
     with contextlib.ExitStack() as cleanup:
         cleanup.callback(running.env.close)
         film = None if video is None else _filming(running.env, video, cleanup)
@@ -178,7 +197,11 @@ def read_action(answer: Any) -> tuple[float, float] | None:
     if numbers.shape != (2,) or numbers.dtype.kind not in "fiu":
         return None
     steering, speed = numbers.tolist()
-    return (float(steering), float(speed)) if math.isfinite(steering) and math.isfinite(speed) else None
+    return (
+        (float(steering), float(speed))
+        if math.isfinite(steering) and math.isfinite(speed)
+        else None
+    )
 
 
 def nonsense(answer: Any) -> str:
@@ -186,19 +209,29 @@ def nonsense(answer: Any) -> str:
 
 
 def check_output(option: str, path: str | os.PathLike[str], *suffixes: str) -> Path:
-    """Refuse now a file that could not be written after the race, or that may be one of the user's own."""
+    """Refuse now a file that could not be written after the race, or that may be one of the user's
+    own.
+    """
     if not isinstance(path, str | os.PathLike) or Path(path).suffix.lower() not in suffixes:
-        raise ValueError(f"{option} must name a {suffixes[0]} file, such as race{suffixes[0]}; not {str(path)!r}")
+        raise ValueError(
+            f"{option} must name a {suffixes[0]} file, such as race{suffixes[0]}; not {str(path)!r}"
+        )
     path = Path(path).expanduser()
     folder = next(parent for parent in path.absolute().parents if parent.exists())
     if path.is_dir() or not (folder.is_dir() and os.access(folder, os.W_OK)):
-        raise ValueError(f"cannot write {path}; give {option} a file in a folder that you may write to")
+        raise ValueError(
+            f"cannot write {path}; give {option} a file in a folder that you may write to"
+        )
     return path
 
 
-def _filming(env: Any, video: str | os.PathLike[str], cleanup: contextlib.ExitStack) -> Callable[[int], None]:
+def _filming(
+    env: Any, video: str | os.PathLike[str], cleanup: contextlib.ExitStack
+) -> Callable[[int], None]:
     steps_per_frame = max(round(_VIDEO_PERIOD * env.metadata["render_fps"]), 1)
-    writer = cleanup.enter_context(f0_gym.VideoWriter(video, env.metadata["render_fps"] / steps_per_frame))
+    writer = cleanup.enter_context(
+        f0_gym.VideoWriter(video, env.metadata["render_fps"] / steps_per_frame)
+    )
 
     def film(step: int) -> None:
         if step % steps_per_frame == 0 or not env.agents:
@@ -213,7 +246,9 @@ def _check_entry(drivers: Sequence[Agent], two_outputs: bool, options: dict[str,
     if len(set(map(id, drivers))) < len(drivers):
         raise ValueError("one driver cannot drive two cars; make one for each, or give specs")
     if options.get("cars", len(drivers)) != len(drivers):
-        raise ValueError(f"cars={options['cars']!r} does not match the {len(drivers)} drivers; leave cars out")
+        raise ValueError(
+            f"cars={options['cars']!r} does not match the {len(drivers)} drivers; leave cars out"
+        )
     if options.get("preset") or options.get("scaling"):
         raise ValueError("drivers take plain observations; leave preset and scaling out")
     if two_outputs:

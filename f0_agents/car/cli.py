@@ -22,42 +22,67 @@ _ADDRESS = "tcp://127.0.0.1:5555"
 
 
 def drive_command(
-    agents: Annotated[list[str], typer.Argument(metavar="AGENT...", help="A driver for each --address.")],
+    agents: Annotated[
+        list[str], typer.Argument(metavar="AGENT...", help="A driver for each --address.")
+    ],
     track: Annotated[str, typer.Option(help="The map that the car is on.")] = "hall",
-    address: Annotated[list[str] | None, typer.Option(help="A car's bridge.", show_default=_ADDRESS)] = None,
+    address: Annotated[
+        list[str] | None, typer.Option(help="A car's bridge.", show_default=_ADDRESS)
+    ] = None,
     opponent: Annotated[
-        list[str] | None, typer.Option(help="The bridge of a car that another program drives, or 'onboard'.")
+        list[str] | None,
+        typer.Option(help="The bridge of a car that another program drives, or 'onboard'."),
     ] = None,
     keys: Annotated[Path | None, typer.Option(metavar="DIR", help="From 'f0 car keys'.")] = None,
-    laps: Annotated[int, typer.Option(help="Laps to finish; 0 drives freely, also on a map with no loop.")] = 2,
+    laps: Annotated[
+        int, typer.Option(help="Laps to finish; 0 drives freely, also on a map with no loop.")
+    ] = 2,
     seed: int = 0,
-    vehicle: Annotated[str, typer.Option(help="A preset, or the file from 'f0 car identify'.")] = "formulazero",
+    vehicle: Annotated[
+        str, typer.Option(help="A preset, or the file from 'f0 car identify'.")
+    ] = "formulazero",
     max_time: MaxTime = None,
     start: Start = None,
     reverse: Reverse = False,
     centerline: Centerline = None,
     raceline: Raceline = None,
     pose: Annotated[
-        list[str] | None, typer.Option(metavar="X,Y,YAW", help="Roughly where each car stands, if that is unclear.")
+        list[str] | None,
+        typer.Option(metavar="X,Y,YAW", help="Roughly where each car stands, if that is unclear."),
     ] = None,
-    pose_source: Annotated[str, typer.Option(help="filter (ours), car (its own) or auto.")] = "auto",
+    pose_source: Annotated[
+        str, typer.Option(help="filter (ours), car (its own) or auto.")
+    ] = "auto",
     particles: int = 2000,
-    timeout: Annotated[float, typer.Option(help="Seconds without sensors that end the drive.")] = 0.6,
-    reset_timeout: Annotated[float, typer.Option(help="Seconds to wait for all cars to be ready.")] = 10.0,
-    excite: Annotated[bool, typer.Option("--excite", help="Shake the commands, for 'f0 car identify'.")] = False,
-    replay: Annotated[Path | None, typer.Option(help="The page to write.", show_default="drive-TIME.html")] = None,
+    timeout: Annotated[
+        float, typer.Option(help="Seconds without sensors that end the drive.")
+    ] = 0.6,
+    reset_timeout: Annotated[
+        float, typer.Option(help="Seconds to wait for all cars to be ready.")
+    ] = 10.0,
+    excite: Annotated[
+        bool, typer.Option("--excite", help="Shake the commands, for 'f0 car identify'.")
+    ] = False,
+    replay: Annotated[
+        Path | None, typer.Option(help="The page to write.", show_default="drive-TIME.html")
+    ] = None,
     log: Annotated[
-        Path | None, typer.Option(help="The file for 'f0 car identify'.", show_default="beside the replay")
+        Path | None,
+        typer.Option(help="The file for 'f0 car identify'.", show_default="beside the replay"),
     ] = None,
     as_json: Json = False,
 ) -> None:
     """Drive a real or emulated car, and write a replay. Ctrl-C stops the car."""
-    addresses, opponents = address or [_ADDRESS], opponent or []
+    addresses = address or [_ADDRESS]
+    opponents = opponent or []
     if len(addresses) != len(agents):
         raise ValueError(
-            f"there are {len(agents)} drivers and {len(addresses)} cars; give an --address for each driver"
+            f"there are {len(agents)} drivers and {len(addresses)} cars; "
+            "give an --address for each driver"
         )
-    page = check_output("--replay", replay or time.strftime("drive-%Y%m%d-%H%M%S.html"), ".html", ".htm")
+    page = check_output(
+        "--replay", replay or time.strftime("drive-%Y%m%d-%H%M%S.html"), ".html", ".htm"
+    )
     if log or len(agents) == 1:
         log = check_output("--log", log or page.with_suffix(".log.safetensors"), ".safetensors")
     placing = {"poses": [_read_pose(text) for text in pose]} if pose else None
@@ -94,7 +119,9 @@ def drive_command(
     if as_json:
         print(json.dumps(result.to_dict()))
     else:
-        print_result(result, f"{loaded.name}, {laps} × {loaded.length:.1f} m" if laps else loaded.name)
+        print_result(
+            result, f"{loaded.name}, {laps} × {loaded.length:.1f} m" if laps else loaded.name
+        )
 
 
 def _read_pose(text: str) -> list[float]:

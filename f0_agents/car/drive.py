@@ -18,7 +18,10 @@ from f0_gym import Agent, Observation
 def drive(
     env: Any, drivers: Mapping[str, Agent], names: list[str], seed: int, placing: Any, replay: Path
 ) -> RaceResult:
-    """Race in a real parallel `env`, and close it. `names` are those of its agents, then of their opponents."""
+    """Race in a real parallel `env`, and close it.
+
+    `names` are those of its agents, then of their opponents.
+    """
     with contextlib.ExitStack() as cleanup:
         cleanup.callback(env.close)
         observations, _ = env.reset(seed, placing)
@@ -44,7 +47,9 @@ def drive(
         while env.agents:
             actions = {car: _ask(drivers[car], observations[car], car) for car in env.agents}
             observations, *_ = env.step(actions)
-            recorder.add(_with_opponents(observations, len(drivers)), env.standings(), actions, drivers)
+            recorder.add(
+                _with_opponents(observations, len(drivers)), env.standings(), actions, drivers
+            )
     return _result(finish())
 
 
@@ -61,9 +66,14 @@ def _ask(driver: Agent, observation: Observation, car: str) -> tuple[float, floa
 
 def _with_opponents(observations: Mapping[str, Observation], driven: int) -> dict[str, Observation]:
     """Add what our cars know of those that others drive."""
-    ours, everyone = next(iter(observations.values())), dict(observations)
+    ours = next(iter(observations.values()))
+    everyone = dict(observations)
     for car, row in enumerate(ours.get("opponents", np.empty(0))[driven - 1 :], driven):
-        motion = {"pose": row[:3], "velocity": np.array([row[3], 0.0, 0.0]), "steering": np.zeros(1)}
+        motion = {
+            "pose": row[:3],
+            "velocity": np.array([row[3], 0.0, 0.0]),
+            "steering": np.zeros(1),
+        }
         everyone[f"car_{car}"] = {"time": ours["time"], **motion}
     return everyone
 
@@ -80,4 +90,7 @@ def _result(recording: Recording) -> RaceResult:
         )
         for car in recording.cars
     ]
-    return RaceResult(winner=next((i for i, car in enumerate(cars) if car.finished and car.rank == 1), None), cars=cars)
+    return RaceResult(
+        winner=next((i for i, car in enumerate(cars) if car.finished and car.rank == 1), None),
+        cars=cars,
+    )

@@ -1,7 +1,8 @@
 """The `follow-gap` driver: it steers for the deepest gap in its scan, and never uses its pose.
 
-Each return blocks the directions in which the car would pass too near it, which leaves gaps. The deepest gap often
-leads into a side room, so at a fork the car keeps to the infield, whose side is all that it takes from the track.
+Each return blocks the directions in which the car would pass too near it, which leaves gaps. The
+deepest gap often leads into a side room, so at a fork the car keeps to the infield, whose side is
+all that it takes from the track.
 """
 
 import math
@@ -40,20 +41,28 @@ class _Sight(NamedTuple):
 
 
 class FollowGap:
-    """Drives by LIDAR and its own velocity, at most `max_speed` m/s. It needs no loop and no localisation."""
+    """Drives by LIDAR and its own velocity, at most `max_speed` m/s.
+
+    It needs no loop and no localisation.
+    """
 
     def __init__(self, max_speed: float | None = None) -> None:
-        self.max_speed = None if max_speed is None else check_number("max_speed", max_speed, positive=True)
+        self.max_speed = (
+            None if max_speed is None else check_number("max_speed", max_speed, positive=True)
+        )
 
     def reset(self, race: RaceInfo, seed: int) -> None:
         if race.lidar is None:
-            raise ValueError("follow-gap drives by LIDAR, and this race has none; leave out lidar=None")
+            raise ValueError(
+                "follow-gap drives by LIDAR, and this race has none; leave out lidar=None"
+            )
         count = min(race.lidar.beams, _SECTORS)
         starts = np.arange(count + 1) * race.lidar.beams // count
         infield = 0.0
         if race.track.has_loop:
             x, y = race.track.centerline.T
-            infield = float(np.sign(x @ np.roll(y, -1) - y @ np.roll(x, -1)))  # the sign of the enclosed area
+            # The sign of the enclosed area.
+            infield = float(np.sign(x @ np.roll(y, -1) - y @ np.roll(x, -1)))
         self._tracker = make_tracker(race, self.max_speed)
         self._sight = _Sight(
             starts=starts,
@@ -72,8 +81,12 @@ class FollowGap:
 
 
 @kernel(allocates=False)
-def _follow_gap(tracker: Tracker, sight: _Sight, scan: Array, velocity: Array) -> tuple[float, float]:
-    motion = CarState(0.0, 0.0, 0.0, np.float64(velocity[0]), np.float64(velocity[1]), np.float64(velocity[2]))
+def _follow_gap(
+    tracker: Tracker, sight: _Sight, scan: Array, velocity: Array
+) -> tuple[float, float]:
+    motion = CarState(
+        0.0, 0.0, 0.0, np.float64(velocity[0]), np.float64(velocity[1]), np.float64(velocity[2])
+    )
     speed = max(motion.forward, 0.0)
     slip = math.atan2(motion.leftward, max(speed, 0.5))
     if not _pool(sight, scan):
@@ -90,7 +103,12 @@ def _follow_gap(tracker: Tracker, sight: _Sight, scan: Array, velocity: Array) -
     curvature, room = _choose_arc(sight, course, pursuit, sharpest, lookahead + 0.4)
 
     grip = _GRIP_SHARE * tracker.grip
-    room = min(room, sight.depths[aim]) - sight.nose - 0.1 - speed * (tracker.speed_lag + tracker.speed_response)
+    room = (
+        min(room, sight.depths[aim])
+        - sight.nose
+        - 0.1
+        - speed * (tracker.speed_lag + tracker.speed_response)
+    )
     wanted = math.sqrt(min(grip, tracker.braking) * max(room, 0.0))  # brakes with half of the grip
     wanted = min(wanted, math.sqrt(grip / max(abs(curvature), abs(pursuit), 1e-6)))
     return drive_arc(tracker, motion, curvature, wanted)
@@ -98,14 +116,20 @@ def _follow_gap(tracker: Tracker, sight: _Sight, scan: Array, velocity: Array) -
 
 @kernel(allocates=False)
 def _pool(sight: _Sight, scan: Array) -> bool:
-    """Find each sector's nearest return, or its neighbours' if it has none. False if no beam is of any use."""
-    ranges, nearest, usable = sight.ranges, sight.depths, False
+    """Find each sector's nearest return, or its neighbours' if it has none.
+
+    False if no beam is of any use.
+    """
+    ranges = sight.ranges
+    nearest = sight.depths
+    usable = False
     count = len(ranges)
     for sector in range(count):
         least = math.inf
         for beam in range(sight.starts[sector], min(sight.starts[sector + 1], len(scan))):
             if scan[beam] > 0.02:  # false for NaN; some drivers report no return as 0
-                least, usable = min(least, scan[beam]), True
+                least = min(least, scan[beam])
+                usable = True
         nearest[sector] = min(least, sight.max_range)
     for sector in range(count):
         ranges[sector] = nearest[sector]
@@ -117,7 +141,8 @@ def _pool(sight: _Sight, scan: Array) -> bool:
 @kernel(allocates=False)
 def _measure_depths(sight: _Sight) -> None:
     """Fill `depths` with how far a disc a little wider than the car can slide in each direction."""
-    count, radius = len(sight.ranges), sight.half_width + _GAP_MARGIN
+    count = len(sight.ranges)
+    radius = sight.half_width + _GAP_MARGIN
     step = (sight.angles[-1] - sight.angles[0]) / (count - 1) if count > 1 else math.pi
     for sector in range(count):
         sight.depths[sector] = min(sight.ranges[sector], _HORIZON)
@@ -133,14 +158,17 @@ def _measure_depths(sight: _Sight) -> None:
 def _choose_gap(sight: _Sight) -> int:
     """The sector to steer for."""
     angles, depths, count = sight.angles, sight.depths, len(sight.angles)
-    best, best_score = count // 2, -math.inf
+    best = count // 2
+    best_score = -math.inf
     for sector in range(count):
         score = depths[sector] * (1.0 - 0.1 * angles[sector] ** 2)
         if abs(angles[sector]) <= _VIEW and score > best_score:
-            best, best_score = sector, score
+            best = sector
+            best_score = score
     if sight.infield == 0.0:
         return best
-    enough, outward = min(_WAY_ON, depths[best]), -int(sight.infield)
+    enough = min(_WAY_ON, depths[best])
+    outward = -int(sight.infield)
     inner = 0 if outward > 0 else count - 1
     while depths[inner] >= enough:  # it needs a wall to keep to, or it would circle in the open
         inner += outward
@@ -151,7 +179,11 @@ def _choose_gap(sight: _Sight) -> int:
         if not 0 <= inner < count:
             return best
     aim = sector = inner
-    while 0 <= sector < count and depths[sector] >= enough and abs(angles[sector] - angles[inner]) <= _SPREAD:
+    while (
+        0 <= sector < count
+        and depths[sector] >= enough
+        and abs(angles[sector] - angles[inner]) <= _SPREAD
+    ):
         if depths[sector] - 0.1 * abs(angles[sector]) > depths[aim] - 0.1 * abs(angles[aim]):
             aim = sector
         sector += outward
@@ -159,30 +191,44 @@ def _choose_gap(sight: _Sight) -> int:
 
 
 @kernel(allocates=False)
-def _choose_arc(sight: _Sight, course: float, pursuit: float, sharpest: float, length: float) -> tuple[float, float]:
-    """The curvature that stays near `pursuit` yet gives returns a berth, and the metres of room along its arc."""
+def _choose_arc(
+    sight: _Sight, course: float, pursuit: float, sharpest: float, length: float
+) -> tuple[float, float]:
+    """The curvature that stays near `pursuit` yet gives returns a berth, and the metres of room
+    along its arc.
+    """
     near = 0
     for sector in range(len(sight.ranges)):
-        distance, angle = sight.ranges[sector], sight.angles[sector] - course
+        distance = sight.ranges[sector]
+        angle = sight.angles[sector] - course
         if distance < min(length + _BERTH, sight.max_range) and abs(angle) < 1.9:
             sight.near[near, 0], sight.near[near, 1] = distance, distance * math.sin(angle)
             sight.near[near, 2] = distance * math.cos(angle)
             near += 1
     pursuit = min(max(pursuit, -sharpest), sharpest)
-    best, best_cost, best_room = pursuit, math.inf, _HORIZON
+    best = pursuit
+    best_cost = math.inf
+    best_room = _HORIZON
     for arc in range(_ARCS + 1):
         curvature = pursuit if arc == _ARCS else sharpest * (2.0 * arc / (_ARCS - 1) - 1.0)
-        crowding, room = 0.0, _HORIZON
+        crowding = 0.0
+        room = _HORIZON
         for i in range(near):
-            distance, left, ahead = sight.near[i, 0], sight.near[i, 1], sight.near[i, 2]
+            distance = sight.near[i, 0]
+            left = sight.near[i, 1]
+            ahead = sight.near[i, 2]
             # The exact distance from the arc's circle, in a form that holds at zero curvature.
             power = curvature * distance * distance - 2.0 * left
-            aside = abs(power) / (1.0 + math.sqrt(max(1.0 + curvature * power, 0.0))) - sight.half_width
+            aside = (
+                abs(power) / (1.0 + math.sqrt(max(1.0 + curvature * power, 0.0))) - sight.half_width
+            )
             fade = min((length + _BERTH - distance) / (0.5 * length), 1.0)
             crowding = max(crowding, fade * (1.0 - aside / _BERTH))
             if aside < 0.06 and ahead > 0.0:
                 room = min(room, distance)
         cost = abs(curvature - pursuit) * length + _CAUTION * crowding**2
         if cost < best_cost:
-            best, best_cost, best_room = curvature, cost, room
+            best = curvature
+            best_cost = cost
+            best_room = room
     return best, best_room

@@ -1,4 +1,6 @@
-"""The `pure-pursuit` driver: it follows the raceline, brakes for a car in its way, and never swerves to pass."""
+"""The `pure-pursuit` driver: it follows the raceline, brakes for a car in its way, and never
+swerves to pass.
+"""
 
 import numpy as np
 
@@ -19,7 +21,9 @@ class PurePursuit:
     """Drives the raceline at `pace` times its speeds, and at most `max_speed` m/s."""
 
     def __init__(self, max_speed: float | None = None, pace: float = 1.0) -> None:
-        self.max_speed = None if max_speed is None else check_number("max_speed", max_speed, positive=True)
+        self.max_speed = (
+            None if max_speed is None else check_number("max_speed", max_speed, positive=True)
+        )
         self.pace = check_number("pace", pace, high=2.0, positive=True)
 
     def reset(self, race: RaceInfo, seed: int) -> None:
@@ -31,9 +35,13 @@ class PurePursuit:
         self._stations_per_metre = len(line.station_points) / race.track.length
 
     def act(self, observation: Observation) -> tuple[float, float]:
-        station = int(observation["frenet"].item(0) * self._stations_per_metre) % len(self._station_points)
-        near, opponents = self._station_points.item(station), read_opponents(observation)
-        pose, velocity = observation["pose"], observation["velocity"]
+        station = int(observation["frenet"].item(0) * self._stations_per_metre) % len(
+            self._station_points
+        )
+        near = self._station_points.item(station)
+        opponents = read_opponents(observation)
+        pose = observation["pose"]
+        velocity = observation["velocity"]
         return _pursue(self._tracker, self._path, self._clearance, near, pose, velocity, opponents)
 
     def overlay(self) -> Overlay:
@@ -42,7 +50,13 @@ class PurePursuit:
 
 @kernel(allocates=False)
 def _pursue(
-    tracker: Tracker, path: Array, clearance: ClearanceField, near: int, pose: Array, velocity: Array, opponents: Array
+    tracker: Tracker,
+    path: Array,
+    clearance: ClearanceField,
+    near: int,
+    pose: Array,
+    velocity: Array,
+    opponents: Array,
 ) -> tuple[float, float]:
     motion = read_motion(pose, velocity)
     behind_cars = keep_distance(tracker, motion, path, True, near, opponents)

@@ -1,4 +1,6 @@
-"""The paper's online agent, and its parts that are of use by themselves. docs/formulazero.md describes them."""
+"""The paper's online agent, and its parts that are of use by themselves. docs/formulazero.md
+describes them.
+"""
 
 from f0_agents.formulazero.belief.bandit import Exp3
 from f0_agents.formulazero.belief.robust import robust_cost
@@ -8,4 +10,14 @@ from f0_agents.formulazero.population import Member, Population
 from f0_agents.formulazero.selfplay import SelfPlay, self_play
 from f0_agents.formulazero.trajectory.costs import COSTS
 
-__all__ = ["COSTS", "Exp3", "Flow", "FormulaZero", "Member", "Population", "SelfPlay", "robust_cost", "self_play"]
+__all__ = [
+    "COSTS",
+    "Exp3",
+    "Flow",
+    "FormulaZero",
+    "Member",
+    "Population",
+    "SelfPlay",
+    "robust_cost",
+    "self_play",
+]

@@ -8,22 +8,35 @@ import numpy as np
 from f0_agents.formulazero.belief.robust import worst_expectation
 from f0_agents.formulazero.reference_line import ReferenceLine
 from f0_agents.formulazero.trajectory import costs
-from f0_agents.formulazero.trajectory.costs import LONG, PATH_COSTS, SHORT, SPREADS, TICK, Trajectory
+from f0_agents.formulazero.trajectory.costs import (
+    LONG,
+    PATH_COSTS,
+    SHORT,
+    SPREADS,
+    TICK,
+    Trajectory,
+)
 from f0_agents.formulazero.trajectory.goals import Candidates
 from f0_gym.jit.simd import SIMD_WIDTH
 from f0_gym.toolkit import Array, Floats, bundle, kernel, where, wrap
 
-# The kinds of motion in a forecast. MODELLED is the extrapolation of a car for which prototypes have planned as well.
+# The kinds of motion in a forecast. MODELLED is the extrapolation of a car for which prototypes
+# have planned as well.
 IGNORED, EXTRAPOLATED, MODELLED, PLANNED = range(4)
 _SAFE_GAP = 0.18  # m from an extrapolated car, below which a candidate is unsafe
-_BOLDEST_GAP, _GAP_PER_DOUBT = 0.1, 0.2  # m: from a modelled car it grows to that with the root of robustness
+# m: from a modelled car it grows to that with the root of robustness
+_BOLDEST_GAP = 0.1
+_GAP_PER_DOUBT = 0.2
 _HEADWAY = 0.05  # s kept behind a car on top of that, as it may brake before the next plan
-_REFLEX = 0.4  # s, on top of the time to shed the closing speed. What a modelled car does later is left to the belief
+# s, on top of the time to shed the closing speed. What a modelled car does later is left to the
+# belief
+_REFLEX = 0.4
 _WISHED_GAP = 0.3  # m from a prototype's plan, below which a candidate pays
 _CONFLICT_COST = 15.0  # for each unit of threat from such a plan
 _MOST_CONFLICT = 4.0  # without a limit, one draw would veto a goal whatever the robustness
 _PLAN_HORIZON = 1.5  # times that of an extrapolation
-_HORIZON_SPEED = 6.0  # m/s, above which the horizon of a threat grows with the time that it takes to slow down
+# m/s, above which the horizon of a threat grows with the time that it takes to slow down
+_HORIZON_SPEED = 6.0
 _URGENCY = 0.3 / (0.3 + TICK * np.arange(LONG)) ** 2  # of a threat at each tick
 _HAZARD_COST = 1e4  # so that among unsafe candidates the hazard decides
 
@@ -32,50 +45,81 @@ class Forecast(NamedTuple):
     """What the other cars may do."""
 
     motions: Array  # POSE (M, LONG)
-    kinds: Array  # int (M,). An extrapolation must be kept clear of; a prototype's plan is a matter of belief
+    # int (M,). An extrapolation must be kept clear of; a prototype's plan is a matter of belief
+    kinds: Array
     drawn: Array  # int (cars, arms): for each car, the motion that each draw from the belief gave
 
 
 @kernel
 def choose(
-    reference: ReferenceLine, candidates: Candidates, weights: Array, forecast: Forecast, robustness: float
+    reference: ReferenceLine,
+    candidates: Candidates,
+    weights: Array,
+    forecast: Forecast,
+    robustness: float,
 ) -> tuple[int, float]:
-    """The best row and its hazard: the safe one of least robust cost, or else the least unsafe. -1 if none."""
+    """The best row and its hazard: the safe one of least robust cost, or else the least unsafe. -1
+    if none.
+    """
     hazards, totals = candidates.hazards.copy(), np.empty_like(candidates.hazards)
     against = np.empty((len(forecast.motions), *hazards.shape), np.float32)
-    least_lags, gaps = np.empty(len(forecast.motions)), np.empty((LONG, SIMD_WIDTH), np.float32)
+    least_lags = np.empty(len(forecast.motions))
+    gaps = np.empty((LONG, SIMD_WIDTH), np.float32)
     for index in range(len(forecast.motions)):
         if forecast.kinds[index] != IGNORED:
-            other, kind, costs_of = forecast.motions[index], forecast.kinds[index], against[index]
-            least_lags[index] = _meet(reference, candidates, weights, robustness, other, kind, hazards, costs_of, gaps)
+            other = forecast.motions[index]
+            kind = forecast.kinds[index]
+            costs_of = against[index]
+            least_lags[index] = _meet(
+                reference, candidates, weights, robustness, other, kind, hazards, costs_of, gaps
+            )
     for index in range(len(totals)):
-        total, values = 0.0, bundle(candidates.costs[index])
+        total = 0.0
+        values = bundle(candidates.costs[index])
         for cost in range(PATH_COSTS):
             total += weights[cost] / SPREADS[cost] * values[cost]
         bundle(totals)[index] = total
     return _least_cost(
-        totals, hazards, against, least_lags, forecast.drawn, robustness, np.empty(forecast.drawn.shape[1])
+        totals,
+        hazards,
+        against,
+        least_lags,
+        forecast.drawn,
+        robustness,
+        np.empty(forecast.drawn.shape[1]),
     )
 
 
 @kernel(allocates=False)
 def _least_cost(
-    totals: Array, hazards: Array, against: Array, least_lags: Array, drawn: Array, robustness: float, draws: Array
+    totals: Array,
+    hazards: Array,
+    against: Array,
+    least_lags: Array,
+    drawn: Array,
+    robustness: float,
+    draws: Array,
 ) -> tuple[int, float]:
-    best, best_cost, best_hazard = -1, math.inf, math.inf
+    best = -1
+    best_cost = math.inf
+    best_hazard = math.inf
     for row in range(hazards.size):
-        index, slot = row // SIMD_WIDTH, row % SIMD_WIDTH
+        index = row // SIMD_WIDTH
+        slot = row % SIMD_WIDTH
         hazard = hazards[index, slot] + 0.0
         if hazard == math.inf or (hazard > 0.0 and best_hazard == 0.0):
             continue
         total = _HAZARD_COST * (hazard + (hazard > 0.0)) + totals[index, slot]
         for motions in drawn:
-            # Lag that no candidate avoids would make the fastest prototype the worst case, though it is the safest.
+            # Lag that no candidate avoids would make the fastest prototype the worst case, though
+            # it is the safest.
             for arm, motion in enumerate(motions):
                 draws[arm] = against[motion, index, slot] - least_lags[motion]
             total += worst_expectation(draws, robustness)
         if total < best_cost:
-            best, best_cost, best_hazard = row, total, hazard
+            best = row
+            best_cost = total
+            best_hazard = hazard
     return best, best_hazard
 
 
@@ -91,12 +135,23 @@ def _meet(
     against: Array,
     scratch: Array,
 ) -> float:
-    """Fill `against` with each candidate's cost against a motion, add to `hazards`, and return the least for lag."""
-    short, long, lag = PATH_COSTS, PATH_COSTS + 1, PATH_COSTS + 2
-    car, gaps, least_lag = reference.car, bundle(scratch), math.inf
-    margin = min(_BOLDEST_GAP + _GAP_PER_DOUBT * math.sqrt(robustness), _SAFE_GAP) if kind == MODELLED else _SAFE_GAP
+    """Fill `against` with each candidate's cost against a motion, add to `hazards`, and return the
+    least for lag.
+    """
+    short = PATH_COSTS
+    long = PATH_COSTS + 1
+    lag = PATH_COSTS + 2
+    car = reference.car
+    gaps = bundle(scratch)
+    least_lag = math.inf
+    margin = (
+        min(_BOLDEST_GAP + _GAP_PER_DOUBT * math.sqrt(robustness), _SAFE_GAP)
+        if kind == MODELLED
+        else _SAFE_GAP
+    )
     for index in range(len(hazards)):
-        own, hazard = bundle(candidates.motions[index]), bundle(hazards)[index]
+        own = bundle(candidates.motions[index])
+        hazard = bundle(hazards)[index]
         trails = wrap(other[0].s - own[0].s, reference.frame.length) > car.half_length
         headway = where(trails, _HEADWAY * _speed(other), 0.0)
         costs.measure_gaps(own, other, car.half_length + 0.5 * headway, car.half_width, gaps)
@@ -109,7 +164,11 @@ def _meet(
             threat = _threat(reference, own, other, gaps, _WISHED_GAP, _PLAN_HORIZON * ticks)
             cost += min(_CONFLICT_COST * threat, _MOST_CONFLICT)
         if kind == MODELLED:
-            ticks = min((_REFLEX + max(_speed(own) - _speed(other), 0.0) / reference.limits.grip) / TICK + 0.5, ticks)
+            ticks = min(
+                (_REFLEX + max(_speed(own) - _speed(other), 0.0) / reference.limits.grip) / TICK
+                + 0.5,
+                ticks,
+            )
         if kind != PLANNED:
             bundle(hazards)[index] = hazard + _threat(reference, own, other, gaps, margin, ticks)
         bundle(against)[index] = cost
@@ -127,14 +186,23 @@ def _speed(motion: Trajectory) -> Floats:
 
 @kernel(allocates=False, inline=True)
 def _threat(
-    reference: ReferenceLine, own: Trajectory, other: Trajectory, gaps: Any, margin: float, ticks: Floats
+    reference: ReferenceLine,
+    own: Trajectory,
+    other: Trajectory,
+    gaps: Any,
+    margin: float,
+    ticks: Floats,
 ) -> Floats:
-    """0 if the cars stay `margin` apart for so many `ticks`; otherwise more, the deeper and sooner they meet."""
-    # Looking as far for a car that follows would mean giving way to it. One that is drawing alongside is given room.
+    """0 if the cars stay `margin` apart for so many `ticks`; otherwise more, the deeper and sooner
+    they meet.
+    """
+    # Looking as far for a car that follows would mean giving way to it. One that is drawing
+    # alongside is given room.
     lead = wrap(own[0].s - other[0].s, reference.frame.length) - 2.0 * reference.car.half_length
     beside = abs((own[0].y - other[0].y) * other[0].cos - (own[0].x - other[0].x) * other[0].sin)
     follows = lead > where(beside < 2.0 * reference.car.half_width, 0.0, 1.0)
-    ticks, threat = where(follows, min(ticks, SHORT // 2), ticks), 0.0
+    ticks = where(follows, min(ticks, SHORT // 2), ticks)
+    threat = 0.0
     for tick in range(LONG):
         depth = max(margin - gaps[tick], 0.0) + 3.0 * max(-gaps[tick], 0.0)
         threat += where(tick + 1 <= ticks, _URGENCY[tick] * depth, 0.0)

@@ -1,4 +1,6 @@
-"""The `formulazero` driver: it plans ten times a second against a belief about its opponents, and tracks the plan."""
+"""The `formulazero` driver: it plans ten times a second against a belief about its opponents, and
+tracks the plan.
+"""
 
 import math
 import os
@@ -9,7 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from f0_agents.control.tracker import make_tracker
-from f0_agents.formulazero.planning_loop import FAR, ORDERS, PlanningLoop, Settings, obey, steps_per_plan
+from f0_agents.formulazero.planning_loop import (
+    FAR,
+    ORDERS,
+    PlanningLoop,
+    Settings,
+    obey,
+    steps_per_plan,
+)
 from f0_agents.formulazero.population import Population
 from f0_agents.formulazero.warmup import warm_up
 from f0_gym import Observation, Overlay, RaceInfo
@@ -30,10 +39,11 @@ class _BackgroundPlan(NamedTuple):
 class FormulaZero:
     """The paper's online agent. docs/formulazero.md describes each option.
 
-    `robustness` runs from 0 (plan for the mean cost over the drawn prototypes) to 1 (for the worst). If `adaptive`,
-    the belief learns by the rule `update`, "exp3" or "mirror". Each plan draws `samples` goals and `arms` prototypes;
-    with no arms, opponents are only extrapolated. `member` indexes the `population`, and defaults to its best.
-    With `background`, a thread plans while `act` follows the last path; races are then no longer repeatable.
+    `robustness` runs from 0 (plan for the mean cost over the drawn prototypes) to 1 (for the
+    worst). If `adaptive`, the belief learns by the rule `update`, "exp3" or "mirror". Each plan
+    draws `samples` goals and `arms` prototypes; with no arms, opponents are only extrapolated.
+    `member` indexes the `population`, and defaults to its best. With `background`, a thread plans
+    while `act` follows the last path; races are then no longer repeatable.
     """
 
     def __init__(
@@ -50,67 +60,98 @@ class FormulaZero:
         background: bool = False,
     ) -> None:
         if not isinstance(population, Population | str | os.PathLike | None):
-            raise ValueError(f"population must be the path of a population file, not {population!r}")
+            raise ValueError(
+                f"population must be the path of a population file, not {population!r}"
+            )
         self.robustness = check_number("robustness", robustness, 0.0)
         self.adaptive = _check_switch("adaptive", adaptive)
         self.update = check_name("belief update", update, ("exp3", "mirror"))
         self.arms = check_count("arms", arms, 0, 1000)
         self.samples = check_count("samples", samples, 1, 10_000)
-        self.max_speed = None if max_speed is None else check_number("max_speed", max_speed, positive=True)
+        self.max_speed = (
+            None if max_speed is None else check_number("max_speed", max_speed, positive=True)
+        )
         self.background = _check_switch("background", background)
-        self.population = population if isinstance(population, Population) else Population.load(population)
+        self.population = (
+            population if isinstance(population, Population) else Population.load(population)
+        )
         last = len(self.population.members) - 1
-        self.member = self.population.best if member is None else check_count("member", member, 0, last)
+        self.member = (
+            self.population.best if member is None else check_count("member", member, 0, last)
+        )
         self._loop: PlanningLoop | None = None
         self._worker: ThreadPoolExecutor | None = None
         self._pending: Future[_BackgroundPlan] | None = None
         self._overlay: Overlay | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy drives on as this one would. It waits for a plan in the background, and starts its own thread."""
+        """A copy drives on as this one would.
+
+        It waits for a plan in the background, and starts its own thread.
+        """
         if self._pending:
             self._collect(self._pending)
         return vars(self) | {"_worker": None}
 
     def reset(self, race: RaceInfo, seed: int) -> None:
-        members, update = self.population.members, self.update if self.adaptive else None
+        members = self.population.members
+        update = self.update if self.adaptive else None
         prototypes = tuple(members[index] for index in self.population.prototypes)
         settings = Settings(
-            members[self.member], self.samples, prototypes, self.arms, self.robustness, update, self.max_speed
+            members[self.member],
+            self.samples,
+            prototypes,
+            self.arms,
+            self.robustness,
+            update,
+            self.max_speed,
         )
         warm_up(race, settings)
         self._loop = PlanningLoop(race, settings, np.random.default_rng(seed))
-        self._tracker, self._obey = make_tracker(race, self.max_speed), fix_types(obey)
-        self._period, self._steps_per_plan = race.period, steps_per_plan(race.period)
+        self._tracker = make_tracker(race, self.max_speed)
+        self._obey = fix_types(obey)
+        self._period = race.period
+        self._steps_per_plan = steps_per_plan(race.period)
         self._orders = np.zeros(1, ORDERS)
-        self._step, self._begun, self._followed = 0, -self._steps_per_plan, 0
+        self._step = 0
+        self._begun = -self._steps_per_plan
+        self._followed = 0
         self._pending = self._overlay = None
         self._begun_at = 0.0  # s on the clock
 
     def act(self, observation: Observation) -> tuple[float, float]:
         if self._loop is None:
             raise ValueError("call reset(race, seed) before act")
-        step, self._step = self._step, self._step + 1
-        pose, velocity = _triple(observation, "pose"), _triple(observation, "velocity")
+        step = self._step
+        self._step = self._step + 1
+        pose = _triple(observation, "pose")
+        velocity = _triple(observation, "velocity")
         if not math.hypot(*pose.tolist(), *velocity.tolist()) < FAR:
             return 0.0, 0.0  # with no idea where it is, it can only stop
         if self._pending:
-            # A simulation outruns the clock, and must not count that against the plan. A real car never waits here.
+            # A simulation outruns the clock, and must not count that against the plan. A real car
+            # never waits here.
             early = (step - self._begun - 1) * self._period - (time.monotonic() - self._begun_at)
             if wait([self._pending], max(early, 0.0)).done:
                 self._collect(self._pending)
         if step - self._begun >= self._steps_per_plan and not self._pending:
-            elapsed, self._begun = (step - self._begun) * self._period, step
+            elapsed = (step - self._begun) * self._period
+            self._begun = step
             if self.background:
                 self._worker = self._worker or ThreadPoolExecutor(1, "formulazero")
                 self._begun_at = time.monotonic()
                 copied = {name: np.array(values) for name, values in observation.items()}
-                self._pending = self._worker.submit(_plan_in_background, self._loop, copied, elapsed, step)
+                self._pending = self._worker.submit(
+                    _plan_in_background, self._loop, copied, elapsed, step
+                )
             else:
                 self._loop.plan(observation, elapsed, self._orders)
-                self._followed, self._overlay = step, None
+                self._followed = step
+                self._overlay = None
         is_stale = (step - self._followed) * self._period > _STALE + self._period
-        return self._obey(self._tracker, self._orders, pose, velocity, 0.0 if is_stale else math.inf)
+        return self._obey(
+            self._tracker, self._orders, pose, velocity, 0.0 if is_stale else math.inf
+        )
 
     def _collect(self, pending: Future[_BackgroundPlan]) -> None:
         self._pending = None
@@ -119,12 +160,16 @@ class FormulaZero:
     @property
     def beliefs(self) -> Array:
         """For each row of `opponents`, the chance that it is each of `population.prototypes`."""
-        beliefs = [opponent.bandit.belief for opponent in self._loop.opponents] if self._loop else []
+        beliefs = (
+            [opponent.bandit.belief for opponent in self._loop.opponents] if self._loop else []
+        )
         return np.array(beliefs).reshape(len(beliefs), len(self.population.prototypes))
 
     @property
     def losses(self) -> Array:
-        """Like `beliefs`, every prototype's loss at the latest plan; zeros while there is nothing to judge."""
+        """Like `beliefs`, every prototype's loss at the latest plan; zeros while there is nothing
+        to judge.
+        """
         if self._pending:
             self._collect(self._pending)
         losses = np.zeros_like(self.beliefs)
@@ -133,13 +178,17 @@ class FormulaZero:
         return losses
 
     def overlay(self) -> Overlay:
-        """The paths `candidates`, `chosen` and `predicted`, and the bars of the `belief` about the nearest car."""
+        """The paths `candidates`, `chosen` and `predicted`, and the bars of the `belief` about the
+        nearest car.
+        """
         if self._overlay is None and self._loop and not self.background:
             self._overlay = self._loop.overlay()
         return self._overlay or Overlay()
 
 
-def _plan_in_background(loop: PlanningLoop, observation: Observation, elapsed: float, step: int) -> _BackgroundPlan:
+def _plan_in_background(
+    loop: PlanningLoop, observation: Observation, elapsed: float, step: int
+) -> _BackgroundPlan:
     orders = np.zeros(1, ORDERS)
     loop.plan(observation, elapsed, orders)
     return _BackgroundPlan(step, orders, loop.overlay())
@@ -148,7 +197,9 @@ def _plan_in_background(loop: PlanningLoop, observation: Observation, elapsed: f
 def _triple(observation: Observation, name: str) -> Array:
     values = np.array(observation[name], np.float32)
     if values.shape != (3,):
-        raise ValueError(f"an observation's {name} must be three numbers, not {observation[name]!r}")
+        raise ValueError(
+            f"an observation's {name} must be three numbers, not {observation[name]!r}"
+        )
     return values
 
 

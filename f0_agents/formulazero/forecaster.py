@@ -20,11 +20,16 @@ from f0_gym.jit.dispatch import fix_types
 from f0_gym.toolkit import Array
 
 _MOST_MODELLED = 2  # the most opponents for which prototypes plan; any others are extrapolated
-_NEAR, _NEAR_TIME = 4.0, 1.0  # m and s: a car further off along the track than this cannot be met within the horizon
+# m and s: a car further off along the track than this cannot be met within the horizon
+_NEAR = 4.0
+_NEAR_TIME = 1.0
 _RACING = 0.5  # of the line's speed. No prototype foresees that a car slower than this stays so
 _LOSS_RANGE = 4.0  # nats below the likeliest prototype at which a loss reaches 1
-# The step starts at 7.5 times that of Proposition 2 for 150 plans, as a pass cannot wait. It falls, to steady a belief.
-_FIRST_STEP, _LAST_STEP, _STEP_DECAY = 0.9, 0.2, 0.975
+# The step starts at 7.5 times that of Proposition 2 for 150 plans, as a pass cannot wait. It falls,
+# to steady a belief.
+_FIRST_STEP = 0.9
+_LAST_STEP = 0.2
+_STEP_DECAY = 0.975
 _SHARE = 0.002  # of the belief, spread evenly at each plan
 
 
@@ -32,26 +37,42 @@ class Opponent:
     """One other car: what was seen of it, and a belief about which prototype it drives like."""
 
     def __init__(
-        self, reference: ReferenceLine, prototypes: Sequence[Member], arms: int, random: np.random.Generator
+        self,
+        reference: ReferenceLine,
+        prototypes: Sequence[Member],
+        arms: int,
+        random: np.random.Generator,
     ) -> None:
         self.observer = Observer(reference)
-        self.bandit = Exp3(max(len(prototypes), 1), max(arms, 1), step=_FIRST_STEP, share=_SHARE, seed=random)
+        self.bandit = Exp3(
+            max(len(prototypes), 1), max(arms, 1), step=_FIRST_STEP, share=_SHARE, seed=random
+        )
         self._prototypes = prototypes
 
     def losses(self, judged: list[int]) -> list[float] | None:
-        """How far each prototype in `judged` falls short of the likeliest of them, from 0 to 1. None if too early."""
+        """How far each prototype in `judged` falls short of the likeliest of them, from 0 to 1.
+
+        None if too early.
+        """
         recovered = self.observer.recover()
         if recovered is None:
             return None
         context, goal = recovered
-        likelihoods = {index: self._prototypes[index].maf.log_likelihood(goal, context) for index in set(judged)}
+        likelihoods = {
+            index: self._prototypes[index].maf.log_likelihood(goal, context)
+            for index in set(judged)
+        }
         best = max((value for value in likelihoods.values() if math.isfinite(value)), default=0.0)
         shortfalls = [(best - likelihoods[index]) / _LOSS_RANGE for index in judged]
         return [shortfall if 0.0 <= shortfall < 1.0 else 1.0 for shortfall in shortfalls]
 
     def learn(self, drawn: Array | None) -> None:
-        """Update the belief from the losses of the prototypes `drawn`, or with None from those of all."""
-        losses = self.losses(list(range(len(self._prototypes))) if drawn is None else drawn.tolist())
+        """Update the belief from the losses of the prototypes `drawn`, or with None from those of
+        all.
+        """
+        losses = self.losses(
+            list(range(len(self._prototypes))) if drawn is None else drawn.tolist()
+        )
         if losses is None:
             return
         if drawn is None:
@@ -64,7 +85,8 @@ class Opponent:
 class Forecaster:
     """Watches `others` cars. With no `arms` it keeps no beliefs, and only extrapolates.
 
-    Among a forecast's motions, the first is each car's extrapolation in turn, and the prototypes' plans follow.
+    Among a forecast's motions, the first is each car's extrapolation in turn, and the prototypes'
+    plans follow.
     """
 
     def __init__(
@@ -78,23 +100,34 @@ class Forecaster:
     ) -> None:
         self.opponents = [Opponent(reference, prototypes, arms, random) for _ in range(others)]
         self.nearest: Opponent | None = None
-        self._reference, self._prototypes, self._arms, self._random = reference, prototypes, arms, random
-        self._lay_out, self._choose = fix_types(lay_out), fix_types(choose)
+        self._reference = reference
+        self._prototypes = prototypes
+        self._arms = arms
+        self._random = random
+        self._lay_out = fix_types(lay_out)
+        self._choose = fix_types(choose)
         self._goals = fresh_goals(samples)
         self._styles = [style_of(prototype.weights) for prototype in prototypes]
         self._candidates = make_candidates(self._goals if arms else 0)
         rows = others + _MOST_MODELLED * min(arms, len(prototypes))
-        self._motions, self._kinds = np.zeros((rows, LONG), POSE), np.zeros(rows, np.int64)
+        self._motions = np.zeros((rows, LONG), POSE)
+        self._kinds = np.zeros(rows, np.int64)
         self._drawn = np.zeros((others, max(arms, 1)), np.int64)
         self._mirror = Observer(reference)  # of our own car, as they see it
-        self._seen_by_them = Forecast(np.zeros((1, LONG), POSE), np.full(1, EXTRAPOLATED), np.zeros((1, 1), np.int64))
+        self._seen_by_them = Forecast(
+            np.zeros((1, LONG), POSE), np.full(1, EXTRAPOLATED), np.zeros((1, 1), np.int64)
+        )
 
-    def forecast(self, state: PlanningState, cars: Array, elapsed: float, update: str | None) -> Forecast:
-        """Look at the `cars`, whose last row is our own; `update` each belief by that rule; and forecast them.
+    def forecast(
+        self, state: PlanningState, cars: Array, elapsed: float, update: str | None
+    ) -> Forecast:
+        """Look at the `cars`, whose last row is our own; `update` each belief by that rule; and
+        forecast them.
 
         The forecast holds the nearest car, and all that are near enough to matter.
         """
-        reference, seen = self._reference, []
+        reference = self._reference
+        seen = []
         if self._arms and self.opponents:
             self._mirror.see(cars[-1], elapsed, None, self._seen_by_them.motions[0])
         for index, opponent in enumerate(self.opponents):
@@ -107,35 +140,51 @@ class Forecaster:
             if self._arms and update:
                 opponent.learn(drawn if update == "exp3" else None)
             seen.append(
-                (abs(math.remainder(theirs.s - state.s, reference.frame.length)), index, theirs, context, drawn)
+                (
+                    abs(math.remainder(theirs.s - state.s, reference.frame.length)),
+                    index,
+                    theirs,
+                    context,
+                    drawn,
+                )
             )
         seen.sort()
         self.nearest = self.opponents[seen[0][1]] if seen else None
 
         self._kinds.fill(IGNORED)
-        count, self._free = 0, len(self.opponents)
+        count = 0
+        self._free = len(self.opponents)
         for distance, index, theirs, context, drawn in seen:
             is_near = distance < _NEAR + _NEAR_TIME * max(state.speed, theirs.speed)
             if is_near or not count:
-                self._kinds[index], self._drawn[count] = EXTRAPOLATED, index
+                self._kinds[index] = EXTRAPOLATED
+                self._drawn[count] = index
                 if drawn is not None and context is not None and is_near and count < _MOST_MODELLED:
                     self._let_plan(theirs, context, drawn, self._drawn[count])
-                    self._kinds[index] = MODELLED if self.opponents[index].observer.pace > _RACING else EXTRAPOLATED
+                    self._kinds[index] = (
+                        MODELLED if self.opponents[index].observer.pace > _RACING else EXTRAPOLATED
+                    )
                 count += 1
         return Forecast(self._motions, self._kinds, self._drawn[:count])
 
     def _let_plan(self, state: PlanningState, context: Array, drawn: Array, rows: Array) -> None:
-        """Plan from an opponent's `state` once for each prototype `drawn`, and point its `rows` at any safe plan.
+        """Plan from an opponent's `state` once for each prototype `drawn`, and point its `rows` at
+        any safe plan.
 
         The prototypes share the state, the scan, the noise and their view of us.
         """
-        reference, candidates = self._reference, self._candidates
+        reference = self._reference
+        candidates = self._candidates
         noise = self._random.standard_normal((self._goals, FEATURES), np.float32)
         for index in sorted(set(drawn.tolist())):
-            prototype, style, goals = self._prototypes[index], self._styles[index], noise.copy()
+            prototype = self._prototypes[index]
+            style = self._styles[index]
+            goals = noise.copy()
             prototype.iaf.move(goals, context)
             self._lay_out(reference, style, state, goals, NO_PATH, candidates)
-            row, hazard = self._choose(reference, candidates, prototype.weights, self._seen_by_them, 0.0)
+            row, hazard = self._choose(
+                reference, candidates, prototype.weights, self._seen_by_them, 0.0
+            )
             if hazard == 0.0:
                 take_row(candidates.motions, row, self._motions[self._free])
                 self._kinds[self._free] = PLANNED

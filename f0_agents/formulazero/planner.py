@@ -1,4 +1,6 @@
-"""One car's plan: draw goals, join them, and choose, with a cautious second round when none is safe."""
+"""One car's plan: draw goals, join them, and choose, with a cautious second round when none is
+safe.
+"""
 
 from typing import NamedTuple
 
@@ -16,8 +18,11 @@ from f0_gym.toolkit import Array
 
 NO_PATH = np.zeros(0, POINT)
 _KEPT = 2  # goals that are the latest chosen, so that a good move, once found, is carried through
-# The second round's goals are nearer, slower and more varied than the prior's: (mean, spread) of each number.
-_CAUTIOUS = np.array([(-1.5, 1.8), (0.0, 2.4), (0.0, 2.8), (-2.5, 2.4), (0.0, 1.5), (0.0, 1.5)], np.float32).T.copy()
+# The second round's goals are nearer, slower and more varied than the prior's: (mean, spread) of
+# each number.
+_CAUTIOUS = np.array(
+    [(-1.5, 1.8), (0.0, 2.4), (0.0, 2.8), (-2.5, 2.4), (0.0, 1.5), (0.0, 1.5)], np.float32
+).T.copy()
 
 
 class Plan(NamedTuple):
@@ -36,30 +41,57 @@ def fresh_goals(samples: int) -> int:
 class Planner:
     """Plans for one car. A plan's arrays are reused by the next."""
 
-    def __init__(self, reference: ReferenceLine, member: Member, samples: int, robustness: float) -> None:
-        self._reference, self._member, self._robustness = reference, member, robustness
+    def __init__(
+        self, reference: ReferenceLine, member: Member, samples: int, robustness: float
+    ) -> None:
+        self._reference = reference
+        self._member = member
+        self._robustness = robustness
         self._style = style_of(member.weights)
-        self._lay_out, self._choose = fix_types(lay_out), fix_types(choose)
-        self._proposed, self._cautious = make_candidates(samples), make_candidates(samples, braking=True)
-        self._goals, self._fresh = np.zeros((samples, FEATURES), np.float32), fresh_goals(samples)
-        self._path, self._rest, self._has_path = np.zeros(POINTS, POINT), np.zeros(POINTS, POINT), False
+        self._lay_out = fix_types(lay_out)
+        self._choose = fix_types(choose)
+        self._proposed = make_candidates(samples)
+        self._cautious = make_candidates(samples, braking=True)
+        self._goals = np.zeros((samples, FEATURES), np.float32)
+        self._fresh = fresh_goals(samples)
+        self._path = np.zeros(POINTS, POINT)
+        self._rest = np.zeros(POINTS, POINT)
+        self._has_path = False
 
-    def plan(self, state: PlanningState, context: Array, forecast: Forecast, random: np.random.Generator) -> Plan:
-        reference, goals, fresh = self._reference, self._goals, self._fresh
+    def plan(
+        self, state: PlanningState, context: Array, forecast: Forecast, random: np.random.Generator
+    ) -> Plan:
+        reference = self._reference
+        goals = self._goals
+        fresh = self._fresh
         has_rest = self._has_path and trim_path(self._path, state.x, state.y, self._rest)
         previous = self._rest if has_rest else NO_PATH
         self._member.iaf.move(random.standard_normal(dtype=np.float32, out=goals[:fresh]), context)
         self._lay_out(reference, self._style, state, goals, previous, self._proposed)
-        row, hazard = self._choose(reference, self._proposed, self._member.weights, forecast, self._robustness)
-        plan = Plan(self._proposed, row, self._path, hazard, goals[row].copy() if hazard == 0.0 else None)
+        row, hazard = self._choose(
+            reference, self._proposed, self._member.weights, forecast, self._robustness
+        )
+        plan = Plan(
+            self._proposed, row, self._path, hazard, goals[row].copy() if hazard == 0.0 else None
+        )
         if hazard > 0.0:
             cautious = _CAUTIOUS[0] + _CAUTIOUS[1] * random.standard_normal(goals.shape, np.float32)
-            self._lay_out(reference, self._style._replace(berth=0.0), state, cautious, previous, self._cautious)
-            row, hazard = self._choose(reference, self._cautious, self._member.weights, forecast, self._robustness)
+            self._lay_out(
+                reference,
+                self._style._replace(berth=0.0),
+                state,
+                cautious,
+                previous,
+                self._cautious,
+            )
+            row, hazard = self._choose(
+                reference, self._cautious, self._member.weights, forecast, self._robustness
+            )
             if hazard < plan.hazard:
                 plan = Plan(self._cautious, row, self._path, hazard, None)
         elif row < fresh < len(goals):
-            goals[fresh:-1], goals[-1] = goals[fresh + 1 :], plan.goal
+            goals[fresh:-1] = goals[fresh + 1 :]
+            goals[-1] = plan.goal
         self._has_path = plan.row >= 0
         if self._has_path:
             take_row(plan.candidates.paths, plan.row, self._path)

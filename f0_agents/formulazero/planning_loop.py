@@ -25,7 +25,8 @@ PLAN_INTERVAL = 0.1  # s
 _SPLIT = 3  # the tracker reads curvature from its route, which must therefore be finer than a path
 ORDERS = np.dtype(
     [
-        ("route", "f8", (_SPLIT * (POINTS - 1) + 1, 3)),  # x, y and speed, as the tracker takes them
+        # X, y and speed, as the tracker takes them.
+        ("route", "f8", (_SPLIT * (POINTS - 1) + 1, 3)),
         ("follows", "?"),  # if false, the steering and speed below are held
         ("steering", "f8"),
         ("speed", "f8"),
@@ -56,9 +57,13 @@ class PlanningLoop:
     """Plans for one car through one race."""
 
     def __init__(self, race: RaceInfo, settings: Settings, random: np.random.Generator) -> None:
-        self._settings, self._random = settings, random
-        self._reference = reference = load_reference_line(race.track, race.vehicle, settings.max_speed)
-        theirs = load_reference_line(race.track, race.vehicle)  # a limit on our speed does not bind the others
+        self._settings = settings
+        self._random = random
+        self._reference = reference = load_reference_line(
+            race.track, race.vehicle, settings.max_speed
+        )
+        # A limit on our speed does not bind the others.
+        theirs = load_reference_line(race.track, race.vehicle)
         self._observer = Observer(reference)
         self._beams = match_beams(race.lidar)
         self._full_range = race.lidar.max_range if race.lidar else 0.0
@@ -72,38 +77,58 @@ class PlanningLoop:
         self.latest: Plan | None = None
 
     def plan(self, observation: Observation, elapsed: float, orders: Array) -> None:
-        """Write `orders` (ORDERS (1,)), `elapsed` seconds after the last plan. The car's own state must be finite."""
-        reference, cars = self._reference, self.cars
+        """Write `orders` (ORDERS (1,)), `elapsed` seconds after the last plan.
+
+        The car's own state must be finite.
+        """
+        reference = self._reference
+        cars = self.cars
         x, y, yaw = observation["pose"].tolist()
         forward, leftward, yaw_rate = observation["velocity"].tolist()
-        speed, rolling = math.hypot(forward, leftward) * (forward > 0.0), max(forward, 0.5)
+        speed = math.hypot(forward, leftward) * (forward > 0.0)
+        rolling = max(forward, 0.5)
         cars[-1] = x, y, yaw, speed, 1.0
         if self.opponents:
             cars[:-1] = observation["opponents"]
             if not math.hypot(*cars.ravel().tolist()) < FAR:
                 cars[~(np.abs(cars) < FAR).all(axis=1)] = 0.0
         slip = math.atan2(leftward, rolling)
-        state, self.context = self._observer.look_from(cars, len(cars) - 1, slip, yaw_rate / rolling)
+        state, self.context = self._observer.look_from(
+            cars, len(cars) - 1, slip, yaw_rate / rolling
+        )
         if self._beams is not None and "scan" in observation:
-            merge_scan(np.asarray(observation["scan"], np.float32), self._beams, self._full_range, self.context)
+            merge_scan(
+                np.asarray(observation["scan"], np.float32),
+                self._beams,
+                self._full_range,
+                self.context,
+            )
 
         self._forecast = self._forecaster.forecast(state, cars, elapsed, self._settings.update)
         self.latest = plan = self._planner.plan(state, self.context, self._forecast, self._random)
         stuck = True
         if plan.row >= 0:
             last_speed = _write_route(plan.path, orders)
-            stuck = last_speed < min(_STOPPED, 0.1 * reference.limits.top_speed) or plan.hazard > 0.0
+            stuck = (
+                last_speed < min(_STOPPED, 0.1 * reference.limits.top_speed) or plan.hazard > 0.0
+            )
         held = self._recovery.command(state, yaw, cars, stuck, elapsed)
         if held or plan.row < 0:
             orders["follows"] = False
             orders["steering"], orders["speed"] = held or (0.0, 0.0)
 
     def overlay(self) -> Overlay:
-        """The latest plan's paths, and the belief about the nearest opponent. It shares no array with the planner."""
+        """The latest plan's paths, and the belief about the nearest opponent.
+
+        It shares no array with the planner.
+        """
         if self.latest is None:
             return Overlay()
-        candidates, nearest = self.latest.candidates, self._forecaster.nearest
-        paths = {"candidates": _points(candidates.paths).swapaxes(1, 2)[np.isfinite(candidates.hazards)]}
+        candidates = self.latest.candidates
+        nearest = self._forecaster.nearest
+        paths = {
+            "candidates": _points(candidates.paths).swapaxes(1, 2)[np.isfinite(candidates.hazards)]
+        }
         paths["predicted"] = _points(self._forecast.motions)[self._forecast.kinds != IGNORED]
         if self.latest.row >= 0:
             paths["chosen"] = _points(self.latest.path)
@@ -122,8 +147,11 @@ def _write_route(path: Array, orders: Array) -> float:
     route = orders[0].route
     for point in range(len(route)):
         i = min(point // _SPLIT, POINTS - 2)
-        a, b, u = path[i], path[i + 1], point / _SPLIT - i
-        bow = 0.25 * (a.curvature + b.curvature) * u * (1.0 - u) * path[1].along  # of the chord, to its right
+        a = path[i]
+        b = path[i + 1]
+        u = point / _SPLIT - i
+        # of the chord, to its right
+        bow = 0.25 * (a.curvature + b.curvature) * u * (1.0 - u) * path[1].along
         route[point, 0] = a.x + u * (b.x - a.x) + bow * (b.y - a.y)
         route[point, 1] = a.y + u * (b.y - a.y) - bow * (b.x - a.x)
         route[point, 2] = a.speed + u * (b.speed - a.speed)
@@ -133,7 +161,9 @@ def _write_route(path: Array, orders: Array) -> float:
 
 
 @kernel(allocates=False)
-def obey(tracker: Tracker, orders: Array, pose: Array, velocity: Array, speed_cap: float) -> tuple[float, float]:
+def obey(
+    tracker: Tracker, orders: Array, pose: Array, velocity: Array, speed_cap: float
+) -> tuple[float, float]:
     """The steering and speed that carry out `orders` (ORDERS (1,))."""
     given = orders[0]
     if not given.follows:

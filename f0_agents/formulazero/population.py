@@ -13,7 +13,8 @@ from f0_agents.formulazero.flows.flow import Flow
 from f0_agents.formulazero.trajectory.costs import COSTS
 from f0_gym.toolkit import Array, check_count, load_arrays, save_arrays
 
-_KIND, _VERSION = "population", 1
+_KIND = "population"
+_VERSION = 1
 _SHIPPED = Path(__file__).with_name("population.safetensors")
 
 
@@ -23,12 +24,18 @@ class Member:
 
     weights: Array  # (13,) on the simplex, in the order of COSTS
     iaf: Flow = field(default_factory=Flow)
-    maf: Flow = field(default_factory=Flow)  # of the goals that an observer recovers; only a prototype needs one
+    # of the goals that an observer recovers; only a prototype needs one
+    maf: Flow = field(default_factory=Flow)
 
     def __post_init__(self) -> None:
         weights = np.array(self.weights, dtype=float)
-        if weights.shape != (len(COSTS),) or not ((weights >= 0).all() and abs(weights.sum() - 1) < 1e-6):
-            raise ValueError(f"a member needs {len(COSTS)} weights, none negative, that sum to 1, not {self.weights}")
+        if weights.shape != (len(COSTS),) or not (
+            (weights >= 0).all() and abs(weights.sum() - 1) < 1e-6
+        ):
+            raise ValueError(
+                f"a member needs {len(COSTS)} weights, none negative, that sum to 1, "
+                f"not {self.weights}"
+            )
         weights.flags.writeable = False
         object.__setattr__(self, "weights", weights)
 
@@ -41,19 +48,22 @@ class Member:
 
 @dataclass(frozen=True, eq=False)
 class Population:
-    """Members, those of them that model opponents, and the one that races unless another is named."""
+    """Members, those of them that model opponents, and the one that races by default."""
 
     members: Sequence[Member]
     prototypes: Sequence[int]  # indices of members; a belief is over these, in this order
     best: int = 0
-    details: Mapping[str, Any] = field(default_factory=dict)  # JSON: how it was trained, and its results
+    # JSON: how it was trained, and its results.
+    details: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not len(self.members) or not len(self.prototypes):
             raise ValueError("a population needs at least one member and one prototype")
         last = len(self.members) - 1
         object.__setattr__(self, "members", tuple(self.members))
-        object.__setattr__(self, "prototypes", tuple(check_count("prototype", i, 0, last) for i in self.prototypes))
+        object.__setattr__(
+            self, "prototypes", tuple(check_count("prototype", i, 0, last) for i in self.prototypes)
+        )
         object.__setattr__(self, "best", check_count("best", self.best, 0, last))
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -61,13 +71,19 @@ class Population:
         arrays = {"weights": np.array([member.weights for member in self.members])}
         for index, member in enumerate(self.members):
             flows = {"iaf": member.iaf, "maf": member.maf}
-            arrays |= {f"{role}.{index}": flow.parameters for role, flow in flows.items() if not flow.is_identity}
+            arrays |= {
+                f"{role}.{index}": flow.parameters
+                for role, flow in flows.items()
+                if not flow.is_identity
+            }
         details = {"prototypes": self.prototypes, "best": self.best, "details": dict(self.details)}
         save_arrays(path, _KIND, _VERSION, arrays, details)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str] | None = None) -> "Population":
-        """Read a file that `save` wrote, that of a training run's folder, or with no `path` the one in the package."""
+        """Read a file that `save` wrote, that of a training run's folder, or with no `path` the one
+        in the package.
+        """
         if path is None:
             return _default()
         if Path(path).is_dir():
@@ -80,7 +96,9 @@ class Population:
             ]
             return cls(members, details["prototypes"], details["best"], dict(details["details"]))
         except (KeyError, TypeError, ValueError) as error:
-            raise ValueError(f"{path} is a damaged population ({error}); restore it or train it again") from error
+            raise ValueError(
+                f"{path} is a damaged population ({error}); restore it or train it again"
+            ) from error
 
 
 @functools.cache

@@ -1,4 +1,6 @@
-"""A track as the planner sees it: a frame along the raceline, with its speeds and the room to each side."""
+"""A track as the planner sees it: a frame along the raceline, with its speeds and the room to each
+side.
+"""
 
 import math
 import weakref
@@ -23,12 +25,16 @@ from f0_gym.toolkit import (
     speed_limits,
 )
 
-MARK = np.dtype([(name, "f8") for name in ("heading", "curvature", "speed", "ceiling", "right", "left")])
+MARK = np.dtype(
+    [(name, "f8") for name in ("heading", "curvature", "speed", "ceiling", "right", "left")]
+)
 _MAX_ROOM = 2.5  # m to either side
 _ROOM_SLOPE = 0.3  # m of room gained or lost in a metre
 _SIDE_GAP = 0.17  # m between a wall and a car at the edge of the room
-_EXTRA_GRIP = {"linear": 1.15, "saturating": 1.0}  # over the raceline's, as any other line bends more
-_QUICK, _GRIP_PER_DELAY = 0.02, 3.0  # s of delay that cost no grip, and the share that each second more costs
+# over the raceline's, as any other line bends more
+_EXTRA_GRIP = {"linear": 1.15, "saturating": 1.0}
+_QUICK = 0.02  # s of delay that cost no grip
+_GRIP_PER_DELAY = 3.0  # the share that each second more costs
 
 
 class Car(NamedTuple):
@@ -63,12 +69,16 @@ class PlanningState(NamedTuple):
     d: float
 
 
-_REFERENCE_LINES: weakref.WeakKeyDictionary[Track, dict[tuple[VehicleParams, float | None], ReferenceLine]]
+_REFERENCE_LINES: weakref.WeakKeyDictionary[
+    Track, dict[tuple[VehicleParams, float | None], ReferenceLine]
+]
 _REFERENCE_LINES = weakref.WeakKeyDictionary()
 _KEPT = 8  # for each track; randomised vehicles would otherwise pile up
 
 
-def load_reference_line(track: Track, vehicle: VehicleParams, max_speed: float | None = None) -> ReferenceLine:
+def load_reference_line(
+    track: Track, vehicle: VehicleParams, max_speed: float | None = None
+) -> ReferenceLine:
     """The reference for this car, built once."""
     known = _REFERENCE_LINES.setdefault(track, {})
     reference = known.get((vehicle, max_speed))
@@ -84,7 +94,8 @@ def _build(track: Track, vehicle: VehicleParams, max_speed: float | None) -> Ref
     frame = Track(track.grid, line.points).frame
     marks = np.zeros(len(frame.stations), MARK)
     abreast = np.arange(len(marks)) * len(line.points) // len(marks)
-    marks["curvature"], marks["speed"] = line.curvature[abreast], line.speeds[abreast]
+    marks["curvature"] = line.curvature[abreast]
+    marks["speed"] = line.speeds[abreast]
     marks["heading"] = np.arctan2(frame.stations["sin"], frame.stations["cos"])
     _measure_room(frame, track.grid.clearance, vehicle.width / 2 + _SIDE_GAP, marks)
     car = Car(
@@ -96,9 +107,13 @@ def _build(track: Track, vehicle: VehicleParams, max_speed: float | None) -> Ref
     )
     limits = speed_limits(vehicle, max_speed)
     lateness = max(vehicle.steering_delay - _QUICK, 0.0) + 0.5 * vehicle.speed_delay
-    limits = limits._replace(grip=limits.grip * _EXTRA_GRIP[vehicle.tyres] / (1.0 + _GRIP_PER_DELAY * lateness))
+    limits = limits._replace(
+        grip=limits.grip * _EXTRA_GRIP[vehicle.tyres] / (1.0 + _GRIP_PER_DELAY * lateness)
+    )
     _find_ceilings(limits, frame.length / len(marks), marks)
-    return ReferenceLine(frame, marks, track.grid.clearance, make_scanner(track, FLOW_LIDAR), car, limits)
+    return ReferenceLine(
+        frame, marks, track.grid.clearance, make_scanner(track, FLOW_LIDAR), car, limits
+    )
 
 
 @kernel(allocates=False, inline=True)
@@ -123,7 +138,9 @@ def spare_share(grip: float, squared_speed: Floats, bend: Floats) -> Floats:
 @kernel(allocates=False)
 def _find_ceilings(limits: SpeedLimits, spacing: float, marks: Array) -> None:
     """The speeds on the line from which a car can still brake for every bend ahead."""
-    squared, braking = math.inf, min(0.95 * limits.braking, 0.85 * limits.grip)  # the rest is for surprises
+    # the rest is for surprises
+    squared = math.inf
+    braking = min(0.95 * limits.braking, 0.85 * limits.grip)
     for i in range(2 * len(marks), 0, -1):
         mark = marks[i % len(marks)]
         bend = abs(mark.curvature)
@@ -134,7 +151,8 @@ def _find_ceilings(limits: SpeedLimits, spacing: float, marks: Array) -> None:
 
 @kernel(allocates=False)
 def _measure_room(frame: TrackFrame, walls: ClearanceField, needed: float, marks: Array) -> None:
-    count, step = len(marks), 0.025
+    count = len(marks)
+    step = 0.025
     spacing = frame.length / count
     for i in range(count):
         for side in (-1.0, 1.0):
@@ -151,6 +169,7 @@ def _measure_room(frame: TrackFrame, walls: ClearanceField, needed: float, marks
                 marks[i].left = room
     for direction in (1, -1):
         for i in range(2 * count):
-            mark, before = marks[direction * i % count], marks[direction * (i - 1) % count]
+            mark = marks[direction * i % count]
+            before = marks[direction * (i - 1) % count]
             mark.right = min(mark.right, before.right + _ROOM_SLOPE * spacing)
             mark.left = min(mark.left, before.left + _ROOM_SLOPE * spacing)

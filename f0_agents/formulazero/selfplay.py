@@ -1,4 +1,6 @@
-"""Races of a member against itself with no robust step: what a trainer scores members by, and learns flows from."""
+"""Races of a member against itself with no robust step: what a trainer scores members by, and
+learns flows from.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -61,36 +63,58 @@ def self_play(
     pose_noise: float = 0.0,
     yaw_noise: float = 0.0,
 ) -> list[SelfPlay]:
-    """Race each of `members` against itself, on one track or one each, with its own seed, on one core.
+    """Race each of `members` against itself, on one track or one each, with its own seed, on one
+    core.
 
-    A race is given up once its time cannot be within its entry of `limits` (s). `record` names what to keep, among
-    "chosen", "observed" and "trail". `laps` and the options from `substeps` on are the environment's.
-    A result does not depend on the other races, on what is recorded, or on a limit that it meets.
+    A race is given up once its time cannot be within its entry of `limits` (s). `record` names what
+    to keep, among "chosen", "observed" and "trail". `laps` and the options from `substeps` on are
+    the environment's. A result does not depend on the other races, on what is recorded, or on a
+    limit that it meets.
     """
     count = len(members)
     tracks = [tracks] * count if isinstance(tracks, Track | str) else tracks
     limits = [math.inf] * count if limits is None else limits
     if not len(tracks) == len(seeds) == len(limits) == count:
         raise ValueError(
-            f"{count} members need as many tracks, seeds and limits, not {len(tracks)}, {len(seeds)} and {len(limits)}"
+            f"{count} members need as many tracks, seeds and limits, not {len(tracks)}, "
+            f"{len(seeds)} and {len(limits)}"
         )
-    kept = {check_name("record", name, _RECORDS) for name in ([record] if isinstance(record, str) else record)}
-    laps, samples = check_count("laps", laps, 1), check_count("samples", samples, 1)
-    options: dict[str, Any] = {"vehicle": vehicle, "pose_noise": pose_noise, "yaw_noise": yaw_noise, "lidar": None}
+    kept = {
+        check_name("record", name, _RECORDS)
+        for name in ([record] if isinstance(record, str) else record)
+    }
+    laps = check_count("laps", laps, 1)
+    samples = check_count("samples", samples, 1)
+    options: dict[str, Any] = {
+        "vehicle": vehicle,
+        "pose_noise": pose_noise,
+        "yaw_noise": yaw_noise,
+        "lidar": None,
+    }
     options |= {"cars": 2, "laps": laps, "substeps": substeps, "threads": 1}
     results: dict[int, SelfPlay] = {}
     for given in dict.fromkeys(tracks):
         rows = [row for row in range(count) if tracks[row] == given]
-        track, own_seeds = f0_gym.load_track(given), [check_count("seed", seeds[row], 0) for row in rows]
+        track = f0_gym.load_track(given)
+        own_seeds = [check_count("seed", seeds[row], 0) for row in rows]
         par = laps * f0_gym.plan_raceline(track, vehicle).lap_time
-        batch = f0_gym.RaceBatch(len(rows), track=track, max_time=_TIME_OUT[0] + _TIME_OUT[1] * par, **options)
+        batch = f0_gym.RaceBatch(
+            len(rows), track=track, max_time=_TIME_OUT[0] + _TIME_OUT[1] * par, **options
+        )
         observations = batch.reset(seed=own_seeds)
         race = batch.race_info(0, 0)
         cars = [
-            [_Car(race, Settings(members[row], samples), np.random.default_rng([seed, car]), kept) for car in (0, 1)]
+            [
+                _Car(
+                    race, Settings(members[row], samples), np.random.default_rng([seed, car]), kept
+                )
+                for car in (0, 1)
+            ]
             for row, seed in zip(rows, own_seeds, strict=True)
         ]
-        outcomes = _run(batch, observations, cars, np.array([limits[row] for row in rows], float), par)
+        outcomes = _run(
+            batch, observations, cars, np.array([limits[row] for row in rows], float), par
+        )
         results |= zip(rows, outcomes, strict=True)
     return [results[row] for row in range(count)]
 
@@ -98,11 +122,14 @@ def self_play(
 class _Car:
     """A planning loop, and the records kept of it."""
 
-    def __init__(self, race: RaceInfo, settings: Settings, random: np.random.Generator, kept: set[str]) -> None:
+    def __init__(
+        self, race: RaceInfo, settings: Settings, random: np.random.Generator, kept: set[str]
+    ) -> None:
         self.loop = PlanningLoop(race, settings, random)
         self.records: dict[str, list[Any]] = {name: [] for name in _RECORDS}
         self._observer = Observer(load_reference_line(race.track, race.vehicle))
-        self._kept, self._motion = kept, np.zeros(0, POSE)
+        self._kept = kept
+        self._motion = np.zeros(0, POSE)
 
     def note(self, elapsed: float) -> None:
         loop = self.loop
@@ -117,30 +144,51 @@ class _Car:
             self.records["trail"].append((x, y, speed))
 
 
-def _run(batch: Any, observations: Any, cars: list[list[_Car]], limits: Array, par: float) -> list[SelfPlay]:
+def _run(
+    batch: Any, observations: Any, cars: list[list[_Car]], limits: Array, par: float
+) -> list[SelfPlay]:
     race = batch.race_info(0, 0)
-    tracker, steps = make_tracker(race), steps_per_plan(race.period)
-    interval, distance = steps * race.period, race.laps * race.track.length
+    tracker = make_tracker(race)
+    steps = steps_per_plan(race.period)
+    interval = steps * race.period
+    distance = race.laps * race.track.length
     metres, least_times = _least_times(race)
-    orders, actions = np.zeros((len(cars), 2, 1), ORDERS), np.zeros((len(cars), 2, 2))
+    orders = np.zeros((len(cars), 2, 1), ORDERS)
+    actions = np.zeros((len(cars), 2, 2))
     ended = np.zeros((len(cars), 2), bool)
     results: dict[int, SelfPlay] = {}
-    plans, obey_all = 0, fix_types(_obey_all)
+    plans = 0
+    obey_all = fix_types(_obey_all)
     while True:
-        if plans % _JUDGE_EVERY == 0 or any(row not in results for row in ended[:, _BEHIND].nonzero()[0].tolist()):
+        if plans % _JUDGE_EVERY == 0 or any(
+            row not in results for row in ended[:, _BEHIND].nonzero()[0].tolist()
+        ):
             info = batch.info()
-            hopeless = plans * interval + np.interp(info["progress"][:, _BEHIND], metres, least_times) > limits
+            hopeless = (
+                plans * interval + np.interp(info["progress"][:, _BEHIND], metres, least_times)
+                > limits
+            )
             for row in set(np.flatnonzero(ended[:, _BEHIND] | hopeless).tolist()) - results.keys():
-                results[row] = _result(info, row, cars[row], distance, par, gave_up=not ended[row, _BEHIND])
-                ended[row], orders["follows"][row], orders["speed"][row] = True, False, 0.0
+                results[row] = _result(
+                    info, row, cars[row], distance, par, gave_up=not ended[row, _BEHIND]
+                )
+                ended[row] = True
+                orders["follows"][row] = False
+                orders["speed"][row] = 0.0
             if len(results) == len(cars):
                 return [results[row] for row in range(len(cars))]
-        poses, velocities, opponents = observations["pose"], observations["velocity"], observations["opponents"]
+        poses = observations["pose"]
+        velocities = observations["velocity"]
+        opponents = observations["opponents"]
         for row, flags in enumerate(ended.tolist()):
             for car, own in enumerate(cars[row]):
                 if not flags[car]:
                     at = row, car
-                    seen = {"pose": poses[at], "velocity": velocities[at], "opponents": opponents[at]}
+                    seen = {
+                        "pose": poses[at],
+                        "velocity": velocities[at],
+                        "opponents": opponents[at],
+                    }
                     own.loop.plan(seen, interval, orders[at])
                     own.note(interval)
         for _ in range(steps):
@@ -150,11 +198,15 @@ def _run(batch: Any, observations: Any, cars: list[list[_Car]], limits: Array, p
         plans += 1
 
 
-def _result(info: Any, row: int, cars: list[_Car], distance: float, par: float, *, gave_up: bool) -> SelfPlay:
+def _result(
+    info: Any, row: int, cars: list[_Car], distance: float, par: float, *, gave_up: bool
+) -> SelfPlay:
     finished = bool(info["finished"][row, _BEHIND])
     return SelfPlay(
         time=float(info["time"][row, _BEHIND]) if finished else math.inf,
-        progress=1.0 if finished else min(max(float(info["progress"][row, _BEHIND]) / distance, 0.0), 1.0),
+        progress=1.0
+        if finished
+        else min(max(float(info["progress"][row, _BEHIND]) / distance, 0.0), 1.0),
         par=par,
         crashed=bool(info["crash"][row].any()),
         gave_up=gave_up,
@@ -166,10 +218,12 @@ def _result(info: Any, row: int, cars: list[_Car], distance: float, par: float, 
 
 def _least_times(race: RaceInfo) -> tuple[Array, Array]:
     """Metres of progress, and from each a time within which no car can finish."""
-    line, laps = f0_gym.plan_raceline(race.track, race.vehicle), race.laps or 1
+    line = f0_gym.plan_raceline(race.track, race.vehicle)
+    laps = race.laps or 1
     advances = np.diff(line.station_points, append=line.station_points[0]) % len(line.points)
     times = np.tile(advances * line.length / len(line.points) / line.station_speeds, laps)
-    to_go = times[::-1].cumsum()[::-1] / _UNBEATABLE - 0.2  # s of slack, as a short stretch can be cut further
+    # s of slack, as a short stretch can be cut further
+    to_go = times[::-1].cumsum()[::-1] / _UNBEATABLE - 0.2
     return np.linspace(0.0, laps * race.track.length, len(times), endpoint=False), to_go
 
 
@@ -180,8 +234,12 @@ def _pairs(cars: list[_Car], name: str) -> Pairs:
 
 
 @kernel(allocates=False)
-def _obey_all(tracker: Tracker, orders: Array, poses: Array, velocities: Array, actions: Array) -> None:
+def _obey_all(
+    tracker: Tracker, orders: Array, poses: Array, velocities: Array, actions: Array
+) -> None:
     for race in range(actions.shape[0]):
         for car in range(actions.shape[1]):
-            command = obey(tracker, orders[race, car], poses[race, car], velocities[race, car], math.inf)
+            command = obey(
+                tracker, orders[race, car], poses[race, car], velocities[race, car], math.inf
+            )
             actions[race, car, 0], actions[race, car, 1] = command

@@ -14,16 +14,24 @@ _warmed_up: set[tuple[bool, ...]] = set()  # for each warm-up so far, which opti
 
 
 def warm_up(race: RaceInfo, settings: Settings) -> None:
-    """Plan once at the start line, and then facing backward until the car recovers and its belief has learned."""
-    flows = [flow for member in (settings.member, *settings.prototypes) for flow in (member.iaf, member.maf)]
-    needs = (race.lidar is None, bool(settings.arms and settings.update), all(flow.is_identity for flow in flows))
+    """Plan once at the start line, and then facing backward until the car recovers and its belief
+    has learned.
+    """
+    flows = [
+        flow
+        for member in (settings.member, *settings.prototypes)
+        for flow in (member.iaf, member.maf)
+    ]
+    needs = (
+        race.lidar is None,
+        bool(settings.arms and settings.update),
+        all(flow.is_identity for flow in flows),
+    )
     if needs in _warmed_up:
         return
     settings = settings._replace(samples=min(settings.samples, 16))
-    loop, orders = (
-        PlanningLoop(dataclasses.replace(race, cars=2), settings, np.random.default_rng(0)),
-        np.zeros(1, ORDERS),
-    )
+    loop = PlanningLoop(dataclasses.replace(race, cars=2), settings, np.random.default_rng(0))
+    orders = np.zeros(1, ORDERS)
     x, y, heading = place(race.track.frame, 0.0, 0.0)
     observation = {
         "scan": np.ones(1, np.float32),

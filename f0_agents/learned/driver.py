@@ -13,13 +13,16 @@ from f0_gym import Observation, RaceInfo
 from f0_gym.toolkit import Array, check_number
 
 _SHIPPED = Path(__file__).with_name("ppo.safetensors")
-_LINEAR_TYRE_REACH = 2.0  # a policy corners up to this many times harder on linear tyres than saturating ones allow
+# A policy corners up to this many times harder on linear tyres than saturating ones allow.
+_LINEAR_TYRE_REACH = 2.0
 
 
 class PolicyDriver:
-    """Drives by `decide`, from a scaled observation to an action, in any race as it did in its `conditions`.
+    """Drives by `decide`, from a scaled observation to an action, in any race as it did in its
+    `conditions`.
 
-    At a `pace` below 1 the policy is told that the car is that much faster than it is, and its speeds are scaled down.
+    At a `pace` below 1 the policy is told that the car is that much faster than it is, and its
+    speeds are scaled down.
     """
 
     def __init__(
@@ -30,20 +33,27 @@ class PolicyDriver:
         max_speed: float | None,
         pace: float | None,
     ) -> None:
-        self.max_speed = math.inf if max_speed is None else check_number("max_speed", max_speed, positive=True)
+        self.max_speed = (
+            math.inf if max_speed is None else check_number("max_speed", max_speed, positive=True)
+        )
         self.pace = None if pace is None else check_number("pace", pace, high=2.0, positive=True)
-        self._decide, self._conditions = decide, conditions
+        self._decide = decide
+        self._conditions = conditions
 
     def reset(self, race: RaceInfo, seed: int) -> None:
-        conditions, self._resample = self._conditions, None
+        conditions = self._conditions
+        self._resample = None
         if conditions.lidar and "scan" in conditions.scaling.features:
             if race.lidar is None:
-                raise ValueError("this policy drives by LIDAR, and the race has none; drop lidar=None")
+                raise ValueError(
+                    "this policy drives by LIDAR, and the race has none; drop lidar=None"
+                )
             self._resample = Resampler(race.lidar, conditions.lidar)
         self._calls_per_decision = max(int(conditions.period / race.period + 1e-6), 1)
         self._pace = self.pace or _safe_pace(conditions, race)
         self._lock = race.vehicle.max_steering
-        self._calls, self._command = 0, (0.0, 0.0)
+        self._calls = 0
+        self._command = (0.0, 0.0)
 
     def act(self, observation: Observation) -> tuple[float, float]:
         if self._calls % self._calls_per_decision == 0:
@@ -53,7 +63,8 @@ class PolicyDriver:
 
     def _choose(self, observation: Observation) -> tuple[float, float] | None:
         """None when the car is blind, and must stop."""
-        seen, scaling = {**observation, "velocity": observation["velocity"] / self._pace}, self._conditions.scaling
+        seen = {**observation, "velocity": observation["velocity"] / self._pace}
+        scaling = self._conditions.scaling
         if self._resample:
             if (scan := self._resample(observation["scan"])) is None:
                 return None
@@ -61,19 +72,27 @@ class PolicyDriver:
         features = scaling.observe(seen)
         if np.isnan(features).any():
             return None
-        steering, speed = scaling.command(self._decide(features), self._conditions.max_steering).tolist()
+        steering, speed = scaling.command(
+            self._decide(features), self._conditions.max_steering
+        ).tolist()
         return min(max(steering, -self._lock), self._lock), min(speed * self._pace, self.max_speed)
 
 
 class Ppo(PolicyDriver):
-    """Drives from LIDAR and speed alone, by the shipped network or by the exported file `policy`."""
+    """Drives from LIDAR and speed alone, by the shipped network or the exported file `policy`."""
 
     def __init__(
-        self, max_speed: float | None = None, pace: float | None = None, policy: str | os.PathLike[str] | None = None
+        self,
+        max_speed: float | None = None,
+        pace: float | None = None,
+        policy: str | os.PathLike[str] | None = None,
     ) -> None:
         path = _SHIPPED if policy is None else Path(str(policy)).expanduser()
         if path.suffix == ".zip":
-            raise ValueError(f"{path} looks like a Stable-Baselines3 model; convert it with f0_train.rl.export_policy")
+            raise ValueError(
+                f"{path} looks like a Stable-Baselines3 model; "
+                "convert it with f0_train.rl.export_policy"
+            )
         loaded = load_policy(path / "policy.safetensors" if path.is_dir() else path)
         super().__init__(loaded, loaded.conditions, max_speed=max_speed, pace=pace)
 

@@ -34,7 +34,9 @@ class Network:
     def __init__(self, layers: Iterable[Layer]) -> None:
         self.layers = [
             Layer(
-                np.array(weight, np.float32), np.array(bias, np.float32), check_name("activation", name, _ACTIVATIONS)
+                np.array(weight, np.float32),
+                np.array(bias, np.float32),
+                check_name("activation", name, _ACTIVATIONS),
             )
             for weight, bias, name in layers
         ]
@@ -43,10 +45,14 @@ class Network:
         for index, (weight, bias, _) in enumerate(self.layers):
             inputs = self.layers[index - 1].bias.shape if index else weight.shape[-1:]
             if bias.ndim != 1 or weight.ndim != 2 or weight.shape != (*bias.shape, *inputs):
-                raise ValueError(f"layer {index} does not fit: its weight is {weight.shape} and its bias {bias.shape}")
+                raise ValueError(
+                    f"layer {index} does not fit: "
+                    f"its weight is {weight.shape} and its bias {bias.shape}"
+                )
             if not (np.isfinite(weight).all() and np.isfinite(bias).all()):
                 raise ValueError(f"layer {index} holds numbers that are not finite")
-        self.inputs, self.outputs = self.layers[0].weight.shape[1], len(self.layers[-1].bias)
+        self.inputs = self.layers[0].weight.shape[1]
+        self.outputs = len(self.layers[-1].bias)
 
     def __call__(self, inputs: npt.ArrayLike) -> Array:
         values = np.asarray(inputs, np.float32)
@@ -56,19 +62,35 @@ class Network:
 
     @classmethod
     def from_torch(cls, modules: Iterable[Any]) -> "Network":
-        """Copy torch's `Linear` modules and the activations between them, such as a flat `Sequential`."""
+        """Copy torch's `Linear` modules and the activations between them, such as a flat
+        `Sequential`.
+        """
         layers: list[Layer] = []
         for module in modules:
             name = type(module).__name__.lower()
-            is_default = all(getattr(module, key, value) == value for key, value in _TORCH_DEFAULTS.items())
+            is_default = all(
+                getattr(module, key, value) == value for key, value in _TORCH_DEFAULTS.items()
+            )
             if name == "linear":
                 weight = module.weight.detach().cpu().numpy()
-                bias = np.zeros(len(weight)) if module.bias is None else module.bias.detach().cpu().numpy()
+                bias = (
+                    np.zeros(len(weight))
+                    if module.bias is None
+                    else module.bias.detach().cpu().numpy()
+                )
                 layers.append(Layer(weight, bias))
-            elif name in _ACTIVATIONS and is_default and layers and layers[-1].activation == "identity":
+            elif (
+                name in _ACTIVATIONS
+                and is_default
+                and layers
+                and layers[-1].activation == "identity"
+            ):
                 layers[-1] = layers[-1]._replace(activation=name)
             else:
-                raise ValueError(f"{module} cannot run without torch; use Linear layers and {', '.join(_ACTIVATIONS)}")
+                raise ValueError(
+                    f"{module} cannot run without torch; "
+                    f"use Linear layers and {', '.join(_ACTIVATIONS)}"
+                )
         return cls(layers)
 
     @property

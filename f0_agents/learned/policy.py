@@ -10,7 +10,8 @@ from f0_agents.learned.network import Network
 from f0_gym import LidarParams, Scaling
 from f0_gym.toolkit import Array, check_number, load_arrays, save_arrays
 
-_KIND, _VERSION = "policy", 1
+_KIND = "policy"
+_VERSION = 1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,7 +30,9 @@ class TrainingConditions:
         check_number("a policy's period", self.period, positive=True)
         check_number("a policy's delay", self.delay, 0.0)
         check_number("a policy's max_steering", self.max_steering, positive=True)
-        low, high = (check_number("a policy's friction", end, positive=True) for end in self.friction)
+        low, high = (
+            check_number("a policy's friction", end, positive=True) for end in self.friction
+        )
         object.__setattr__(self, "friction", (low, high))
         if self.lidar is None and "scan" in self.scaling.features:
             raise ValueError("a policy that reads a scan needs a LIDAR")
@@ -37,7 +40,10 @@ class TrainingConditions:
     @property
     def inputs(self) -> int:
         """The length of a scaled observation."""
-        return sum(self.lidar.beams if self.lidar and name == "scan" else 1 for name in self.scaling.features)
+        return sum(
+            self.lidar.beams if self.lidar and name == "scan" else 1
+            for name in self.scaling.features
+        )
 
 
 @dataclass(frozen=True)
@@ -46,20 +52,30 @@ class Policy:
 
     conditions: TrainingConditions
     network: Network
-    bounds: Array  # (2, inputs): observations are clipped to these, as an observation normaliser did in training
+    # (2, inputs): observations are clipped to these, as an observation normaliser did in training.
+    bounds: Array
 
     def __post_init__(self) -> None:
-        inputs, network = self.conditions.inputs, self.network
+        inputs = self.conditions.inputs
+        network = self.network
         if (network.inputs, network.outputs, self.bounds.shape) != (inputs, 2, (2, inputs)):
-            raise ValueError(f"the network takes {network.inputs} numbers to {network.outputs}, not {inputs} to 2")
+            raise ValueError(
+                f"the network takes {network.inputs} numbers to {network.outputs}, "
+                f"not {inputs} to 2"
+            )
 
     def __call__(self, observation: Array) -> Array:
         action = self.network(np.minimum(np.maximum(observation, self.bounds[0]), self.bounds[1]))
         return np.minimum(np.maximum(action, -1.0), 1.0)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        details = {"habitat": dataclasses.asdict(self.conditions), "activations": self.network.activations}
-        save_arrays(path, _KIND, _VERSION, {**self.network.to_arrays(), "bounds": self.bounds}, details)
+        details = {
+            "habitat": dataclasses.asdict(self.conditions),
+            "activations": self.network.activations,
+        }
+        save_arrays(
+            path, _KIND, _VERSION, {**self.network.to_arrays(), "bounds": self.bounds}, details
+        )
 
 
 def load_policy(path: str | os.PathLike[str]) -> Policy:
@@ -67,9 +83,14 @@ def load_policy(path: str | os.PathLike[str]) -> Policy:
     arrays, details = load_arrays(path, _KIND, _VERSION)
     try:
         stored = details["habitat"]
-        parts = {"scaling": Scaling(**stored["scaling"]), "lidar": stored["lidar"] and LidarParams(**stored["lidar"])}
+        parts = {
+            "scaling": Scaling(**stored["scaling"]),
+            "lidar": stored["lidar"] and LidarParams(**stored["lidar"]),
+        }
         return Policy(
-            TrainingConditions(**stored | parts), Network.from_arrays(arrays, details["activations"]), arrays["bounds"]
+            TrainingConditions(**stored | parts),
+            Network.from_arrays(arrays, details["activations"]),
+            arrays["bounds"],
         )
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is a damaged policy file ({error}); export it again") from error

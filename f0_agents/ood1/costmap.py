@@ -5,7 +5,15 @@ import math
 import numpy as np
 
 from f0_agents.control.tracker import SPEED, Tracker
-from f0_agents.prediction.routes import LEFT, MAX_OFFSET, RIGHT, Corridor, Root, beside_row, usual_acceleration
+from f0_agents.prediction.routes import (
+    LEFT,
+    MAX_OFFSET,
+    RIGHT,
+    Corridor,
+    Root,
+    beside_row,
+    usual_acceleration,
+)
 from f0_agents.prediction.traffic import AHEAD, SIDE_GAP, forecast_at
 from f0_gym.toolkit import Array, clearance_at, kernel
 
@@ -32,20 +40,30 @@ def map_walls(tracker: Tracker, corridor: Corridor) -> Array:
             beyond = max(rows[row, RIGHT] - offset, offset - rows[row, LEFT], 0.0)
             gap = clearance_at(corridor.clearance, x, y) - tracker.width / 2
             # A car may have to start beyond the corridor's edge, so the cost shows the way back in.
-            wall = WALL_COST * (min(beyond, 0.3) ** 2 + beyond * min(max(1.0 - gap / 0.15, 0.0), 2.0))
+            wall = WALL_COST * (
+                min(beyond, 0.3) ** 2 + beyond * min(max(1.0 - gap / 0.15, 0.0), 2.0)
+            )
             costs[row, column] = _ASTRAY_COST * abs(offset) + wall
     return costs
 
 
 @kernel(allocates=False)
 def map_ahead(
-    tracker: Tracker, corridor: Corridor, walls: Array, root: Root, speed: float, forecasts: Array, costs: Array
+    tracker: Tracker,
+    corridor: Corridor,
+    walls: Array,
+    root: Root,
+    speed: float,
+    forecasts: Array,
+    costs: Array,
 ) -> None:
-    """Fill `costs` for the rows from `root` on: the walls, and each forecast inflated and weighted to its near end.
+    """Fill `costs` for the rows from `root` on: the walls, and each forecast inflated and weighted
+    to its near end.
 
     A row pays for a car to the extent that both would be there at the same time.
     """
-    rows, time = corridor.rows, 0.0
+    rows = corridor.rows
+    time = 0.0
     for i in range(len(costs)):
         row = (root.row + i) % len(rows)
         for column in range(COLUMNS):
@@ -55,14 +73,16 @@ def map_ahead(
                 continue  # it is for the car behind to keep clear
             ahead, aside = forecast_at(forecasts[other], time)
             apart = abs(ahead - i * corridor.spacing) - tracker.length - 0.3 - 0.3 * time
-            # Pulling out early keeps the car from having to brake, so the cost reaches further back than forward.
+            # Pulling out early keeps the car from having to brake, so the cost reaches further back
+            # than forward.
             closeness = min(1.0 - apart / (1.5 if ahead > i * corridor.spacing else 0.5), 1.0)
             if closeness > 0.0:
                 weight = _CAR_COST * closeness / (1.0 + time / _HALF_WEIGHT_TIME)
                 _inflate(costs[i], aside, tracker.width + SIDE_GAP + _BERTH, weight)
         reached = math.sqrt(speed * speed + 2.0 * usual_acceleration(tracker) * corridor.spacing)
         reached = min(reached, _PASSING_PACE * rows[row, SPEED])
-        time, speed = time + 2.0 * corridor.spacing / (speed + reached), reached
+        time = time + 2.0 * corridor.spacing / (speed + reached)
+        speed = reached
 
 
 @kernel(allocates=False, inline=True)

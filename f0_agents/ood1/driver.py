@@ -21,20 +21,32 @@ from f0_agents.prediction.routes import (
     lay_corridor,
     route_speed,
 )
-from f0_agents.prediction.traffic import AHEAD, ASIDE, FORECAST_STEPS, Rival, extrapolate, give_way, sight_rival
+from f0_agents.prediction.traffic import (
+    AHEAD,
+    ASIDE,
+    FORECAST_STEPS,
+    Rival,
+    extrapolate,
+    give_way,
+    sight_rival,
+)
 from f0_gym import Observation, Overlay, RaceInfo
 from f0_gym.toolkit import Array, check_count, check_number, kernel, wrap
 
 PLAN_PERIOD = 0.1  # s
 _PREDICTED = 2  # the nearest cars get the MPC; the rest are extrapolated
-_BEHIND, _BEYOND = 3.0, 16.0  # m; a car further behind is ignored, and one further ahead only extrapolated
+# m; a car further behind is ignored, and one further ahead only extrapolated
+_BEHIND = 3.0
+_BEYOND = 16.0
 
 
 class Ood1:
-    """Plans ten times a second with `samples` samples of RRT*, and drives at most `max_speed` m/s."""
+    """Plans ten times a second with `samples` samples of RRT*, and keeps under `max_speed` m/s."""
 
     def __init__(self, max_speed: float | None = None, samples: int = 120) -> None:
-        self.max_speed = None if max_speed is None else check_number("max_speed", max_speed, positive=True)
+        self.max_speed = (
+            None if max_speed is None else check_number("max_speed", max_speed, positive=True)
+        )
         self.samples = check_count("samples", samples, 1, 5000)
 
     def reset(self, race: RaceInfo, seed: int) -> None:
@@ -43,11 +55,13 @@ class Ood1:
         self._predictor = Predictor(race.vehicle, self._tracker, self._corridor)
         self._walls = map_walls(self._tracker, self._corridor)
         self._tree = np.zeros(self.samples + 4 * ROUTE_ROWS // SEED_STRIDE, NODE)
-        self._steps, self._steps_per_plan = 0, max(round(PLAN_PERIOD / race.period), 1)
+        self._steps = 0
+        self._steps_per_plan = max(round(PLAN_PERIOD / race.period), 1)
         self._plan_period = self._steps_per_plan * race.period
         self._forget(seed)
         if race.cars > 1:
-            # A warm-up, so that the solver is not loaded in mid-race, when the first car comes near.
+            # A warm-up, so that the solver is not loaded in mid-race, when the first car comes
+            # near.
             own, other = self._corridor.rows[np.ix_([0, 10], [X, Y, HEADING])].astype(np.float32)
             opponents = np.array([[*other, 1.0, 1.0]], np.float32)
             self._plan({"pose": own, "velocity": np.zeros(3, np.float32), "opponents": opponents})
@@ -57,45 +71,74 @@ class Ood1:
         if self._steps % self._steps_per_plan == 0:
             self._plan(observation)
         self._steps += 1
-        return follow_route(self._tracker, self._route, self._speed_cap, observation["pose"], observation["velocity"])
+        return follow_route(
+            self._tracker,
+            self._route,
+            self._speed_cap,
+            observation["pose"],
+            observation["velocity"],
+        )
 
     def overlay(self) -> Overlay:
         if not self._tree_size:
             return Overlay()
-        nodes, root = self._tree[: self._tree_size], self._root
+        nodes = self._tree[: self._tree_size]
+        root = self._root
         points = corridor_points(self._corridor, root.row + nodes["row"], nodes["offset"])
-        ahead, aside = self._forecasts[..., AHEAD], self._forecasts[..., ASIDE]
+        ahead = self._forecasts[..., AHEAD]
+        aside = self._forecasts[..., ASIDE]
         paths = {
             "tree": np.stack([points[nodes["parent"][1:]], points[1:]], axis=1),
-            "prediction": corridor_points(self._corridor, root.at + ahead / self._corridor.spacing, aside),
+            "prediction": corridor_points(
+                self._corridor, root.at + ahead / self._corridor.spacing, aside
+            ),
             "plan": self._route[:, :2].copy(),
         }
         return Overlay(paths={name: path for name, path in paths.items() if len(path)})
 
     def _forget(self, seed: int) -> None:
         self._rng = np.random.default_rng(seed)
-        self._route, self._speed_cap = blank_route(), math.inf
-        self._root, self._tree_size = Root(0, 0.0, 0.0, 0.0), 0
+        self._route = blank_route()
+        self._speed_cap = math.inf
+        self._root = Root(0, 0.0, 0.0, 0.0)
+        self._tree_size = 0
         self._forecasts = np.zeros((0, FORECAST_STEPS + 1, 2))
         self._last_yaws: Array | None = None
 
     def _plan(self, observation: Observation) -> None:
-        tracker, corridor, opponents = self._tracker, self._corridor, read_opponents(observation)
+        tracker = self._tracker
+        corridor = self._corridor
+        opponents = read_opponents(observation)
         motion = read_motion(observation["pose"], observation["velocity"])
         self._root = find_root(corridor, self._route, motion)
         self._forecasts, extrapolated = self._predict(opponents)
-        draws, speed = self._rng.random((self.samples, DRAWS)), max(motion.forward, 0.0)
+        draws = self._rng.random((self.samples, DRAWS))
+        speed = max(motion.forward, 0.0)
         self._tree_size = _search(
-            tracker, corridor, self._walls, self._root, speed, self._forecasts, draws, self._tree, self._route
+            tracker,
+            corridor,
+            self._walls,
+            self._root,
+            speed,
+            self._forecasts,
+            draws,
+            self._tree,
+            self._route,
         )
         self._speed_cap = route_speed(tracker, corridor, self._route)
-        for forecast in (*self._forecasts, *extrapolated):  # it also brakes for a car that does not race as predicted
-            self._speed_cap = min(self._speed_cap, give_way(tracker, corridor.spacing, self._route, speed, forecast))
+        # It also brakes for a car that does not race as predicted.
+        for forecast in (*self._forecasts, *extrapolated):
+            self._speed_cap = min(
+                self._speed_cap, give_way(tracker, corridor.spacing, self._route, speed, forecast)
+            )
 
     def _predict(self, opponents: Array) -> tuple[Array, Array]:
-        """The best forecast of each car that matters, the nearest first, and each one's plain extrapolation."""
+        """The best forecast of each car that matters, the nearest first, and each one's plain
+        extrapolation.
+        """
         yaws = opponents[:, 2].astype(float)
-        turns, self._last_yaws = yaws - (yaws if self._last_yaws is None else self._last_yaws), yaws
+        turns = yaws - (yaws if self._last_yaws is None else self._last_yaws)
+        self._last_yaws = yaws
         rivals: list[tuple[Rival, float]] = []
         for opponent, turn in zip(opponents, turns, strict=True):
             if opponent[4] > 0.5:

@@ -1,12 +1,12 @@
 """Predict another car by solving the model-predictive control problem that it faces.
 
-The model is CommonRoad's kinematic single track in the corridor's frame, linearised about a run along the raceline
-at the car's own pace, with curvature κ, speed v̄ and steering δ̄:
+The model is CommonRoad's kinematic single track in the corridor's frame, linearised about a run
+along the raceline at the car's own pace, with curvature κ, speed v̄ and steering δ̄:
 
-    s' = v + v̄κd      d' = v̄e      e' = v̄(δ - δ̄) / (L cos² δ̄) - v̄κ²d      δ' = u₁      v' = u₂
+s' = v + v̄κd      d' = v̄e      e' = v̄(δ - δ̄) / (L cos² δ̄) - v̄κ²d      δ' = u₁      v' = u₂
 
-The cost is the path's length, ∫ (e²/2 - κd) ds, the inputs' power, and the distance from the car's habits: its pace,
-and a slow return to the raceline.
+The cost is the path's length, ∫ (e²/2 - κd) ds, the inputs' power, and the distance from the car's
+habits: its pace, and a slow return to the raceline.
 """
 
 import math
@@ -20,20 +20,27 @@ from f0_agents.prediction.traffic import FORECAST_STEP, FORECAST_STEPS, Rival
 from f0_gym import VehicleParams
 from f0_gym.toolkit import Array, kernel
 
-S, D, COURSE, STEERING, VELOCITY, STEERING_RATE, ACCELERATION = range(7)  # the variables of each step
-_STATES, _WIDTH = 5, 7
+# The variables of each step.
+S, D, COURSE, STEERING, VELOCITY, STEERING_RATE, ACCELERATION = range(7)
+_STATES = 5
+_WIDTH = 7
 _VARIABLES = _WIDTH * (FORECAST_STEPS + 1)
 _EQUATIONS = _STATES * FORECAST_STEPS
-_WEIGHTS = np.array([0.0, 2.0, 1.0, 0.0, 2.0, 0.5, 0.02])  # of half the square of each variable's error
+# of half the square of each variable's error
+_WEIGHTS = np.array([0.0, 2.0, 1.0, 0.0, 2.0, 0.5, 0.02])
 _RETURN_TIME = 1.5  # s
 _WALL_SLACK = 0.2  # m; another driver may run closer to the walls than ours
 
 
 class Predictor:
-    """The quadratic programme for one kind of car. Each solve starts afresh, so a copy gives the same answers."""
+    """The quadratic programme for one kind of car.
+
+    Each solve starts afresh, so a copy gives the same answers.
+    """
 
     def __init__(self, vehicle: VehicleParams, tracker: Tracker, corridor: Corridor) -> None:
-        self._tracker, self._corridor = tracker, corridor
+        self._tracker = tracker
+        self._corridor = corridor
         steering = [vehicle.max_steering, vehicle.max_speed, vehicle.max_steering_rate]
         self._most = np.array([np.inf, np.inf, 1.5, *steering, vehicle.max_acceleration])
         self._least = -self._most
@@ -49,15 +56,29 @@ class Predictor:
         return {**vars(self), "_solver": None}  # OSQP cannot be pickled
 
     def predict(self, rival: Rival, yaw_rate: float) -> Array | None:
-        """The car's states and inputs (FORECAST_STEPS + 1, 7), or None if it cannot stay on the track."""
+        """The car's states and inputs (FORECAST_STEPS + 1, 7), or None if it cannot stay on the
+        track.
+        """
         steps = FORECAST_STEPS + 1
-        low, high, linear = np.tile(self._least, (steps, 1)), np.tile(self._most, (steps, 1)), np.zeros((steps, _WIDTH))
+        low = np.tile(self._least, (steps, 1))
+        high = np.tile(self._most, (steps, 1))
+        linear = np.zeros((steps, _WIDTH))
         constants = np.zeros((FORECAST_STEPS, _STATES))
-        _linearise(self._tracker, self._corridor, rival, yaw_rate, self._matrix, constants, (low, high, linear))
+        _linearise(
+            self._tracker,
+            self._corridor,
+            rival,
+            yaw_rate,
+            self._matrix,
+            constants,
+            (low, high, linear),
+        )
         if self._solver is None:
             self._solver = self._set_up()
         low, high = np.append(constants, low), np.append(constants, high)
-        self._solver.update(Ax=self._matrix[self._rows, self._columns], q=linear.ravel(), l=low, u=high)
+        self._solver.update(
+            Ax=self._matrix[self._rows, self._columns], q=linear.ravel(), l=low, u=high
+        )
         result = self._solver.solve(raise_error=False)
         return result.x.reshape(steps, _WIDTH) if result.info.status.startswith("solved") else None
 
@@ -65,11 +86,21 @@ class Predictor:
         import osqp
         from scipy import sparse
 
-        solver, bounds = osqp.OSQP(algebra="builtin"), np.zeros(len(self._matrix))
+        solver = osqp.OSQP(algebra="builtin")
+        bounds = np.zeros(len(self._matrix))
         cost = sparse.diags(np.tile(_WEIGHTS, FORECAST_STEPS + 1), format="csc")
-        pattern = sparse.csc_matrix((np.ones(len(self._rows)), (self._rows, self._columns)), self._matrix.shape)
-        # Scaling, an adaptive step and warm starts would each carry state from one solve to the next.
-        settings = {"scaling": 0, "adaptive_rho": False, "warm_starting": False, "rho": 0.5, "max_iter": 400}
+        pattern = sparse.csc_matrix(
+            (np.ones(len(self._rows)), (self._rows, self._columns)), self._matrix.shape
+        )
+        # Scaling, an adaptive step and warm starts would each carry state from one solve to the
+        # next.
+        settings = {
+            "scaling": 0,
+            "adaptive_rho": False,
+            "warm_starting": False,
+            "rho": 0.5,
+            "max_iter": 400,
+        }
         solver.setup(cost, np.zeros(_VARIABLES), pattern, bounds, bounds, verbose=False, **settings)
         return solver
 
@@ -84,14 +115,17 @@ def _linearise(
     constants: Array,
     per_variable: tuple[Array, Array, Array],
 ) -> None:
-    """Write the dynamics into `matrix` and `constants`, and each variable's bounds and linear cost."""
+    """Write the dynamics into `matrix` and `constants`, and each variable's bounds and cost."""
     low, high, linear = per_variable
-    rows, wheelbase, at = corridor.rows, tracker.to_front + tracker.to_rear, rival.at
+    rows = corridor.rows
+    wheelbase = tracker.to_front + tracker.to_rear
+    at = rival.at
     speed = min(max(rival.speed, 0.0), high[0, VELOCITY])
     pace = speed / rows[int(at), SPEED]
     for step in range(FORECAST_STEPS + 1):
         row = int(at) % len(rows)
-        usual_speed, usual_offset = pace * rows[row, SPEED], rival.offset
+        usual_speed = pace * rows[row, SPEED]
+        usual_offset = rival.offset
         usual_offset *= math.exp(-step * FORECAST_STEP * min(speed, 1.0) / _RETURN_TIME)
         travel = FORECAST_STEP * usual_speed
         bend = rows[int(at + 0.5 * travel / corridor.spacing) % len(rows), BEND]
@@ -114,11 +148,17 @@ def _linearise(
 @kernel(allocates=False)
 def _write_dynamics(matrix: Array, step: int, speed: float, bend: float, turning: float) -> None:
     """One step's equations by the trapezoidal rule: x⁺ - x - h·A(x + x⁺)/2 - h·Bu."""
-    equations, now, half = matrix[_STATES * step :], _WIDTH * step, FORECAST_STEP / 2
+    equations = matrix[_STATES * step :]
+    now = _WIDTH * step
+    half = FORECAST_STEP / 2
     for end, sign in ((now, -1.0), (now + _WIDTH, 1.0)):
         for state in range(_STATES):
             equations[state, end + state] = sign
-        equations[S, end + VELOCITY], equations[S, end + D] = -half, -half * speed * bend
+        equations[S, end + VELOCITY] = -half
+        equations[S, end + D] = -half * speed * bend
         equations[D, end + COURSE] = -half * speed
-        equations[COURSE, end + STEERING], equations[COURSE, end + D] = -half * turning, half * speed * bend**2
-    equations[STEERING, now + STEERING_RATE] = equations[VELOCITY, now + ACCELERATION] = -FORECAST_STEP
+        equations[COURSE, end + STEERING] = -half * turning
+        equations[COURSE, end + D] = half * speed * bend**2
+    equations[STEERING, now + STEERING_RATE] = equations[
+        VELOCITY, now + ACCELERATION
+    ] = -FORECAST_STEP

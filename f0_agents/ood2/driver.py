@@ -18,9 +18,11 @@ _BEAM_TOLERANCE = 0.03  # rad between a beam that the network expects and the LI
 
 
 class Ood2:
-    """Drives at most `max_speed` m/s in the lanes that the network in the file or folder `policy` picks.
+    """Drives at most `max_speed` m/s in the lanes that the network in the file or folder `policy`
+    picks.
 
-    `lane` takes the network's place, behind the same filter: "random", or a fixed lane from 0 (right) to 4.
+    `lane` takes the network's place, behind the same filter: "random", or a fixed lane from 0
+    (right) to 4.
     """
 
     def __init__(
@@ -29,36 +31,57 @@ class Ood2:
         policy: str | os.PathLike[str] | None = None,
         lane: int | str | None = None,
     ) -> None:
-        self.max_speed = None if max_speed is None else check_number("max_speed", max_speed, positive=True)
+        self.max_speed = (
+            None if max_speed is None else check_number("max_speed", max_speed, positive=True)
+        )
         if isinstance(lane, bool) or lane not in (None, "random", *range(LANES)):
-            raise ValueError(f"lane must be 'random' or a whole number from 0 (right) to {LANES - 1}, not {lane!r}")
+            raise ValueError(
+                f"lane must be 'random' or a whole number from 0 (right) to {LANES - 1}, "
+                f"not {lane!r}"
+            )
         if lane is not None and policy is not None:
             raise ValueError("lane takes the place of the policy; give one or the other")
         self.lane = lane
-        self._network = load_policy(SHIPPED_POLICY if policy is None else str(policy)) if lane is None else None
+        self._network = (
+            load_policy(SHIPPED_POLICY if policy is None else str(policy)) if lane is None else None
+        )
 
     def reset(self, race: RaceInfo, seed: int) -> None:
         self._lanes: Lanes = lay_lanes(race, self.max_speed)
         self._beams = _match_beams(race.lidar)
         self._rng = np.random.default_rng(seed)
-        self._route, self._lane_choice = blank_route(), np.full(1, -1, LANE_CHOICE)
+        self._route = blank_route()
+        self._lane_choice = np.full(1, -1, LANE_CHOICE)
         self._values = np.zeros(LANES, np.float32)
-        self._steps, self._steps_per_filter = 0, max(round(FILTER_PERIOD / race.period), 1)
+        self._steps = 0
+        self._steps_per_filter = max(round(FILTER_PERIOD / race.period), 1)
 
     def act(self, observation: Observation) -> tuple[float, float]:
-        pose, velocity = observation["pose"], observation["velocity"]
+        pose = observation["pose"]
+        velocity = observation["velocity"]
         if self._steps % self._steps_per_filter == 0:
             if self._steps % (FILTERS_PER_PICK * self._steps_per_filter) == 0:
                 self._values = self._value_lanes(observation)
-            pick, lane_choice = int(self._values.argmax()), self._lane_choice[0]
-            steer_for(self._lanes, lane_choice, self._route, pick, True, pose, velocity, read_opponents(observation))
+            pick = int(self._values.argmax())
+            lane_choice = self._lane_choice[0]
+            steer_for(
+                self._lanes,
+                lane_choice,
+                self._route,
+                pick,
+                True,
+                pose,
+                velocity,
+                read_opponents(observation),
+            )
             self._speed_cap = float(lane_choice["speed_cap"])
         self._steps += 1
         return follow_route(self._lanes.tracker, self._route, self._speed_cap, pose, velocity)
 
     def overlay(self) -> Overlay:
         """The lanes, the route, and how much the network favours each lane, from right to left."""
-        corridor, offsets = self._lanes.corridor, self._lanes.offsets
+        corridor = self._lanes.corridor
+        offsets = self._lanes.offsets
         paths = {"lanes": corridor_points(corridor, np.arange(offsets.shape[1]), offsets)}
         if self._steps:
             paths["plan"] = self._route[:, :2].copy()
@@ -67,9 +90,13 @@ class Ood2:
 
     def _value_lanes(self, observation: Observation) -> Array:
         if self._network is None:
-            return np.eye(LANES)[self._rng.integers(LANES) if self.lane == "random" else int(self.lane or 0)]
-        pose, opponents = observation["pose"], read_opponents(observation)
-        ranges, state = np.empty(SIGHT.beams, np.float32), np.empty(STATE_SIZE, np.float32)
+            return np.eye(LANES)[
+                self._rng.integers(LANES) if self.lane == "random" else int(self.lane or 0)
+            ]
+        pose = observation["pose"]
+        opponents = read_opponents(observation)
+        ranges = np.empty(SIGHT.beams, np.float32)
+        state = np.empty(STATE_SIZE, np.float32)
         if self._beams is None:
             scan_from_map(self._lanes, pose, opponents, ranges)
         else:

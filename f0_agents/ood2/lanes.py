@@ -1,6 +1,7 @@
 """Lanes laid over any track, and the route that joins one.
 
-The middle lane is the raceline. The others run beside it wherever there is room, and close in on it where not.
+The middle lane is the raceline. The others run beside it wherever there is room, and close in on it
+where not.
 """
 
 import functools
@@ -45,7 +46,8 @@ class Lanes(NamedTuple):
 
 
 def lay_lanes(race: RaceInfo, max_speed: float | None = None) -> Lanes:
-    corridor, offsets = lay_corridor(race.track, race.vehicle, max_speed), _lay_offsets(race.track, race.vehicle)
+    corridor = lay_corridor(race.track, race.vehicle, max_speed)
+    offsets = _lay_offsets(race.track, race.vehicle)
     return Lanes(make_tracker(race, max_speed), corridor, offsets, make_scanner(race.track, SIGHT))
 
 
@@ -54,12 +56,19 @@ def _lay_offsets(track: Track, vehicle: VehicleParams) -> Array:
     from scipy import ndimage
 
     corridor = lay_corridor(track, vehicle, None)
-    rows, steps = corridor.rows, np.arange(LANES)[:, None] - RACELINE
-    room = np.minimum(np.where(steps < 0, -rows[:, RIGHT], rows[:, LEFT]), abs(steps) * (vehicle.width + _LANE_GAP))
+    rows = corridor.rows
+    steps = np.arange(LANES)[:, None] - RACELINE
+    room = np.minimum(
+        np.where(steps < 0, -rows[:, RIGHT], rows[:, LEFT]),
+        abs(steps) * (vehicle.width + _LANE_GAP),
+    )
     ramp = _STEEPEST * corridor.spacing * np.abs(np.arange(-30, 31))[None]
-    room = ndimage.grey_erosion(room, structure=-ramp, mode="wrap")  # so that lanes close in early for an obstacle
+    # so that lanes close in early for an obstacle
+    room = ndimage.grey_erosion(room, structure=-ramp, mode="wrap")
     # Blurring what was first eroded by the blur's reach can never end outside the room.
-    room = ndimage.gaussian_filter1d(ndimage.minimum_filter1d(room, 5, mode="wrap"), 1.5, radius=2, mode="wrap")
+    room = ndimage.gaussian_filter1d(
+        ndimage.minimum_filter1d(room, 5, mode="wrap"), 1.5, radius=2, mode="wrap"
+    )
     offsets = room
     for _ in range(4):
         offsets = np.minimum(ndimage.gaussian_filter1d(offsets, 3.0, mode="wrap"), room + 0.03)
@@ -68,9 +77,18 @@ def _lay_offsets(track: Track, vehicle: VehicleParams) -> Array:
 
 @kernel
 def join_lane(lanes: Lanes, root: Root, speed: float, lane: int, begun: int, route: Array) -> int:
-    """Fill `route` with a cubic blend into a lane, and return its rows. One under way has `begun` rows left."""
-    tracker, corridor, offsets, spacing = lanes.tracker, lanes.corridor, lanes.offsets[lane], lanes.corridor.spacing
-    error, slope_error = root.offset - offsets[root.row], root.slope - _slope(offsets, root.row, spacing)
+    """Fill `route` with a cubic blend into a lane, and return its rows.
+
+    One under way has `begun` rows left.
+    """
+    tracker, corridor, offsets, spacing = (
+        lanes.tracker,
+        lanes.corridor,
+        lanes.offsets[lane],
+        lanes.corridor.spacing,
+    )
+    error = root.offset - offsets[root.row]
+    slope_error = root.slope - _slope(offsets, root.row, spacing)
     joining_speed = max(speed, min(corridor.rows[root.row, SPEED], speed + 1.5))
     bend = min(_JOIN_GRIP * tracker.grip / joining_speed**2, _JOIN_BEND)
     # The length L at which the cubic's first curvature, 6·error/L² + 4·slope/L, is `bend`.
@@ -82,9 +100,12 @@ def join_lane(lanes: Lanes, root: Root, speed: float, lane: int, begun: int, rou
         span = max(int(span * 0.6), _SHORTEST_JOIN) if attempt else span
         square, cube = hermite(error, slope_error, 0.0, 0.0, span * spacing)
         for i in range(len(route)):
-            row, s = (root.row + i) % len(offsets), min(i, span) * spacing
+            row = (root.row + i) % len(offsets)
+            s = min(i, span) * spacing
             route[i, OFFSET] = offsets[row] + error + s * (slope_error + s * (square + s * cube))
-            route[i, SLOPE] = _slope(offsets, row, spacing) + slope_error + s * (2.0 * square + 3.0 * s * cube)
+            route[i, SLOPE] = (
+                _slope(offsets, row, spacing) + slope_error + s * (2.0 * square + 3.0 * s * cube)
+            )
         finish_route(tracker, corridor, root, speed, route)
         if meet_wall(tracker, corridor, route) >= span:
             break

@@ -12,12 +12,21 @@ from f0_gym.toolkit import load_arrays, save_arrays
 
 POLICY_FILE = "policy.safetensors"
 SHIPPED_POLICY = Path(__file__).with_name(POLICY_FILE)
-_KIND, _VERSION = "ood2 policy", 1
+_KIND = "ood2 policy"
+_VERSION = 1
 
 
-def save_policy(path: str | os.PathLike[str], network: Network, training: Mapping[str, Any]) -> None:
+def save_policy(
+    path: str | os.PathLike[str], network: Network, training: Mapping[str, Any]
+) -> None:
     """`training` records how the network was made."""
-    save_arrays(path, _KIND, _VERSION, network.to_arrays(), {"activations": network.activations, "training": training})
+    save_arrays(
+        path,
+        _KIND,
+        _VERSION,
+        network.to_arrays(),
+        {"activations": network.activations, "training": training},
+    )
 
 
 def load_policy(path: str | os.PathLike[str]) -> Network:
@@ -27,7 +36,12 @@ def load_policy(path: str | os.PathLike[str]) -> Network:
     try:
         network = Network.from_arrays(arrays, details.get("activations", ()))
         if (network.inputs, network.outputs) != (STATE_SIZE, LANES):
-            raise ValueError(f"it maps {network.inputs} numbers to {network.outputs}, not {STATE_SIZE} to {LANES}")
+            raise ValueError(
+                f"it maps {network.inputs} numbers to {network.outputs}, "
+                f"not {STATE_SIZE} to {LANES}"
+            )
     except (TypeError, ValueError) as error:
-        raise ValueError(f"{path} is not a usable policy ({error}); make one with f0 train ood2") from error
+        raise ValueError(
+            f"{path} is not a usable policy ({error}); make one with f0 train ood2"
+        ) from error
     return network

@@ -1,4 +1,6 @@
-"""The filter between the network and the tracker: it refuses a lane whose time to collision is short."""
+"""The filter between the network and the tracker: it refuses a lane whose time to collision is
+short.
+"""
 
 import math
 from typing import Any
@@ -22,10 +24,12 @@ from f0_gym.toolkit import Array, Box, kernel, time_to_touch
 
 FILTER_PERIOD = 0.1  # s
 SAFE_TIME = 1.0  # s to collision, below which a lane is refused
-# What a car remembers between plans: its lane, the row at which it will have joined it, and the most speed.
+# What a car remembers between plans: its lane, the row at which it will have joined it, and the
+# most speed.
 LANE_CHOICE = np.dtype([("lane", "i8"), ("join_row", "i8"), ("speed_cap", "f8")])
 _END_GAP = 0.15  # m between one car's nose and another's tail that counts as contact
-_LEAST_SPEED = 2.3  # m/s at which a lane is judged, so that a car at rest finds a blocked one unsafe
+# m/s at which a lane is judged, so that a car at rest finds a blocked one unsafe
+_LEAST_SPEED = 2.3
 _STALLED = 1.0  # m/s
 _OVERSPEED = 1.15  # times a route's speed, above which the car would slide off it
 
@@ -41,36 +45,51 @@ def steer_for(
     velocity: Array,
     opponents: Array,
 ) -> None:
-    """Route the car to lane `pick` if that is safe, else to the nearest lane that is, else to the least unsafe."""
-    tracker, corridor, motion = lanes.tracker, lanes.corridor, read_motion(pose, velocity)
-    root, speed, rows = find_root(corridor, route, motion), max(motion.forward, 0.0), len(corridor.rows)
-    forecasts, count = np.empty((len(opponents), FORECAST_STEPS + 1, 2)), 0
+    """Route the car to lane `pick` if that is safe, else to the nearest lane that is, else to the
+    least unsafe.
+    """
+    tracker = lanes.tracker
+    corridor = lanes.corridor
+    motion = read_motion(pose, velocity)
+    root = find_root(corridor, route, motion)
+    speed = max(motion.forward, 0.0)
+    rows = len(corridor.rows)
+    forecasts = np.empty((len(opponents), FORECAST_STEPS + 1, 2))
+    count = 0
     for other in range(len(opponents)):
         if opponents[other, 4] > 0.5:
-            extrapolate(corridor, sight_rival(tracker, corridor, root.at, opponents[other]), forecasts[count])
+            extrapolate(
+                corridor,
+                sight_rival(tracker, corridor, root.at, opponents[other]),
+                forecasts[count],
+            )
             count += 1
 
-    held, begun = lane_choice.lane, (lane_choice.join_row - root.row) % rows
-    candidate, longest = np.empty_like(route), -math.inf
+    held = lane_choice.lane
+    begun = (lane_choice.join_row - root.row) % rows
+    candidate = np.empty_like(route)
+    longest = -math.inf
     for attempt in range(2 * LANES):
         # The pick, and then outward from it, first to the side of the lane that it holds.
         lane = pick + (attempt + 1) // 2 * (1 if (attempt % 2 == 1) == (held > pick) else -1)
         if not 0 <= lane < LANES:
             continue
         span = join_lane(lanes, root, speed, lane, begun if lane == held else 0, candidate)
-        time = time_to_collision(lanes, candidate, speed, forecasts[:count]) if filtered else math.inf
+        time = (
+            time_to_collision(lanes, candidate, speed, forecasts[:count]) if filtered else math.inf
+        )
         speed_cap = route_speed(tracker, corridor, candidate)
         for other in range(count):
-            speed_cap = min(speed_cap, give_way(tracker, corridor.spacing, candidate, speed, forecasts[other]))
+            speed_cap = min(
+                speed_cap, give_way(tracker, corridor.spacing, candidate, speed, forecasts[other])
+            )
         if filtered and max(speed, speed_cap) < _STALLED:
             time = min(time, 0.9 * SAFE_TIME)  # else it would wait for ever behind a parked car
         if time > longest:
-            longest, lane_choice.lane, lane_choice.join_row, lane_choice.speed_cap = (
-                time,
-                lane,
-                (root.row + span) % rows,
-                speed_cap,
-            )
+            longest = time
+            lane_choice.lane = lane
+            lane_choice.join_row = (root.row + span) % rows
+            lane_choice.speed_cap = speed_cap
             for i, column in np.ndindex(route.shape):
                 route[i, column] = candidate[i, column]
         if time >= SAFE_TIME:
@@ -79,21 +98,30 @@ def steer_for(
 
 @kernel(allocates=False)
 def time_to_collision(lanes: Lanes, route: Array, speed: float, forecasts: Array) -> float:
-    """Seconds until a car that takes `route` touches a wall or a car, or slides off; infinity if after SAFE_TIME.
+    """Seconds until a car that takes `route` touches a wall or a car, or slides off; infinity if
+    after SAFE_TIME.
 
     This is the paper's iTTC, taken in the corridor's frame so that it holds through bends.
     """
-    tracker, spacing = lanes.tracker, lanes.corridor.spacing
-    wall, braking = meet_wall(tracker, lanes.corridor, route), 0.6 * min(tracker.braking, tracker.grip)
-    half_length, half_width = (tracker.length + _END_GAP) / 2, (tracker.width + SIDE_GAP) / 2
+    tracker = lanes.tracker
+    spacing = lanes.corridor.spacing
+    wall = meet_wall(tracker, lanes.corridor, route)
+    braking = 0.6 * min(tracker.braking, tracker.grip)
+    half_length = (tracker.length + _END_GAP) / 2
+    half_width = (tracker.width + SIDE_GAP) / 2
     time = 0.0
     for i in range(len(route) - 1):
-        if i == wall or speed * speed - 2.0 * braking * i * spacing > (_OVERSPEED * route[i, SPEED]) ** 2:
+        if (
+            i == wall
+            or speed * speed - 2.0 * braking * i * spacing > (_OVERSPEED * route[i, SPEED]) ** 2
+        ):
             return time
         length = math.hypot(route[i + 1, X] - route[i, X], route[i + 1, Y] - route[i, Y])
         step = max(length, 0.01) / min(max(speed + 0.5, _LEAST_SPEED), route[i, SPEED])
         along = 1.0 / math.hypot(1.0, route[i, SLOPE])
-        own = Box(i * spacing, route[i, OFFSET], along, along * route[i, SLOPE], half_length, half_width)
+        own = Box(
+            i * spacing, route[i, OFFSET], along, along * route[i, SLOPE], half_length, half_width
+        )
         soonest = math.inf
         for other in range(len(forecasts)):
             in_line = abs(forecasts[other, 0, ASIDE] - route[0, OFFSET]) < 2.0 * half_width
@@ -105,7 +133,8 @@ def time_to_collision(lanes: Lanes, route: Array, speed: float, forecasts: Array
             across_speed = (next_aside - aside - route[i + 1, OFFSET] + own.y) / step
             body = Box(ahead, aside, 1.0, 0.0, half_length, half_width)
             touch = time_to_touch(own, body, along_speed, across_speed)
-            if touch == 0.0 and time < 0.3:  # already too near: only the true bodies tell the lanes apart
+            # Already too near: only the true bodies tell the lanes apart.
+            if touch == 0.0 and time < 0.3:
                 body = Box(ahead, aside, 1.0, 0.0, half_length - _END_GAP, half_width - SIDE_GAP)
                 touch = time_to_touch(own, body, along_speed, across_speed)
             soonest = min(soonest, touch)

@@ -9,13 +9,23 @@ from f0_agents.ood2.lanes import LANES, SIGHT, Lanes
 from f0_agents.prediction.routes import ELAPSED, find_in_corridor
 from f0_gym.toolkit import Array, Box, cast_scan, kernel, occlude_scan, wrap
 
-# A thinned scan; the nearest opponent's presence, pose and velocity, all relative; and the distance to each lane.
+# A thinned scan; the nearest opponent's presence, pose and velocity, all relative; and the distance
+# to each lane.
 BEAMS = SIGHT.beams
-PRESENT, OPPONENT_X, OPPONENT_Y, OPPONENT_COS, OPPONENT_SIN, OPPONENT_VX, OPPONENT_VY, FIRST_LANE = range(
-    BEAMS, BEAMS + 8
-)
+(
+    PRESENT,
+    OPPONENT_X,
+    OPPONENT_Y,
+    OPPONENT_COS,
+    OPPONENT_SIN,
+    OPPONENT_VX,
+    OPPONENT_VY,
+    FIRST_LANE,
+) = range(BEAMS, BEAMS + 8)
 STATE_SIZE = FIRST_LANE + LANES
-_BEHIND, _AHEAD = 4.0, 10.0  # m along the track within which an opponent is seen
+# m along the track within which an opponent is seen
+_BEHIND = 4.0
+_AHEAD = 10.0
 _RANGE = SIGHT.max_range
 
 
@@ -30,21 +40,31 @@ def mirror_states(states: Array) -> Array:
 
 @kernel(allocates=False)
 def scan_from_map(lanes: Lanes, pose: Array, opponents: Array, ranges: Array) -> None:
-    """Fill `ranges` (BEAMS,) as a LIDAR would, for a car that has none, or none that sees as much."""
+    """Fill `ranges` (BEAMS,) as a LIDAR would, for a car with none that sees as much."""
     x, y, yaw = np.float64(pose[0]), np.float64(pose[1]), np.float64(pose[2])
     cast_scan(lanes.scanner, x, y, yaw, ranges)
     for other in range(len(opponents)):
         if opponents[other, 4] > 0.5:
-            body_x, body_y, body_yaw = opponents[other, 0] + 0.0, opponents[other, 1] + 0.0, opponents[other, 2] + 0.0
-            half_length, half_width = lanes.tracker.length / 2, lanes.tracker.width / 2
-            body = Box(body_x, body_y, math.cos(body_yaw), math.sin(body_yaw), half_length, half_width)
+            body_x = opponents[other, 0] + 0.0
+            body_y = opponents[other, 1] + 0.0
+            body_yaw = opponents[other, 2] + 0.0
+            half_length = lanes.tracker.length / 2
+            half_width = lanes.tracker.width / 2
+            body = Box(
+                body_x, body_y, math.cos(body_yaw), math.sin(body_yaw), half_length, half_width
+            )
             occlude_scan(lanes.scanner, x, y, yaw, body, ranges)
 
 
 @kernel(allocates=False)
-def write_state(lanes: Lanes, ranges: Array, pose: Array, velocity: Array, opponents: Array, state: Array) -> float:
-    """Fill `state`, and return the seconds that the raceline takes from its start to where the car is."""
-    corridor, own = lanes.corridor, read_motion(pose, velocity)
+def write_state(
+    lanes: Lanes, ranges: Array, pose: Array, velocity: Array, opponents: Array, state: Array
+) -> float:
+    """Fill `state`, and return the seconds that the raceline takes from its start to where the car
+    is.
+    """
+    corridor = lanes.corridor
+    own = read_motion(pose, velocity)
     at, offset, _ = find_in_corridor(corridor, own.x, own.y)
     row = int(at)
     for beam in range(BEAMS):
@@ -55,14 +75,20 @@ def write_state(lanes: Lanes, ranges: Array, pose: Array, velocity: Array, oppon
 
     for feature in range(PRESENT, FIRST_LANE):
         state[feature] = 0.0
-    cos, sin, nearest = math.cos(own.yaw), math.sin(own.yaw), math.inf
+    cos = math.cos(own.yaw)
+    sin = math.sin(own.yaw)
+    nearest = math.inf
     for other in range(len(opponents)):
         x, y, yaw, speed, racing = opponents[other]
         if not racing > 0.5:
             continue
-        gap = wrap(find_in_corridor(corridor, x + 0.0, y + 0.0)[0] - at, float(len(corridor.rows))) * corridor.spacing
+        gap = (
+            wrap(find_in_corridor(corridor, x + 0.0, y + 0.0)[0] - at, float(len(corridor.rows)))
+            * corridor.spacing
+        )
         if -_BEHIND < gap < _AHEAD and abs(gap) < nearest:
-            nearest, turn = abs(gap), yaw - own.yaw
+            nearest = abs(gap)
+            turn = yaw - own.yaw
             state[PRESENT] = 1.0
             state[OPPONENT_X] = ((x - own.x) * cos + (y - own.y) * sin) / 2.0
             state[OPPONENT_Y] = (y - own.y) * cos - (x - own.x) * sin

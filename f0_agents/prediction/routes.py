@@ -1,7 +1,8 @@
 """Routes that leave the raceline and come back, for drivers that pass.
 
-The corridor is the raceline in evenly spaced rows, with the room to each side. A route gives an offset to the left
-of the raceline for each of the rows ahead of a car, and is a path that the tracker can follow.
+The corridor is the raceline in evenly spaced rows, with the room to each side. A route gives an
+offset to the left of the raceline for each of the rows ahead of a car, and is a path that the
+tracker can follow.
 """
 
 import functools
@@ -10,7 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from f0_agents.control.tracker import SPEED, CarState, Tracker, X, Y, follow_path, project, read_motion
+from f0_agents.control.tracker import (
+    SPEED,
+    CarState,
+    Tracker,
+    X,
+    Y,
+    follow_path,
+    project,
+    read_motion,
+)
 from f0_gym import Track, VehicleParams, plan_raceline
 from f0_gym.toolkit import (
     Array,
@@ -25,10 +35,11 @@ from f0_gym.toolkit import (
     wrap,
 )
 
-# After x, y and speed, a corridor's columns: heading (rad), curvature (1/m), the least and the most offset that
-# keep clear of the walls (m), and the seconds from row 0.
+# After x, y and speed, a corridor's columns: heading (rad), curvature (1/m), the least and the most
+# offset that keep clear of the walls (m), and the seconds from row 0.
 HEADING, BEND, RIGHT, LEFT, ELAPSED = range(3, 8)
-# A route's: the corridor's row, the offset (m), its slope, and the seconds until an unhindered car is there.
+# A route's: the corridor's row, the offset (m), its slope, and the seconds until an unhindered car
+# is there.
 ROW, OFFSET, SLOPE, ARRIVAL = range(3, 7)
 
 ROUTE_ROWS = 72
@@ -37,7 +48,8 @@ _SPACING = 0.2  # m between rows, roughly
 _WALL_GAP = 0.18  # m beside the body
 _SCRAPE = 0.1  # m beside the body
 _MOST_INWARD = 0.6  # of the way to the centre of a bend, where offsets would fold over
-_LOST = 0.35  # m off its route at which a car plans from where it is, instead of from where it should be
+# m off its route at which a car plans from where it is, instead of from where it should be
+_LOST = 0.35
 
 
 class Corridor(NamedTuple):
@@ -64,7 +76,8 @@ class Root(NamedTuple):
 @functools.lru_cache(8)
 def lay_corridor(track: Track, vehicle: VehicleParams, max_speed: float | None) -> Corridor:
     line = plan_raceline(track, vehicle, max_speed)
-    count, points = round(line.length / _SPACING), len(line.points)
+    count = round(line.length / _SPACING)
+    points = len(line.points)
     x, y, speeds, bends = (
         np.interp(np.arange(count) * points / count, np.arange(points), values, period=points)
         for values in (*line.points.T, line.speeds, line.curvature)
@@ -72,10 +85,15 @@ def lay_corridor(track: Track, vehicle: VehicleParams, max_speed: float | None) 
     headings = np.arctan2(np.roll(y, -1) - np.roll(y, 1), np.roll(x, -1) - np.roll(x, 1))
     spacing = line.length / count
     elapsed = np.cumsum(spacing / speeds)
-    rows = np.column_stack([x, y, speeds, headings, bends, np.zeros((count, 2)), elapsed - spacing / speeds])
+    rows = np.column_stack(
+        [x, y, speeds, headings, bends, np.zeros((count, 2)), elapsed - spacing / speeds]
+    )
     _measure_room(rows, track.grid.clearance, vehicle.width / 2 + _WALL_GAP)
-    limits, station_rows = speed_limits(vehicle, max_speed), line.station_points * count // points
-    return Corridor(rows, spacing, float(elapsed[-1]), limits, track.frame, station_rows, track.grid.clearance)
+    limits = speed_limits(vehicle, max_speed)
+    station_rows = line.station_points * count // points
+    return Corridor(
+        rows, spacing, float(elapsed[-1]), limits, track.frame, station_rows, track.grid.clearance
+    )
 
 
 def blank_route() -> Array:
@@ -106,13 +124,16 @@ def _measure_room(rows: Array, clearance: ClearanceField, margin: float) -> None
 @kernel(allocates=False, inline=True)
 def beside_row(rows: Array, row: int, offset: float) -> tuple[float, float]:
     """The world point `offset` metres to the left of a corridor's row."""
-    return rows[row, X] - offset * math.sin(rows[row, HEADING]), rows[row, Y] + offset * math.cos(rows[row, HEADING])
+    return rows[row, X] - offset * math.sin(rows[row, HEADING]), rows[row, Y] + offset * math.cos(
+        rows[row, HEADING]
+    )
 
 
 @kernel(allocates=False)
 def find_in_corridor(corridor: Corridor, x: float, y: float) -> tuple[float, float, float]:
     """A world point's fractional row and offset, and the raceline's heading there."""
-    rows, stations = corridor.rows, len(corridor.station_rows)
+    rows = corridor.rows
+    stations = len(corridor.station_rows)
     station = int(locate(corridor.frame, x, y)[0] / corridor.frame.length * stations) % stations
     at = project(rows, True, corridor.station_rows[station], x, y)[0] % len(rows)
     row = int(at)
@@ -128,33 +149,52 @@ def find_root(corridor: Corridor, route: Array, motion: CarState) -> Root:
         at, astray = project(route, False, 0, motion.x, motion.y)
         index = int(at)
         if astray < _LOST:
-            return Root(int(route[index, ROW]), route[index, OFFSET], route[index, SLOPE], route[index, ROW] + at % 1.0)
+            return Root(
+                int(route[index, ROW]),
+                route[index, OFFSET],
+                route[index, SLOPE],
+                route[index, ROW] + at % 1.0,
+            )
     at, offset, heading = find_in_corridor(corridor, motion.x, motion.y)
     bend = corridor.rows[int(at), BEND]
     offset = _MOST_INWARD / bend if offset * bend > _MOST_INWARD else offset
-    course = wrap(motion.yaw + math.atan2(motion.leftward, max(motion.forward, 0.5)) - heading, math.tau)
+    course = wrap(
+        motion.yaw + math.atan2(motion.leftward, max(motion.forward, 0.5)) - heading, math.tau
+    )
     slope = math.tan(min(max(course, -0.7), 0.7)) * (1.0 - bend * offset)
     return Root(int(at), min(max(offset, -MAX_OFFSET), MAX_OFFSET), slope, at)
 
 
 @kernel(allocates=False, inline=True)
-def hermite(first: float, first_slope: float, last: float, last_slope: float, length: float) -> tuple[float, float]:
-    """The coefficients of s² and s³ in the cubic that has these values and slopes at s = 0 and s = `length`."""
+def hermite(
+    first: float, first_slope: float, last: float, last_slope: float, length: float
+) -> tuple[float, float]:
+    """The coefficients of s² and s³ in the cubic that has these values and slopes at s = 0 and s =
+    `length`.
+    """
     mean = (last - first) / length
-    return (3.0 * mean - 2.0 * first_slope - last_slope) / length, (first_slope + last_slope - 2.0 * mean) / length**2
+    return (3.0 * mean - 2.0 * first_slope - last_slope) / length, (
+        first_slope + last_slope - 2.0 * mean
+    ) / length**2
 
 
 @kernel
-def finish_route(tracker: Tracker, corridor: Corridor, root: Root, speed: float, route: Array) -> None:
+def finish_route(
+    tracker: Tracker, corridor: Corridor, root: Root, speed: float, route: Array
+) -> None:
     """Fill in the rest of a route from its offsets, for a car that is now at `speed`."""
-    rows, count = corridor.rows, len(route)
+    rows = corridor.rows
+    count = len(route)
     for i in range(count):
         row = (root.row + i) % len(rows)
         route[i, ROW] = row
         route[i, X], route[i, Y] = beside_row(rows, row, route[i, OFFSET])
-    bends, lengths, speeds = np.zeros(count), np.zeros(count), np.empty(count)
+    bends = np.zeros(count)
+    lengths = np.zeros(count)
+    speeds = np.empty(count)
     for i in range(count):
-        before, after = max(i - 1, 0), min(i + 1, count - 1)
+        before = max(i - 1, 0)
+        after = min(i + 1, count - 1)
         ax, ay = route[i, X] - route[before, X], route[i, Y] - route[before, Y]
         bx, by = route[after, X] - route[i, X], route[after, Y] - route[i, Y]
         lengths[i] = math.sqrt(ax * ax + ay * ay)
@@ -164,11 +204,16 @@ def finish_route(tracker: Tracker, corridor: Corridor, root: Root, speed: float,
     for i in range(1, count - 1):  # rounding in the rows would otherwise read as tight bends
         bends[i] = (bends[i - 1] + 2.0 * bends[i] + bends[i + 1]) / 4.0
     limit_speeds(corridor.limits, bends, corridor.spacing, False, speeds)
-    speed, arrival = max(speed, 0.0), 0.0
+    speed = max(speed, 0.0)
+    arrival = 0.0
     for i in range(count):
-        reached = min(speeds[i], math.sqrt(speed * speed + 2.0 * usual_acceleration(tracker) * lengths[i]))
+        reached = min(
+            speeds[i], math.sqrt(speed * speed + 2.0 * usual_acceleration(tracker) * lengths[i])
+        )
         arrival += 2.0 * lengths[i] / max(speed + reached, 0.2)
-        route[i, SPEED], route[i, ARRIVAL], speed = speeds[i], arrival, reached
+        route[i, SPEED] = speeds[i]
+        route[i, ARRIVAL] = arrival
+        speed = reached
 
 
 @kernel(allocates=False, inline=True)
@@ -181,7 +226,10 @@ def usual_acceleration(tracker: Tracker) -> float:
 def meet_wall(tracker: Tracker, corridor: Corridor, route: Array) -> int:
     """The first index at which a route scrapes a wall, or its length if it never does."""
     rows = corridor.rows
-    least = min(tracker.width / 2 + _SCRAPE, clearance_at(corridor.clearance, route[0, X], route[0, Y]) - 0.03)
+    least = min(
+        tracker.width / 2 + _SCRAPE,
+        clearance_at(corridor.clearance, route[0, X], route[0, Y]) - 0.03,
+    )
     for i in range(1, len(route)):
         row = int(route[i, ROW])
         outside = not rows[row, RIGHT] - 0.05 <= route[i, OFFSET] <= rows[row, LEFT] + 0.05
@@ -192,13 +240,21 @@ def meet_wall(tracker: Tracker, corridor: Corridor, route: Array) -> int:
 
 @kernel(allocates=False)
 def route_speed(tracker: Tracker, corridor: Corridor, route: Array) -> float:
-    """The most speed on a route: one that scrapes a wall is crept along, until a better one is found."""
+    """The most speed on a route: one that scrapes a wall is crept along, until a better one is
+    found.
+    """
     wall = meet_wall(tracker, corridor, route)
     room = max(wall * corridor.spacing - 2.0 * tracker.length, 0.0)
-    return math.inf if wall == len(route) else math.sqrt(0.6 + min(tracker.braking, tracker.grip) * room)
+    return (
+        math.inf
+        if wall == len(route)
+        else math.sqrt(0.6 + min(tracker.braking, tracker.grip) * room)
+    )
 
 
 @kernel(allocates=False)
-def follow_route(tracker: Tracker, route: Array, speed_cap: float, pose: Array, velocity: Array) -> tuple[float, float]:
+def follow_route(
+    tracker: Tracker, route: Array, speed_cap: float, pose: Array, velocity: Array
+) -> tuple[float, float]:
     """The steering and speed for an observation's `pose` and `velocity`."""
     return follow_path(tracker, read_motion(pose, velocity), route, False, 0, speed_cap)

@@ -1,7 +1,8 @@
-"""Other cars as seen from the corridor: where they are, where they will be, and when to stay behind them.
+"""Other cars as seen from the corridor: where they are, where they will be, and when to stay behind
+them.
 
-A forecast is an array (FORECAST_STEPS + 1, 2), a row each FORECAST_STEP seconds, of the metres along the raceline by
-which a car is ahead of where ours is now, and of its offset.
+A forecast is an array (FORECAST_STEPS + 1, 2), a row each FORECAST_STEP seconds, of the metres
+along the raceline by which a car is ahead of where ours is now, and of its offset.
 """
 
 import math
@@ -19,7 +20,8 @@ _END_GAP = 0.3  # m between one's nose and another's tail
 _PULLING_OUT = 1.6  # m more that are left behind a standing car, to steer around it
 _CRAWL = 1.5  # m/s of the leader, from which none are
 _DRIFT_TIME = 0.5  # s for which a car is taken to go on crossing the track
-_REFLEX_TIME = 0.4  # s of a forecast that are in the way whenever we would get there, as the car may brake
+# s of a forecast that are in the way whenever we would get there, as the car may brake
+_REFLEX_TIME = 0.4
 
 
 class Rival(NamedTuple):
@@ -34,7 +36,10 @@ class Rival(NamedTuple):
 
 @kernel(allocates=False)
 def sight_rival(tracker: Tracker, corridor: Corridor, own_at: float, opponent: Array) -> Rival:
-    """From a row of an observation's `opponents`. Slip is not observed, so it is that of steady cornering."""
+    """From a row of an observation's `opponents`.
+
+    Slip is not observed, so it is that of steady cornering.
+    """
     x, y, yaw, speed, _ = opponent
     at, offset, heading = find_in_corridor(corridor, x + 0.0, y + 0.0)
     bend = corridor.rows[int(at), BEND]
@@ -47,37 +52,54 @@ def sight_rival(tracker: Tracker, corridor: Corridor, own_at: float, opponent: A
 @kernel(allocates=False)
 def extrapolate(corridor: Corridor, rival: Rival, forecast: Array) -> None:
     """Forecast that a car keeps its share of the raceline's speed, and soon straightens up."""
-    rows, at = corridor.rows, rival.at
+    rows = corridor.rows
+    at = rival.at
     pace = rival.speed * math.cos(rival.course) / rows[int(at), SPEED]
     for step in range(len(forecast)):
         drift = _DRIFT_TIME * (1.0 - math.exp(-step * FORECAST_STEP / _DRIFT_TIME))
         offset = rival.offset + rival.speed * math.sin(rival.course) * drift
-        forecast[step, AHEAD], forecast[step, ASIDE] = rival.gap + (at - rival.at) * corridor.spacing, offset
+        forecast[step, AHEAD] = rival.gap + (at - rival.at) * corridor.spacing
+        forecast[step, ASIDE] = offset
         row = math.floor(at) % len(rows)
-        at += FORECAST_STEP * pace * rows[row, SPEED] / max(1.0 - rows[row, BEND] * offset, 0.5) / corridor.spacing
+        at += (
+            FORECAST_STEP
+            * pace
+            * rows[row, SPEED]
+            / max(1.0 - rows[row, BEND] * offset, 0.5)
+            / corridor.spacing
+        )
 
 
 @kernel(allocates=False, inline=True)
 def forecast_at(forecast: Array, time: float) -> tuple[float, float]:
-    """A forecast's two columns at any time from now. Past its end the car holds its speed and offset."""
+    """A forecast's two columns at any time from now.
+
+    Past its end the car holds its speed and offset.
+    """
     step = min(int(time / FORECAST_STEP), len(forecast) - 2)
     share = time / FORECAST_STEP - step
     return (
         forecast[step, AHEAD] + share * (forecast[step + 1, AHEAD] - forecast[step, AHEAD]),
-        forecast[step, ASIDE] + min(share, 1.0) * (forecast[step + 1, ASIDE] - forecast[step, ASIDE]),
+        forecast[step, ASIDE]
+        + min(share, 1.0) * (forecast[step + 1, ASIDE] - forecast[step, ASIDE]),
     )
 
 
 @kernel(allocates=False)
-def give_way(tracker: Tracker, spacing: float, route: Array, speed: float, forecast: Array) -> float:
-    """The most speed on a route that does not run into a car ahead: infinite if the route gets past it."""
+def give_way(
+    tracker: Tracker, spacing: float, route: Array, speed: float, forecast: Array
+) -> float:
+    """The most speed on a route that does not run into a car ahead: infinite if the route gets past
+    it.
+    """
     gap = forecast[0, AHEAD]
     if gap <= 0.0:
         return math.inf
     leader_speed = (forecast[1, AHEAD] - gap) / FORECAST_STEP
     spare = _PULLING_OUT * min(max(1.0 - leader_speed / _CRAWL, 0.0), 1.0)
     trailing = trailing_speed(tracker, speed, gap - spare, leader_speed)
-    reach, breadth = tracker.length + _END_GAP, tracker.width + SIDE_GAP
+    reach = tracker.length + _END_GAP
+    breadth = tracker.width + SIDE_GAP
     for step in range(5):
         ahead, aside = forecast_at(forecast, step * _REFLEX_TIME / 4 * min(gap / 2.0, 1.0))
         if abs(route[min(max(int(ahead / spacing), 0), len(route) - 1), OFFSET] - aside) < breadth:

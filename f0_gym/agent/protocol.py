@@ -39,5 +39,7 @@ class Agent(Protocol):
 class Overlay:
     """What a driver shows in frames and replays."""
 
-    paths: Mapping[str, Array] = field(default_factory=dict)  # world points: one path (K, 2), or many (N, K, 2)
-    bars: Mapping[str, Array] = field(default_factory=dict)  # shares (N,) in [0, 1], such as a belief
+    # World points: one path (K, 2), or many (N, K, 2).
+    paths: Mapping[str, Array] = field(default_factory=dict)
+    # Shares (N,) in [0, 1], such as a belief.
+    bars: Mapping[str, Array] = field(default_factory=dict)

@@ -1,4 +1,6 @@
-"""Drivers by name: `NAME[,key=value...]`, where NAME is registered, `module:Class` or `file.py:Class`."""
+"""Drivers by name: `NAME[,key=value...]`, where NAME is registered, `module:Class` or
+`file.py:Class`.
+"""
 
 import functools
 import hashlib
@@ -18,21 +20,29 @@ from f0_gym.support.checks import check_name
 
 _ENTRY_POINTS = "f0.agents"
 _FILE_MODULES = "_f0_driver_"
-_NEXT_OPTION = re.compile(r",\s*(?=[A-Za-z_][\w-]*\s*=)")  # any other comma belongs to a path or a value
+# Any other comma belongs to a path or a value.
+_NEXT_OPTION = re.compile(r",\s*(?=[A-Za-z_][\w-]*\s*=)")
 _WORDS = {"true": True, "false": False, "none": None}
 
 
 def make_agent(spec: str | Agent, /, **options: Any) -> Agent:
-    """The driver that `spec` names, with `options` laid over its own. An agent is returned as it is."""
+    """The driver that `spec` names, with `options` laid over its own.
+
+    An agent is returned as it is.
+    """
     if not isinstance(spec, str):
         if options:
-            raise ValueError(f"options ({', '.join(options)}) need a spec, not a driver that is already made")
+            raise ValueError(
+                f"options ({', '.join(options)}) need a spec, not a driver that is already made"
+            )
         return _checked(spec, repr(spec))
     name, given = read_spec(spec)
     given.update(options)
     factory = _find_factory(name)
     signature = inspect.signature(factory)
-    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in signature.parameters.values()):
+    if not any(
+        parameter.kind is parameter.VAR_KEYWORD for parameter in signature.parameters.values()
+    ):
         for key in given:
             check_name(f"{name} option", key, signature.parameters)
     try:
@@ -53,7 +63,9 @@ def _checked(agent: Any, name: str) -> Agent:
     if isinstance(agent, type):
         raise ValueError(f"{name} is a class; pass an instance, {agent.__name__}()")
     if not isinstance(agent, Agent):
-        raise ValueError(f"{name} is not a driver: it needs the methods reset(race, seed) and act(observation)")
+        raise ValueError(
+            f"{name} is not a driver: it needs the methods reset(race, seed) and act(observation)"
+        )
     return agent
 
 
@@ -69,7 +81,9 @@ def _read_value(text: str) -> Any:
 
 @functools.cache
 def _registered() -> dict[str, importlib.metadata.EntryPoint]:
-    return {point.name: point for point in sorted(importlib.metadata.entry_points(group=_ENTRY_POINTS))}
+    return {
+        point.name: point for point in sorted(importlib.metadata.entry_points(group=_ENTRY_POINTS))
+    }
 
 
 def _find_factory(name: str) -> Any:
@@ -80,13 +94,25 @@ def _find_factory(name: str) -> Any:
         try:
             check_name("driver", name, _registered())
         except ValueError as error:
-            raise ValueError(f"{error}, file.py:Class or module:Class; options follow as ,key=value") from None
+            raise ValueError(
+                f"{error}, file.py:Class or module:Class; options follow as ,key=value"
+            ) from None
         return _registered()[name].load()
     try:
-        module = _import_file(Path(source).expanduser()) if source.endswith(".py") else _import_module(source)
+        module = (
+            _import_file(Path(source).expanduser())
+            if source.endswith(".py")
+            else _import_module(source)
+        )
     except Exception as error:  # the user's own code runs here
-        raise ValueError(f"cannot load the driver {name}: {type(error).__name__}: {error}") from error
-    classes = [key for key, value in vars(module).items() if isinstance(value, type) and hasattr(value, "act")]
+        raise ValueError(
+            f"cannot load the driver {name}: {type(error).__name__}: {error}"
+        ) from error
+    classes = [
+        key
+        for key, value in vars(module).items()
+        if isinstance(value, type) and hasattr(value, "act")
+    ]
     if not callable(getattr(module, attribute, None)):
         check_name(f"class in {source}:", attribute, classes)
     return getattr(module, attribute)
@@ -121,7 +147,9 @@ def _import_file(path: Path) -> ModuleType:
 
 
 def _forget_namesakes(folder: Path) -> None:
-    """Let a driver import the helper.py beside it, though another driver has imported its own of that name."""
+    """Let a driver import the helper.py beside it, though another driver has imported its own of
+    that name.
+    """
     drivers = [module for name, module in sys.modules.items() if name.startswith(_FILE_MODULES)]
     others = {Path(module.__file__ or "").resolve().parent for module in drivers} - {folder}
     for own in pkgutil.iter_modules([str(folder)]):

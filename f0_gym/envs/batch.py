@@ -15,10 +15,12 @@ from f0_gym.support.checks import check_count
 
 
 class RaceBatch:
-    """`races` races that step together. It takes the options of `parallel_env`, and never resets by itself.
+    """`races` races that step together.
 
-    Every array begins with the axes (races, cars). A car that has ended stands still, ignores its action and
-    earns nothing; its flags stay set until its race is reset.
+    It takes the options of `parallel_env`, and never resets by itself.
+
+    Every array begins with the axes (races, cars). A car that has ended stands still, ignores its
+    action and earns nothing; its flags stay set until its race is reset.
     """
 
     def __init__(self, races: int, *, threads: int | None = None, **options: Any) -> None:
@@ -32,7 +34,9 @@ class RaceBatch:
         options: Mapping[str, Any] | None = None,
         races: npt.ArrayLike | None = None,
     ) -> Observation:
-        """Start all races, or those that `races` picks by mask or index, and return the observations of those."""
+        """Start all races, or those that `races` picks by mask or index, and return the
+        observations of those.
+        """
         chosen = None if races is None else self._choose(races)
         rows = self._races.start(seed, options, chosen)
         return self._races.layout.many(rows if chosen is None else rows[chosen])
@@ -40,26 +44,43 @@ class RaceBatch:
     def step(
         self, actions: npt.ArrayLike, races: npt.ArrayLike | None = None
     ) -> tuple[Observation, Array, Array, Array]:
-        """Apply actions (races, cars, 2). Return observations, rewards, terminations and truncations.
+        """Apply actions (races, cars, 2).
+
+        Return observations, rewards, terminations and truncations.
 
         With `races`, the others pause, and all arrays have a row for each chosen race alone.
         """
-        batch, commands = self._races, np.zeros((self.races, self.cars, 2))
+        batch = self._races
+        commands = np.zeros((self.races, self.cars, 2))
         chosen: Any = slice(None)
-        count, orders = self.races, None
+        count = self.races
+        orders = None
         if races is not None:
-            chosen, orders = self._choose(races), np.full(self.races, SKIP, np.uint8)
-            count, orders[chosen] = len(chosen), STEP
+            chosen = self._choose(races)
+            orders = np.full(self.races, SKIP, np.uint8)
+            count = len(chosen)
+            orders[chosen] = STEP
         commands[chosen] = read_actions(actions, (count, self.cars, 2), "each car")
-        rows, scores = batch.step(commands, orders), batch.world.scores[chosen]
+        rows = batch.step(commands, orders)
+        scores = batch.world.scores[chosen]
         rewards = scores["reward"].copy()
         if batch.options.reward_function:
             for row, race in enumerate(np.arange(self.races)[chosen]):
-                rewards[row] = [batch.own_reward(race, car, rows, commands) for car in range(self.cars)]
-        return batch.layout.many(rows[chosen]), rewards, scores["terminated"].copy(), scores["truncated"].copy()
+                rewards[row] = [
+                    batch.own_reward(race, car, rows, commands) for car in range(self.cars)
+                ]
+        return (
+            batch.layout.many(rows[chosen]),
+            rewards,
+            scores["terminated"].copy(),
+            scores["truncated"].copy(),
+        )
 
     def info(self) -> dict[str, Any]:
-        """The cars' infos as arrays. `crash` is 0, 1 (wall) or 2 (car); `lap_times` is padded with NaN."""
+        """The cars' infos as arrays.
+
+        `crash` is 0, 1 (wall) or 2 (car); `lap_times` is padded with NaN.
+        """
         self._races.check_started()
         return self._races.infos(slice(None))
 
@@ -79,4 +100,6 @@ class RaceBatch:
         try:
             return np.arange(self.races)[np.asarray(races) if np.size(races) else []].reshape(-1)
         except IndexError as error:
-            raise ValueError(f"races must be a mask of {self.races} booleans or indices below that ({error})") from None
+            raise ValueError(
+                f"races must be a mask of {self.races} booleans or indices below that ({error})"
+            ) from None

@@ -13,7 +13,7 @@ from f0_gym.envs import spaces
 from f0_gym.envs.parallel import VIEW_OPTIONS
 from f0_gym.envs.races import Races, read_actions
 from f0_gym.envs.scaling import Scaling, apply_preset, scaled_spaces
-from f0_gym.render.viewer import Viewer
+from f0_gym.envs.viewer import Viewer
 from f0_gym.sim.options import read_options
 from f0_gym.sim.step import STEP
 from f0_gym.support.arrays import Array
@@ -38,7 +38,13 @@ class EgoRaces:
         scaling: Scaling | Mapping[str, Any] | None = None,
         **options: Any,
     ) -> None:
-        specs = list(opponents) if isinstance(opponents, list | tuple) else [] if opponents is None else [opponents]
+        specs = (
+            list(opponents)
+            if isinstance(opponents, list | tuple)
+            else []
+            if opponents is None
+            else [opponents]
+        )
         if options.setdefault("cars", len(specs) + 1) != len(specs) + 1:
             raise ValueError(
                 f"cars={options['cars']!r} does not match {len(specs)} opponents and your car; "
@@ -52,15 +58,22 @@ class EgoRaces:
         self.observation_space: Space
         raw = spaces.observation_space(settings)
         self.observation_space, self.action_space = (
-            scaled_spaces(self.scaling, raw) if self.scaling else (raw, spaces.action_space(settings, self.slot))
+            scaled_spaces(self.scaling, raw)
+            if self.scaling
+            else (raw, spaces.action_space(settings, self.slot))
         )
         self.commands = np.zeros((count, self.races.cars, 2))
-        self.checks_early = bool(specs or self.scaling)  # else the kernel is the first to read an action
+        # Else the kernel is the first to read an action.
+        self.checks_early = bool(specs or self.scaling)
         others = [car for car in range(self.races.cars) if car != self.slot]
-        self._drivers = [dict(zip(others, _make_drivers(specs, race > 0), strict=True)) for race in range(count)]
+        self._drivers = [
+            dict(zip(others, _make_drivers(specs, race > 0), strict=True)) for race in range(count)
+        ]
         self._rows = np.empty(0) if specs else None  # what the drivers saw last
         for car, spec in zip(others, specs, strict=True):
-            self.viewer.show(car, self._drivers[0][car], spec if isinstance(spec, str) else type(spec).__name__)
+            self.viewer.show(
+                car, self._drivers[0][car], spec if isinstance(spec, str) else type(spec).__name__
+            )
 
     def start(self, seed: Any, options: Any, chosen: Array | None = None) -> Array:
         rows = self.races.start(seed, options, chosen)
@@ -83,13 +96,19 @@ class EgoRaces:
             return races.step(self.commands, orders)
         races.check_started()
         running = (
-            races.world.cars["running"] if orders is None else races.world.cars["running"] & (orders == STEP)[:, None]
+            races.world.cars["running"]
+            if orders is None
+            else races.world.cars["running"] & (orders == STEP)[:, None]
         )
-        for race, (drivers, is_running) in enumerate(zip(self._drivers, running.tolist(), strict=True)):
+        for race, (drivers, is_running) in enumerate(
+            zip(self._drivers, running.tolist(), strict=True)
+        ):
             for car, driver in drivers.items():
                 if is_running[car]:
                     action = driver.act(races.layout.one(self._rows[race, car]))
-                    self.commands[race, car] = read_actions(action, (2,), f"the opponent in car_{car}")
+                    self.commands[race, car] = read_actions(
+                        action, (2,), f"the opponent in car_{car}"
+                    )
         self._rows = races.step(self.commands, orders)
         if orders is not None:
             self._brief(np.flatnonzero(orders > STEP).tolist())
@@ -103,7 +122,10 @@ class EgoRaces:
 
 
 def _make_drivers(specs: Sequence[Any], copies: bool) -> list[Agent]:
-    """A driver for each spec. One that is given ready-made drives one car only; other cars get copies."""
+    """A driver for each spec.
+
+    One that is given ready-made drives one car only; other cars get copies.
+    """
     drivers: list[Agent] = []
     for spec in specs:
         driver = make_agent(spec)

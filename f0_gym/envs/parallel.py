@@ -12,7 +12,7 @@ from f0_gym.agent.protocol import Agent, Overlay, RaceInfo
 from f0_gym.envs import spaces
 from f0_gym.envs.races import Races, read_actions
 from f0_gym.envs.scaling import Scaling, apply_preset, scaled_spaces
-from f0_gym.render.viewer import RENDER_MODES, Viewer
+from f0_gym.envs.viewer import RENDER_MODES, Viewer
 from f0_gym.sim.options import read_options
 from f0_gym.support.arrays import Array
 from f0_gym.support.checks import check_name
@@ -21,9 +21,16 @@ VIEW_OPTIONS = ("render_mode", "camera", "preset", "scaling")
 
 
 class ParallelRaceEnv(pettingzoo.ParallelEnv):
-    """All cars act at once. Agents are `car_0`, `car_1`, ... in grid order, and leave as they finish or crash."""
+    """All cars act at once.
 
-    metadata: dict[str, Any] = {"name": "f0_race_v0", "render_modes": RENDER_MODES, "is_parallelizable": True}  # noqa: RUF012
+    Agents are `car_0`, `car_1`, ... in grid order, and leave as they finish or crash.
+    """
+
+    metadata: dict[str, Any] = {  # noqa: RUF012
+        "name": "f0_race_v0",
+        "render_modes": RENDER_MODES,
+        "is_parallelizable": True,
+    }
 
     def __init__(
         self,
@@ -49,7 +56,9 @@ class ParallelRaceEnv(pettingzoo.ParallelEnv):
         for agent, car in self._cars.items():
             raw = spaces.observation_space(settings)
             self.observation_spaces[agent], self.action_spaces[agent] = (
-                scaled_spaces(self.scaling, raw) if self.scaling else (raw, spaces.action_space(settings, car))
+                scaled_spaces(self.scaling, raw)
+                if self.scaling
+                else (raw, spaces.action_space(settings, car))
             )
 
     def observation_space(self, agent: str) -> gymnasium.Space:
@@ -58,28 +67,40 @@ class ParallelRaceEnv(pettingzoo.ParallelEnv):
     def action_space(self, agent: str) -> gymnasium.Space:
         return self.action_spaces[agent]
 
-    def reset(self, seed: int | None = None, options: Mapping[str, Any] | None = None) -> tuple[dict, dict]:
-        if isinstance(options, Mapping) and options.get("options") == 1:  # PettingZoo's checkers send this
+    def reset(
+        self, seed: int | None = None, options: Mapping[str, Any] | None = None
+    ) -> tuple[dict, dict]:
+        # PettingZoo's checkers send this.
+        if isinstance(options, Mapping) and options.get("options") == 1:
             options = None
         rows = self._races.start(seed, options)
         self.agents = list(self._cars)
         self._viewer.refresh()
         plain = {agent: self._races.layout.one(rows[0, car]) for agent, car in self._cars.items()}
-        observations = {agent: self.scaling.observe(one) if self.scaling else one for agent, one in plain.items()}
+        observations = {
+            agent: self.scaling.observe(one) if self.scaling else one
+            for agent, one in plain.items()
+        }
         return observations, self.standings()
 
     def step(self, actions: Mapping[str, Any]) -> tuple[dict, dict, dict, dict, dict]:
-        races, commands = self._races, self._commands
+        races = self._races
+        commands = self._commands
         self._take(actions)
         rows = races.step(commands)
-        observations, rewards, terminations, truncations, infos = {}, {}, {}, {}, {}
+        observations = {}
+        rewards = {}
+        terminations = {}
+        truncations = {}
+        infos = {}
         staying = []
         for agent in self.agents:
             car = self._cars[agent]
             observation = races.layout.one(rows[0, car])
             observations[agent] = self.scaling.observe(observation) if self.scaling else observation
             rewards[agent], terminated, truncated, infos[agent] = races.report(0, car)
-            terminations[agent], truncations[agent] = terminated, truncated
+            terminations[agent] = terminated
+            truncations[agent] = truncated
             if races.options.reward_function:
                 rewards[agent] = races.own_reward(0, car, rows, commands)
             if not (terminated or truncated):
@@ -90,15 +111,21 @@ class ParallelRaceEnv(pettingzoo.ParallelEnv):
         return observations, rewards, terminations, truncations, infos
 
     def retire(self, agent: str) -> None:
-        """Take a running car off the track. From the next step on it ranks with the cars that crashed out."""
-        car, world = self._car(agent), self._races.world
+        """Take a running car off the track.
+
+        From the next step on it ranks with the cars that crashed out.
+        """
+        car = self._car(agent)
+        world = self._races.world
         if agent in self.agents:
             world.cars["running"][0, car] = world.cars["present"][0, car] = False
             world.scores["terminated"][0, car] = True
             self.agents = [other for other in self.agents if other != agent]
 
     def standings(self) -> dict[str, dict[str, Any]]:
-        """The info of every car as of now, also of those that have left: their ranks can still change."""
+        """The info of every car as of now, also of those that have left: their ranks can still
+        change.
+        """
         self._races.check_started()
         return {agent: self._races.report(0, car)[3] for agent, car in self._cars.items()}
 
@@ -110,8 +137,12 @@ class ParallelRaceEnv(pettingzoo.ParallelEnv):
         """A seed for this car's driver that follows from the race's."""
         return self._races.driver_seed(0, self._car(agent))
 
-    def show(self, agent: str, driver: Agent | Overlay | None = None, name: str | None = None) -> None:
-        """In frames, draw an overlay (or a driver's current one) in this car's colour, and call the car `name`."""
+    def show(
+        self, agent: str, driver: Agent | Overlay | None = None, name: str | None = None
+    ) -> None:
+        """In frames, draw an overlay (or a driver's current one) in this car's colour, and call the
+        car `name`.
+        """
         self._viewer.show(self._car(agent), driver, name)
 
     def render(self) -> Array | None:
@@ -125,17 +156,23 @@ class ParallelRaceEnv(pettingzoo.ParallelEnv):
 
     def _take(self, actions: Mapping[str, Any]) -> None:
         if not (type(actions) is dict or isinstance(actions, Mapping)):
-            raise ValueError(f"actions must be a dict such as {{'car_0': [steering, speed]}}, not {actions!r}")
+            raise ValueError(
+                f"actions must be a dict such as {{'car_0': [steering, speed]}}, not {actions!r}"
+            )
         if len(actions) != len(self.agents):
             for agent in actions:
                 self._car(agent)
         for agent in self.agents:
             if agent not in actions:
-                raise ValueError(f"there is no action for {agent}; give one for each of {', '.join(self.agents)}")
+                raise ValueError(
+                    f"there is no action for {agent}; give one for each of {', '.join(self.agents)}"
+                )
             car = self._cars[agent]
             action = read_actions(actions[agent], (2,), agent, self.scaling is not None)
             if self.scaling:
-                action = self.scaling.command(action, self._races.options.vehicles[car].max_steering)
+                action = self.scaling.command(
+                    action, self._races.options.vehicles[car].max_steering
+                )
             self._commands[0, car] = action
 
 

@@ -1,4 +1,6 @@
-"""What every environment does with the simulator: seed and start races, step them, and report on them."""
+"""What every environment does with the simulator: seed and start races, step them, and report on
+them.
+"""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -25,16 +27,24 @@ _ACTION_FORM = "two finite numbers (steering, speed)"
 
 
 class Races(Simulator):
-    """A batch behind an environment. Its methods return the simulator's rows; `layout` names their parts."""
+    """A batch behind an environment.
+
+    Its methods return the simulator's rows; `layout` names their parts.
+    """
 
     def __init__(self, count: int, options: Options, threads: int | None = None) -> None:
-        super().__init__(count, options, None if threads is None else check_count("threads", threads, 1, 1024))
-        self.count, self.cars = count, len(options.vehicles)
+        super().__init__(
+            count, options, None if threads is None else check_count("threads", threads, 1, 1024)
+        )
+        self.count = count
+        self.cars = len(options.vehicles)
         self.layout = RowLayout(options)
         self.started = False
         self._step_all = np.full(count, step.STEP, np.uint8)
 
-    def start(self, seed: int | Sequence[int] | None, options: Any, chosen: Array | None = None) -> Array:
+    def start(
+        self, seed: int | Sequence[int] | None, options: Any, chosen: Array | None = None
+    ) -> Array:
         """Start all races, or those at the indices `chosen`. Only their rows are filled."""
         if chosen is not None:
             self.check_started()
@@ -52,7 +62,9 @@ class Races(Simulator):
         return self.step(None, orders)
 
     def step(self, commands: Array | None, orders: Array | None = None) -> Array:
-        """Apply C-ordered float64 `commands` (races, cars, 2), in every race unless `orders` say otherwise."""
+        """Apply C-ordered float64 `commands` (races, cars, 2), in every race unless `orders` say
+        otherwise.
+        """
         if not self.started:
             self.check_started()
         rows = self.run(self._step_all if orders is None else orders, commands)
@@ -60,7 +72,9 @@ class Races(Simulator):
             assert commands is not None
             race, car, _ = np.argwhere(~np.isfinite(commands))[0]
             where = f"car_{car}" + f" in race {race}" * (self.count > 1)
-            raise ValueError(f"the action of {where} must be {_ACTION_FORM}, not {commands[race, car].tolist()}")
+            raise ValueError(
+                f"the action of {where} must be {_ACTION_FORM}, not {commands[race, car].tolist()}"
+            )
         return rows
 
     def check_started(self) -> None:
@@ -70,8 +84,12 @@ class Races(Simulator):
     def report(self, race: int, car: int) -> tuple[float, bool, bool, dict[str, Any]]:
         """One car's reward, termination, truncation and info, as plain Python values."""
         world = self.world
-        reward, progress, ittc, time, laps, rank, crash, finished, terminated, truncated = world.scores.item(race, car)
-        gain, elapsed, crashes, lap, finish, win, overtake, steering = world.terms[race, car].tolist()
+        reward, progress, ittc, time, laps, rank, crash, finished, terminated, truncated = (
+            world.scores.item(race, car)
+        )
+        gain, elapsed, crashes, lap, finish, win, overtake, steering = world.terms[
+            race, car
+        ].tolist()
         info = {
             "laps": laps,
             "lap_times": world.lap_times[race, car, :laps].tolist() if laps else [],
@@ -96,7 +114,8 @@ class Races(Simulator):
 
     def infos(self, car: int | slice) -> dict[str, Any]:
         """The infos of all races as arrays, for one car or a slice of them."""
-        scores, terms = self.world.scores[:, car], self.world.terms[:, car].copy()
+        scores = self.world.scores[:, car]
+        terms = self.world.terms[:, car].copy()
         infos: dict[str, Any] = {name: scores[name].copy() for name in _INFO_SCORES}
         infos["lap_times"] = self.world.lap_times[:, car].copy()
         infos["rewards"] = {name: terms[..., index] for index, name in enumerate(REWARD_TERMS)}
@@ -107,7 +126,8 @@ class Races(Simulator):
         assert self.options.reward_function is not None
         if not self.world.cars[race, car]["stepped"]:
             return 0.0
-        observation, info = self.layout.one(rows[race, car]), self.report(race, car)[3]
+        observation = self.layout.one(rows[race, car])
+        info = self.report(race, car)[3]
         reward = self.options.reward_function(observation, commands[race, car].copy(), info)
         try:
             if np.isfinite(value := float(np.asarray(reward).item())):
@@ -122,12 +142,18 @@ class Races(Simulator):
     def race_info(self, race: int, car: int) -> RaceInfo:
         """What this car's driver is told about the current race, with the values drawn for it."""
         self.check_started()
-        options, setup = self.options, self.world.setups[race, car]
-        vehicle, lidar = options.vehicles[car], options.lidar
+        options = self.options
+        setup = self.world.setups[race, car]
+        vehicle = options.vehicles[car]
+        lidar = options.lidar
         if options.randomize:
-            drawn: dict[str, Any] = {name: float(setup[name]) for name in options.randomize if name in NUMBERS}
+            drawn: dict[str, Any] = {
+                name: float(setup[name]) for name in options.randomize if name in NUMBERS
+            }
             vehicle = dataclasses.replace(vehicle, **drawn)
-            lidar = lidar and dataclasses.replace(lidar, noise=setup["lidar_noise"], dropout=setup["lidar_dropout"])
+            lidar = lidar and dataclasses.replace(
+                lidar, noise=setup["lidar_noise"], dropout=setup["lidar_dropout"]
+            )
         return RaceInfo(
             track=self.track(race),
             vehicle=vehicle,
@@ -139,37 +165,62 @@ class Races(Simulator):
 
     def driver_seed(self, race: int, car: int) -> int:
         """A seed below 2³² for this car's driver, which follows from the race's."""
-        return int(np.random.SeedSequence([int(self.world.races["key"][race]), car]).generate_state(1)[0])
+        return int(
+            np.random.SeedSequence([int(self.world.races["key"][race]), car]).generate_state(1)[0]
+        )
 
     def _read_start(self, options: Any, indices: Array) -> tuple[int, Array | None]:
         if not isinstance(options, Mapping):
-            raise ValueError(f"reset options must be a dict with 'start' or 'poses', not {options!r}")
+            raise ValueError(
+                f"reset options must be a dict with 'start' or 'poses', not {options!r}"
+            )
         for name in options:
             check_name("reset option", name, ("start", "poses"))
         if "poses" not in options:
-            return START_ORDERS[check_name("start", options.get("start", self.options.start), STARTS)], None
+            return START_ORDERS[
+                check_name("start", options.get("start", self.options.start), STARTS)
+            ], None
         if "start" in options:
             raise ValueError("give reset either poses or start, not both")
         if self.options.draws_track:
-            raise ValueError("poses belong to one track; make the env with track= in place of track_pool=")
+            raise ValueError(
+                "poses belong to one track; make the env with track= in place of track_pool="
+            )
         poses = read_poses(options["poses"], len(indices), self.cars)
         for race, of_race in zip(indices, poses, strict=True):
             check_poses(self.track(race), self.options.vehicles, of_race)
         return step.START_POSED, poses
 
 
-def read_actions(actions: Any, shape: tuple[int, ...], whose: str, check_finite: bool = False) -> Array:
-    """`actions` as numbers of `shape`. The kernel finds what is not finite, unless something acts on it before."""
-    array = actions if type(actions) is np.ndarray and actions.dtype.kind == "f" else _as_numbers(actions)
-    if array is not None and array.shape == shape and not (check_finite and not np.isfinite(array).all()):
+def read_actions(
+    actions: Any, shape: tuple[int, ...], whose: str, check_finite: bool = False
+) -> Array:
+    """`actions` as numbers of `shape`.
+
+    The kernel finds what is not finite, unless something acts on it before.
+    """
+    array = (
+        actions
+        if type(actions) is np.ndarray and actions.dtype.kind == "f"
+        else _as_numbers(actions)
+    )
+    if (
+        array is not None
+        and array.shape == shape
+        and not (check_finite and not np.isfinite(array).all())
+    ):
         return array
     if len(shape) == 1:
         raise ValueError(f"the action of {whose} must be {_ACTION_FORM}, not {actions!r}")
     if array is not None and array.shape == shape:
         index = tuple(np.argwhere(~np.isfinite(array))[0][:-1].tolist())
-        raise ValueError(f"action {list(index)} must be {_ACTION_FORM}, not {array[index].tolist()}")
+        raise ValueError(
+            f"action {list(index)} must be {_ACTION_FORM}, not {array[index].tolist()}"
+        )
     found = "something else" if array is None else f"shape {array.shape}"
-    raise ValueError(f"actions must be numbers of shape {shape}, (steering, speed) for {whose}; not {found}")
+    raise ValueError(
+        f"actions must be numbers of shape {shape}, (steering, speed) for {whose}; not {found}"
+    )
 
 
 def read_poses(given: Any, races: int, cars: int) -> Array:
@@ -178,7 +229,9 @@ def read_poses(given: Any, races: int, cars: int) -> Array:
     if poses is None or poses.shape not in ((cars, 3), (races, cars, 3)):
         raise ValueError(f"poses must be [x, y, yaw] for each of the {cars} cars, not {given!r}")
     if not np.isfinite(poses).all():
-        raise ValueError(f"the pose of car_{np.argwhere(~np.isfinite(poses))[0][-2]} must be finite")
+        raise ValueError(
+            f"the pose of car_{np.argwhere(~np.isfinite(poses))[0][-2]} must be finite"
+        )
     return np.broadcast_to(poses.astype(float), (races, cars, 3))
 
 
@@ -194,7 +247,9 @@ def _read_seeds(seed: Any, indices: Array) -> Array:
     """One seed stands for seed + i in race i."""
     if isinstance(seed, list | tuple | range | np.ndarray) and np.ndim(seed) == 1:
         if len(seed) != len(indices):
-            raise ValueError(f"there are {len(seed)} seeds for {len(indices)} races; give one, or one for each")
+            raise ValueError(
+                f"there are {len(seed)} seeds for {len(indices)} races; give one, or one for each"
+            )
         seeds = [check_count("seed", one, 0) for one in seed]
     else:
         first = check_count("seed", seed, 0)

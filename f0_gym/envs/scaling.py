@@ -26,7 +26,8 @@ _FEATURES = {
     "offset": ("frenet", slice(1, 2), 2.0),  # m
     "heading_error": ("frenet", slice(2, 3), math.pi),
 }
-_RL_BEAMS, _RL_SUBSTEPS = 108, 4
+_RL_BEAMS = 108
+_RL_SUBSTEPS = 4
 _ROWS_AT_ONCE = 32  # one row is too short for a vectorised loop
 
 
@@ -41,7 +42,10 @@ class Scaling:
 
     def __post_init__(self) -> None:
         if not isinstance(self.features, list | tuple) or not self.features:
-            raise ValueError(f"features must be a list of names from: {', '.join(_FEATURES)}; not {self.features!r}")
+            raise ValueError(
+                f"features must be a list of names from: {', '.join(_FEATURES)}; "
+                f"not {self.features!r}"
+            )
         checked = {
             "features": tuple(check_name("feature", name, _FEATURES) for name in self.features),
             "scan_range": check_number("scan_range", self.scan_range, positive=True),
@@ -53,7 +57,10 @@ class Scaling:
 
     def observe(self, observation: Observation) -> Array:
         """The features side by side as float32 (..., size), for one observation or a batch."""
-        parts = [observation[key][..., entries] for key, entries, _ in map(_FEATURES.__getitem__, self.features)]
+        parts = [
+            observation[key][..., entries]
+            for key, entries, _ in map(_FEATURES.__getitem__, self.features)
+        ]
         flat = np.concatenate(parts, axis=-1, dtype=np.float32)
         flat = flat if flat.flags.c_contiguous else flat.copy()
         _scale(flat.reshape(-1), *_columns(self, flat.shape[-1]))
@@ -62,7 +69,10 @@ class Scaling:
     def command(self, action: npt.ArrayLike, max_steering: float) -> Array:
         """Actions (..., 2) in [-1, 1], to which they are clipped, as steering angles and speeds."""
         half = (self.max_speed - self.min_speed) / 2
-        return np.asarray(action, float).clip(-1.0, 1.0) * (max_steering, half) + (0.0, self.min_speed + half)
+        return np.asarray(action, float).clip(-1.0, 1.0) * (max_steering, half) + (
+            0.0,
+            self.min_speed + half,
+        )
 
 
 @functools.lru_cache(maxsize=32)
@@ -72,7 +82,9 @@ def _columns(scaling: Scaling, size: int) -> tuple[Array, Array]:
     widths = np.where(is_range, (size - (~is_range).sum()) // max(is_range.sum(), 1), 1)
     units = np.array([_FEATURES[name][2] or scaling.max_speed for name in scaling.features])
     gains = np.where(is_range, 4.0 / scaling.scan_range, 1.0 / units).astype(np.float32)
-    return np.tile(gains.repeat(widths), _ROWS_AT_ONCE), np.tile(is_range.repeat(widths), _ROWS_AT_ONCE)
+    return np.tile(gains.repeat(widths), _ROWS_AT_ONCE), np.tile(
+        is_range.repeat(widths), _ROWS_AT_ONCE
+    )
 
 
 @kernel(allocates=False)
@@ -90,7 +102,9 @@ def _scale(values: Array, gains: Array, is_range: Array) -> None:
 def scaled_spaces(scaling: Scaling, raw: spaces.Dict) -> tuple[spaces.Box, spaces.Box]:
     """The observation and action spaces behind `scaling`."""
     if "scan" in scaling.features and "scan" not in raw.spaces:
-        raise ValueError("the scan feature needs a LIDAR; drop lidar=None, or choose other features in scaling")
+        raise ValueError(
+            "the scan feature needs a LIDAR; drop lidar=None, or choose other features in scaling"
+        )
     size = scaling.observe({key: np.zeros(space.shape or ()) for key, space in raw.items()}).size
     return spaces.Box(-1.0, 1.0, (size,), np.float32), spaces.Box(-1.0, 1.0, (2,), np.float32)
 
@@ -106,7 +120,9 @@ def apply_preset(preset: str | None, scaling: Any, options: dict[str, Any]) -> S
     if scaling is None or isinstance(scaling, Scaling):
         return scaling
     if not isinstance(scaling, Mapping):
-        raise ValueError(f"scaling must be a Scaling or a dict such as {{'max_speed': 5}}, not {scaling!r}")
+        raise ValueError(
+            f"scaling must be a Scaling or a dict such as {{'max_speed': 5}}, not {scaling!r}"
+        )
     for name in scaling:
         check_name("scaling option", name, (field.name for field in dataclasses.fields(Scaling)))
     return Scaling(**scaling)

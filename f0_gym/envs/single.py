@@ -7,26 +7,29 @@ import gymnasium
 from f0_gym.agent.protocol import Agent, Overlay, RaceInfo
 from f0_gym.envs.ego import EgoRaces
 from f0_gym.envs.races import read_actions
-from f0_gym.render.viewer import RENDER_MODES
+from f0_gym.envs.viewer import RENDER_MODES
 from f0_gym.support.arrays import Array
 
 
 class RaceEnv(gymnasium.Env):
-    """`F0Race-v0` and `F0RaceRL-v0`. The episode ends with this car's race, whatever the opponents do."""
+    """`F0Race-v0` and `F0RaceRL-v0`.
+
+    The episode ends with this car's race, whatever the opponents do.
+    """
 
     metadata: dict[str, Any] = {"render_modes": RENDER_MODES, "render_fps": 100}  # noqa: RUF012
 
     def __init__(self, *, render_mode: str | None = None, **options: Any) -> None:
         self._ego = ego = EgoRaces(1, None, (), render_mode=render_mode, **options)
-        self.observation_space, self.action_space, self.scaling = (
-            ego.observation_space,
-            ego.action_space,
-            ego.scaling,
-        )
+        self.observation_space = ego.observation_space
+        self.action_space = ego.action_space
+        self.scaling = ego.scaling
         self.render_mode = render_mode
         self.metadata = {**self.metadata, "render_fps": 1 / ego.races.options.period}
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
         ego = self._ego
         rows = ego.start(seed, options)
         super().reset(seed=None if seed is None else int(seed))
@@ -48,7 +51,9 @@ class RaceEnv(gymnasium.Env):
         return self._ego.races.race_info(0, self._ego.slot)
 
     def show(self, driver: Agent | Overlay | None = None, name: str | None = None) -> None:
-        """In frames, draw an overlay (or a driver's current one) in your car's colour, and call the car `name`."""
+        """In frames, draw an overlay (or a driver's current one) in your car's colour, and call the
+        car `name`.
+        """
         self._ego.viewer.show(self._ego.slot, driver, name)
 
     def render(self) -> Any:

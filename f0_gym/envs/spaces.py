@@ -12,8 +12,11 @@ from f0_gym.sim.rng import NORMAL_REACH
 from f0_gym.support.arrays import Array
 from f0_gym.vehicle.model import MAX_YAW_RATE
 
-_POSE, _VELOCITY, _STEERING = slice(POSE, VELOCITY), slice(VELOCITY, STEERING), slice(STEERING, FRENET)
-_FRENET, _TIME = slice(FRENET, TIME), slice(TIME, OPPONENTS)
+_POSE = slice(POSE, VELOCITY)
+_VELOCITY = slice(VELOCITY, STEERING)
+_STEERING = slice(STEERING, FRENET)
+_FRENET = slice(FRENET, TIME)
+_TIME = slice(TIME, OPPONENTS)
 _PARTS = [
     (name, (..., part))
     for name, part in {
@@ -35,7 +38,10 @@ class RowLayout:
         self._scan = slice(self._opponents.stop, None) if options.lidar else None
 
     def one(self, row: Array) -> Observation:
-        """One car's observation. It is written out, as a loop over the parts would add a twentieth to a step."""
+        """One car's observation.
+
+        It is written out, as a loop over the parts would add a twentieth to a step.
+        """
         observation = {
             "pose": row[_POSE],
             "velocity": row[_VELOCITY],
@@ -46,7 +52,9 @@ class RowLayout:
         if self._scan:
             observation["scan"] = row[self._scan]
         if self._others:
-            observation["opponents"] = row[None, self._opponents] if self._others == 1 else self._table(row)
+            observation["opponents"] = (
+                row[None, self._opponents] if self._others == 1 else self._table(row)
+            )
         return observation
 
     def many(self, rows: Array) -> Observation:
@@ -66,7 +74,9 @@ def observation_space(options: Options) -> spaces.Dict:
     """Bounds that hold for every car on every track, with noise and in a crash."""
     corners = np.vstack(
         [
-            track.grid.to_world(np.array([(0, 0), (0, 1), (1, 0), (1, 1)]) * track.grid.free.shape[::-1])
+            track.grid.to_world(
+                np.array([(0, 0), (0, 1), (1, 0), (1, 1)]) * track.grid.free.shape[::-1]
+            )
             for track in options.tracks
         ]
     )
@@ -87,7 +97,10 @@ def observation_space(options: Options) -> spaces.Dict:
     if options.lidar:
         bounds["scan"] = ([0.0] * options.lidar.beams, options.lidar.max_range)
     if others := len(options.vehicles) - 1:
-        bounds["opponents"] = ([[*low, -math.pi, -speed, 0.0]] * others, [*high, math.pi, speed, 1.0])
+        bounds["opponents"] = (
+            [[*low, -math.pi, -speed, 0.0]] * others,
+            [*high, math.pi, speed, 1.0],
+        )
     return spaces.Dict([(name, _box(*ends)) for name, ends in bounds.items()])
 
 
@@ -103,4 +116,6 @@ def action_space(options: Options, car: int) -> spaces.Box:
 
 def _box(low: object, high: object) -> spaces.Box:
     lows = np.array(low, np.float32)
-    return spaces.Box(lows, np.broadcast_to(np.array(high, np.float32), lows.shape).copy(), dtype=np.float32)
+    return spaces.Box(
+        lows, np.broadcast_to(np.array(high, np.float32), lows.shape).copy(), dtype=np.float32
+    )

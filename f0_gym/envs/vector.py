@@ -9,7 +9,7 @@ from gymnasium.vector.utils import batch_space
 
 from f0_gym.envs.ego import EgoRaces
 from f0_gym.envs.races import START_ORDERS, read_actions
-from f0_gym.render.viewer import RENDER_MODES
+from f0_gym.envs.viewer import RENDER_MODES
 from f0_gym.sim.state import CRASH_KINDS
 from f0_gym.sim.step import STEP
 from f0_gym.support.arrays import Array
@@ -20,7 +20,10 @@ _AUTORESET_MODES = (AutoresetMode.NEXT_STEP.value, AutoresetMode.SAME_STEP.value
 
 
 class RaceVectorEnv(VectorEnv):
-    """What `gymnasium.make_vec` makes. Env `i` under seed `n` is, bit for bit, the single env under seed `n + i`."""
+    """What `gymnasium.make_vec` makes.
+
+    Env `i` under seed `n` is, bit for bit, the single env under seed `n + i`.
+    """
 
     metadata: dict[str, Any] = {  # noqa: RUF012
         "render_modes": RENDER_MODES,
@@ -41,12 +44,18 @@ class RaceVectorEnv(VectorEnv):
         self.autoreset_mode = AutoresetMode(check_name("autoreset_mode", name, _AUTORESET_MODES))
         self.num_envs = check_count("num_envs", num_envs, 1)
         self._ego = ego = EgoRaces(
-            self.num_envs, threads, ("autoreset_mode", "threads"), render_mode=render_mode, **options
+            self.num_envs,
+            threads,
+            ("autoreset_mode", "threads"),
+            render_mode=render_mode,
+            **options,
         )
-        self.single_observation_space, self.single_action_space = ego.observation_space, ego.action_space
+        self.single_observation_space = ego.observation_space
+        self.single_action_space = ego.action_space
         self.observation_space = batch_space(ego.observation_space, self.num_envs)
         self.action_space = batch_space(ego.action_space, self.num_envs)
-        self.scaling, self.render_mode = ego.scaling, render_mode
+        self.scaling = ego.scaling
+        self.render_mode = render_mode
         fps = 1 / ego.races.options.period
         self.metadata = {**self.metadata, "render_fps": fps, "autoreset_mode": self.autoreset_mode}
         self._orders: Array | None = None  # for the next step, if it must start some races anew
@@ -61,21 +70,27 @@ class RaceVectorEnv(VectorEnv):
         return self._observe(rows[:, self._ego.slot]), self._infos()
 
     def step(self, actions: Any) -> tuple[Any, Array, Array, Array, dict[str, Any]]:
-        ego, races = self._ego, self._ego.races
+        ego = self._ego
+        races = self._ego.races
         rows = ego.step(read_actions(actions, (self.num_envs, 2), "each env", True), self._orders)
-        scores, own_rows, infos = races.world.scores[:, ego.slot], rows[:, ego.slot], self._infos()
-        rewards, terminated, truncated = (
-            scores["reward"].copy(),
-            scores["terminated"].copy(),
-            scores["truncated"].copy(),
-        )
+        scores = races.world.scores[:, ego.slot]
+        own_rows = rows[:, ego.slot]
+        infos = self._infos()
+        rewards = scores["reward"].copy()
+        terminated = scores["terminated"].copy()
+        truncated = scores["truncated"].copy()
         if races.options.reward_function:
-            rewards[:] = [races.own_reward(race, ego.slot, rows, ego.commands) for race in range(self.num_envs)]
+            rewards[:] = [
+                races.own_reward(race, ego.slot, rows, ego.commands)
+                for race in range(self.num_envs)
+            ]
         ended = terminated | truncated
         self._orders = None
         if ended.any():
             if self.autoreset_mode is AutoresetMode.NEXT_STEP:
-                self._orders = np.where(ended, np.uint8(START_ORDERS[races.options.start]), np.uint8(STEP))
+                self._orders = np.where(
+                    ended, np.uint8(START_ORDERS[races.options.start]), np.uint8(STEP)
+                )
             else:
                 infos = self._restart(ended, own_rows)
         if self.render_mode == "human":
@@ -93,12 +108,18 @@ class RaceVectorEnv(VectorEnv):
         self._ego.races.close()
 
     def _restart(self, ended: Array, own_rows: Array) -> dict[str, Any]:
-        """Start the `ended` races now, put their new observations in `own_rows`, and return the step's infos."""
-        ego, chosen = self._ego, np.flatnonzero(ended)
-        last_observations, last_infos = np.full(self.num_envs, None, object), self._infos(ended)
+        """Start the `ended` races now, put their new observations in `own_rows`, and return the
+        step's infos.
+        """
+        ego = self._ego
+        chosen = np.flatnonzero(ended)
+        last_observations = np.full(self.num_envs, None, object)
+        last_infos = self._infos(ended)
         for race in chosen:
             observation = ego.races.layout.one(own_rows[race].copy())
-            last_observations[race] = self.scaling.observe(observation) if self.scaling else observation
+            last_observations[race] = (
+                self.scaling.observe(observation) if self.scaling else observation
+            )
         own_rows[chosen] = ego.start(None, None, chosen)[chosen, ego.slot]
         final = {"final_obs": last_observations, "_final_obs": ended, "final_info": last_infos}
         return {**self._infos(), **final, "_final_info": ended.copy()}

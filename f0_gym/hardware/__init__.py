@@ -1,13 +1,9 @@
-"""The real car: its link and ROS 2 bridge, localisation, the envs, an emulator, and identification."""
+"""The real car: its link and ROS 2 bridge, localisation, envs, emulator and identification."""
 
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from f0_gym.hardware.envs import ParallelRealEnv
-
-
-class CarError(OSError):
-    """A real car cannot be reached or driven. The message names the cause and the remedy."""
 
 
 def real_parallel_env(**options: Any) -> "ParallelRealEnv":

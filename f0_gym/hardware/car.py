@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from f0_gym.hardware import CarError
+from f0_gym.hardware.errors import CarError
 from f0_gym.hardware.link.bridge import STALE, has_numbers
 from f0_gym.hardware.link.client import CarLink
 from f0_gym.hardware.localization.estimate import STILL, Estimator
@@ -28,10 +28,13 @@ _LONGEST_DOUBT = 0.15  # s of scans that do not fit the map, after which the car
 
 class RealCar:
     def __init__(self, link: CarLink, vehicle: VehicleParams, keeps_log: bool) -> None:
-        self.link, self.vehicle = link, vehicle
+        self.link = link
+        self.vehicle = vehicle
         self.estimator: Estimator
         self.last_pose: Array | None = None  # where it was last known to be
-        self.log: dict[str, list[Any]] | None = {"commands": [], "odometry": [], "poses": []} if keeps_log else None
+        self.log: dict[str, list[Any]] | None = (
+            {"commands": [], "odometry": [], "poses": []} if keeps_log else None
+        )
         self._seen = 0.0  # when the scan of the last observation was sent
         self._scan_times: collections.deque[float] = collections.deque(maxlen=16)
         self._round_trips: collections.deque[float] = collections.deque(maxlen=15)
@@ -50,7 +53,12 @@ class RealCar:
     def latency(self) -> float:
         """Seconds from a scan's measurement until a prompt answer to it reaches the motors."""
         scan = self.link.latest["scan"]
-        delay = scan["sent"] - scan["time"] + _OWN_DELAY + statistics.median_low(self._round_trips or [0.0])
+        delay = (
+            scan["sent"]
+            - scan["time"]
+            + _OWN_DELAY
+            + statistics.median_low(self._round_trips or [0.0])
+        )
         return round(min(max(delay, 0.0), STALE), 3)
 
     def receive(self) -> None:
@@ -61,9 +69,13 @@ class RealCar:
             elif kind == "status" and has_numbers(message, ("echo",)):
                 self._round_trips.append(self.link.clock.now() - message["echo"])
             elif self.log is not None and kind == "odom":
-                self.log["odometry"].append((message["time"], message["speed"], message["yaw_rate"]))
+                self.log["odometry"].append(
+                    (message["time"], message["speed"], message["yaw_rate"])
+                )
             elif self.log is not None and kind == "command":
-                self.log["commands"].append((message["time"], message["steering"], message["speed"]))
+                self.log["commands"].append(
+                    (message["time"], message["steering"], message["speed"])
+                )
 
     def drive(self, steering: float, speed: float) -> None:
         """Answer the last observation. If that is old by now, the bridge drops the command."""
@@ -73,10 +85,14 @@ class RealCar:
 
     def hold(self) -> None:
         """Keep the wheel, at a standstill."""
-        self.link.drive(self.link.latest.get("command", {}).get("steering", 0.0), 0.0, self.link.seen)
+        self.link.drive(
+            self.link.latest.get("command", {}).get("steering", 0.0), 0.0, self.link.seen
+        )
 
     def has_news(self, after: float) -> bool:
-        """Whether all readings are fresh, and the scan was measured after this time on the car's clock."""
+        """Whether all readings are fresh, and the scan was measured after this time on the car's
+        clock.
+        """
         is_fresh = all(self.link.age(kind) <= limit for kind, limit in _FRESH.items())
         return is_fresh and self.link.latest["scan"]["time"] > after
 
@@ -85,10 +101,14 @@ class RealCar:
         link = self.link
         if link.age("status") > _STATUS_LIFE:
             return link.silence()
-        for kind, remedy in (("scan", "the LIDAR's driver and"), ("odom", "the motor controller's driver and")):
+        for kind, remedy in (
+            ("scan", "the LIDAR's driver and"),
+            ("odom", "the motor controller's driver and"),
+        ):
             if link.age(kind) > _FRESH[kind]:
                 return CarError(
-                    f"no fresh {kind} messages come from {link.address}, though its bridge answers; "
+                    f"no fresh {kind} messages come from {link.address}, "
+                    "though its bridge answers; "
                     f"check {remedy} the bridge's --{kind}-topic"
                 )
         return None
@@ -100,15 +120,32 @@ class RealCar:
         if self.status["driver"] != "you":
             return self._taken()
         times, speeds, _ = self.link.odometry.T
-        if times[0] > times[-1] - _SETTLING or np.abs(speeds[times >= times[-1] - _SETTLING]).max() >= STILL:
-            return CarError(f"the car at {self.link.address} does not stand still; let go of its manual control")
+        if (
+            times[0] > times[-1] - _SETTLING
+            or np.abs(speeds[times >= times[-1] - _SETTLING]).max() >= STILL
+        ):
+            return CarError(
+                f"the car at {self.link.address} does not stand still; let go of its manual control"
+            )
         return None
 
-    def find(self, track: Track, hints: Sequence[Array], everywhere: bool, source: str, *filter_options: Any) -> None:
+    def find(
+        self,
+        track: Track,
+        hints: Sequence[Array],
+        everywhere: bool,
+        source: str,
+        *filter_options: Any,
+    ) -> None:
         """Begin to follow the standing car. `filter_options` are the particles and their seed."""
         has_poses = self.link.age("pose") < 1.0
-        tries = [(0, None)] * (has_poses and source != "filter") + [filter_options] * (source != "car")
-        cause = "it sends no poses; check its filter and the bridge's --pose-topic, or set pose_source to 'filter'"
+        tries = [(0, None)] * (has_poses and source != "filter") + [filter_options] * (
+            source != "car"
+        )
+        cause = (
+            "it sends no poses; check its filter and the bridge's --pose-topic, "
+            "or set pose_source to 'filter'"
+        )
         for particles, seed in tries:
             self.estimator = Estimator(self.link, track, self.vehicle, particles, seed)
             try:
@@ -121,7 +158,8 @@ class RealCar:
         """Take in the newest scan, and share the pose with all who watch this car."""
         estimator = self.estimator
         estimator.update()
-        self._seen, time = self.link.latest["scan"]["sent"], estimator.scan.time
+        self._seen = self.link.latest["scan"]["sent"]
+        time = estimator.scan.time
         if not estimator.fix.is_doubtful:
             self.last_pose = x, y, yaw = estimator.pose
             self.link.send("share", time=time, x=x, y=y, yaw=yaw, speed=estimator.velocity[0])
@@ -135,28 +173,40 @@ class RealCar:
             raise self._taken()
         if self.estimator.doubted_for >= _LONGEST_DOUBT:
             raise CarError(
-                f"the car at {self.link.address} is lost and has been stopped: the map explains {fix.fit:.0%} of its "
+                f"the car at {self.link.address} is lost and has been stopped: "
+                f"the map explains {fix.fit:.0%} of its "
                 f"scan, and its position is uncertain by {fix.spread:.2f} m; "
                 "reset to find it again, and run 'f0 car check' if this repeats"
             )
         if self.status["blocked"] == "deadman":
-            self._warn(f"the car at {self.link.address} stands still until its deadman button is held")
+            self._warn(
+                f"the car at {self.link.address} stands still until its deadman button is held"
+            )
 
     def check_lidar(self, lidar: LidarParams) -> None:
         """Warn where the real sensor cannot give the configured one's scan."""
         blind = np.mean(self.estimator.scan.nearest_beams(lidar.angles) < 0)
         if blind > 0.02:
-            self._warn(f"the car's LIDAR does not cover {blind:.0%} of the beams, which read max_range; narrow the fov")
+            self._warn(
+                f"the car's LIDAR does not cover {blind:.0%} of the beams, which read max_range; "
+                "narrow the fov"
+            )
         offset = self.status["laser_ahead"] - self.vehicle.cog_to_rear
         if abs(offset - lidar.offset) > 0.05:
             self._warn(
-                f"the car's LIDAR is {offset:.2f} m ahead of the centre of gravity; set the lidar's offset to it"
+                f"the car's LIDAR is {offset:.2f} m ahead of the centre of gravity; "
+                "set the lidar's offset to it"
             )
 
     def _taken(self) -> CarError:
         if self.status["driver"] == "another":
-            return CarError(f"another client is driving the car at {self.link.address}; end that one first")
-        return CarError(f"commands do not reach {self.link.address} in time; run 'f0 car check' to see the latency")
+            return CarError(
+                f"another client is driving the car at {self.link.address}; end that one first"
+            )
+        return CarError(
+            f"commands do not reach {self.link.address} in time; "
+            "run 'f0 car check' to see the latency"
+        )
 
     def _warn(self, text: str) -> None:
         if text not in self._warned:

@@ -21,10 +21,13 @@ from f0_gym.support.checks import check_count, check_number, import_extra
 from f0_gym.vehicle.params import VehicleLike, load_vehicle
 
 TIMESTEP = 0.005  # s
-_SCAN_TICKS, _ODOMETRY_TICKS = 5, 4  # 40 and 50 Hz
+# 40 and 50 Hz
+_SCAN_TICKS = 5
+_ODOMETRY_TICKS = 4
 _LIDAR = {"beams": 1081, "fov": 1.5 * math.pi, "max_range": 30.0, "noise": 0.015, "dropout": 0.02}
 _NO_RETURNS = np.array([np.nan, 65.533, np.inf], np.float32)  # as different drivers report them
-_ODOMETRY_GAIN, _ODOMETRY_NOISE = 1.05, 0.02  # a factor; a share of the speed
+_ODOMETRY_GAIN = 1.05  # a factor
+_ODOMETRY_NOISE = 0.02  # a share of the speed
 _WHEELBASE_GAIN = 0.76  # odometry's wheelbase against the true one
 _POSE_NOISE = np.array([0.02, 0.02, 0.01])  # m, m and rad, of a car that runs its own filter
 _STUCK_GAP = 0.05  # m
@@ -44,10 +47,15 @@ class Network:
 
 
 class _FlawedServer(LinkServer):
-    def __init__(self, address: str, keys: Any, settings: argparse.Namespace, network: Network, seed: Any) -> None:
+    def __init__(
+        self, address: str, keys: Any, settings: argparse.Namespace, network: Network, seed: Any
+    ) -> None:
         super().__init__(address, keys, settings)
-        self._network, self._random = network, np.random.default_rng(seed)
-        self._inbound: collections.deque[tuple[float, bytes, bytes]] = collections.deque(maxlen=4096)
+        self._network = network
+        self._random = np.random.default_rng(seed)
+        self._inbound: collections.deque[tuple[float, bytes, bytes]] = collections.deque(
+            maxlen=4096
+        )
         self._outbound: collections.deque[tuple[float, bytes, bytes]] = collections.deque()
         self.let_go = False  # whether a driver has given up the wheel since this was cleared
 
@@ -73,7 +81,13 @@ class _FlawedServer(LinkServer):
 
     def _delay(self, line: collections.deque, client: bytes, frame: bytes, now: float) -> None:
         if self._random.random() >= self._network.loss:
-            line.append((now + self._network.latency + self._random.exponential(self._network.jitter), client, frame))
+            line.append(
+                (
+                    now + self._network.latency + self._random.exponential(self._network.jitter),
+                    client,
+                    frame,
+                )
+            )
 
     @staticmethod
     def _arrived(line: collections.deque, now: float) -> list[tuple[bytes, bytes]]:
@@ -85,7 +99,10 @@ class _FlawedServer(LinkServer):
 
 
 class Emulator:
-    """Cars on one track, each behind a link of its own, on consecutive ports. Port 0 picks free ones."""
+    """Cars on one track, each behind a link of its own, on consecutive ports.
+
+    Port 0 picks free ones.
+    """
 
     def __init__(
         self,
@@ -102,22 +119,41 @@ class Emulator:
     ) -> None:
         import_extra("zmq", "car")
         addresses = _number_addresses(check_address(address, keys), check_count("cars", cars, 1, 8))
-        self._vehicle, self._send_poses = load_vehicle(vehicle), send_poses
-        options = {"track": track, "cars": cars, "vehicle": self._vehicle, "lidar": _LIDAR, "timestep": TIMESTEP}
-        self.races = Races(1, read_options({**options, "laps": None, "max_time": 1e9, "contact": "continue"}, 1))
-        lidar, lock = self.races.options.lidar, self._vehicle.max_steering
+        self._vehicle = load_vehicle(vehicle)
+        self._send_poses = send_poses
+        options = {
+            "track": track,
+            "cars": cars,
+            "vehicle": self._vehicle,
+            "lidar": _LIDAR,
+            "timestep": TIMESTEP,
+        }
+        self.races = Races(
+            1, read_options({**options, "laps": None, "max_time": 1e9, "contact": "continue"}, 1)
+        )
+        lidar = self.races.options.lidar
+        lock = self._vehicle.max_steering
         assert lidar
         self._laser = lidar.offset
-        ahead: dict[str, Any] = dict.fromkeys(("laser_ahead", "pose_ahead"), lidar.offset + self._vehicle.cog_to_rear)
-        settings = make_settings(max_speed=max_speed, max_left=lock, max_right=lock, joy_topic="none", **ahead)
+        ahead: dict[str, Any] = dict.fromkeys(
+            ("laser_ahead", "pose_ahead"), lidar.offset + self._vehicle.cog_to_rear
+        )
+        settings = make_settings(
+            max_speed=max_speed, max_left=lock, max_right=lock, joy_topic="none", **ahead
+        )
         self.races.start(seed, None)
-        self._random, self._commands = np.random.default_rng(seed), np.zeros((1, cars, 2))
+        self._random = np.random.default_rng(seed)
+        self._commands = np.zeros((1, cars, 2))
         self._start: float | None = None
-        self.ticks, self.contacts = 0, np.zeros(cars, int)  # physics steps in all, and those in which a car touched
+        # physics steps in all, and those in which a car touched
+        self.ticks = 0
+        self.contacts = np.zeros(cars, int)
         with contextlib.ExitStack() as cleanup:
             self.servers = []
             for car, own in enumerate(addresses):
-                self.servers.append(_FlawedServer(own, keys, settings, network or Network(), (seed, car)))
+                self.servers.append(
+                    _FlawedServer(own, keys, settings, network or Network(), (seed, car))
+                )
                 cleanup.callback(self.servers[-1].close)
             self.close = cleanup.pop_all().close
 
@@ -149,7 +185,9 @@ class Emulator:
         self.contacts += self.races.world.scores["crash"][0] != 0
         for car, server in enumerate(self.servers):
             if (self.ticks + car) % _ODOMETRY_TICKS == 0:
-                self._send_odometry(server, car, self.races.layout.one(rows[0, car])["velocity"].item(0), now)
+                self._send_odometry(
+                    server, car, self.races.layout.one(rows[0, car])["velocity"].item(0), now
+                )
             if (self.ticks + car) % _SCAN_TICKS == 0:
                 self._send_scan(server, self.races.layout.one(rows[0, car])["scan"], now)
             server.update(now)
@@ -159,9 +197,15 @@ class Emulator:
                 self._recover(car)
 
     def _send_scan(self, server: LinkServer, ranges: Array, now: float) -> None:
-        fov, farthest = _LIDAR["fov"], _LIDAR["max_range"]
+        fov = _LIDAR["fov"]
+        farthest = _LIDAR["max_range"]
         raw = np.where(ranges < farthest, ranges, _NO_RETURNS[self.ticks % 3]).astype("<f4")
-        shape = {"angle_min": -fov / 2, "angle_step": fov / (len(raw) - 1), "range_min": 0.02, "range_max": farthest}
+        shape = {
+            "angle_min": -fov / 2,
+            "angle_step": fov / (len(raw) - 1),
+            "range_min": 0.02,
+            "range_max": farthest,
+        }
         server.publish("scan", now, raw.tobytes(), time=now, **shape)
 
     def _send_odometry(self, server: LinkServer, car: int, true_speed: float, now: float) -> None:
@@ -169,15 +213,30 @@ class Emulator:
         yaw_rate = speed * math.tan(server.steering) / (_WHEELBASE_GAIN * self._vehicle.wheelbase)
         server.publish("odom", now, time=now, speed=speed, yaw_rate=yaw_rate)
         if self._send_poses:
-            x, y, yaw = move_pose(self.pose(car), self._laser) + _POSE_NOISE * self._random.normal(size=3)
-            server.publish("pose", now, time=now, x=x, y=y, yaw=yaw, variance=2 * _POSE_NOISE[0] ** 2, speed=speed)
+            x, y, yaw = move_pose(self.pose(car), self._laser) + _POSE_NOISE * self._random.normal(
+                size=3
+            )
+            server.publish(
+                "pose",
+                now,
+                time=now,
+                x=x,
+                y=y,
+                yaw=yaw,
+                variance=2 * _POSE_NOISE[0] ** 2,
+                speed=speed,
+            )
 
     def _recover(self, car: int) -> None:
-        """Do what a person would: put a car that is left against a wall or another car back on the grid."""
+        """Do what a person would: put a car that is left against a wall or another car back on the
+        grid.
+        """
         world = self.races.world
         if self._is_clear(car, self.pose(car)):
             return
-        for x, y, yaw in [pose for pose in np.roll(world.grids[0], -car, axis=0) if self._is_clear(car, pose)][:1]:
+        for x, y, yaw in [
+            pose for pose in np.roll(world.grids[0], -car, axis=0) if self._is_clear(car, pose)
+        ][:1]:
             placed = {"x": x, "y": y, "yaw": yaw, "speed": 0.0, "yaw_rate": 0.0, "slip": 0.0}
             for name, value in {**placed, "cos": math.cos(yaw), "sin": math.sin(yaw)}.items():
                 world.cars[name][0, car] = value

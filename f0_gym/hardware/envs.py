@@ -9,16 +9,25 @@ import gymnasium
 
 from f0_gym.agent.protocol import Agent, Overlay, RaceInfo
 from f0_gym.envs.parallel import VIEW_OPTIONS, ParallelRaceEnv
+from f0_gym.envs.viewer import RENDER_MODES, Viewer
 from f0_gym.hardware.car import POSE_SOURCES
 from f0_gym.hardware.link.bridge import DEFAULT_ADDRESS
 from f0_gym.hardware.races import ONBOARD, Connection, RealRaces
 from f0_gym.hardware.sysid.logs import check_writable
-from f0_gym.render.viewer import RENDER_MODES, Viewer
 from f0_gym.sim.options import DEFAULTS
 from f0_gym.support.checks import check_count, check_name, check_number
 
 _SIMULATED_ONLY = ("track_pool", "start", "pose_noise", "yaw_noise", "randomize")
-_OWN = ("address", "opponents", "keys", "pose_source", "particles", "timeout", "reset_timeout", "log")
+_OWN = (
+    "address",
+    "opponents",
+    "keys",
+    "pose_source",
+    "particles",
+    "timeout",
+    "reset_timeout",
+    "log",
+)
 _YOU = "car_0"
 
 
@@ -69,7 +78,7 @@ class ParallelRealEnv(ParallelRaceEnv):
         return observations, {agent: infos[agent] for agent in observations}
 
     def status(self, agent: str) -> dict[str, Any]:
-        """What only a real car has: its bridge's speed cap and deadman, and how sure its pose is."""
+        """What only a real car has: a speed cap, a deadman, and how sure its pose is."""
         self._races.check_started()
         car = self._real.driven[self._car(agent)]
         return {
@@ -91,14 +100,22 @@ class RealCarEnv(gymnasium.Env):
 
     metadata: dict[str, Any] = {"render_modes": RENDER_MODES, "render_fps": 40}  # noqa: RUF012
 
-    def __init__(self, *, address: str = DEFAULT_ADDRESS, render_mode: str | None = None, **options: Any) -> None:
+    def __init__(
+        self, *, address: str = DEFAULT_ADDRESS, render_mode: str | None = None, **options: Any
+    ) -> None:
         if len(_listed(address)) != 1:
-            raise ValueError(f"address must be one car's, not {address!r}; real_parallel_env drives several")
+            raise ValueError(
+                f"address must be one car's, not {address!r}; real_parallel_env drives several"
+            )
         self._env = env = ParallelRealEnv(address=address, render_mode=render_mode, **options)
-        self.observation_space, self.action_space = env.observation_space(_YOU), env.action_space(_YOU)
-        self.render_mode, self.scaling = render_mode, env.scaling
+        self.observation_space = env.observation_space(_YOU)
+        self.action_space = env.action_space(_YOU)
+        self.render_mode = render_mode
+        self.scaling = env.scaling
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
         observations, infos = self._env.reset(seed, options)
         super().reset(seed=None if seed is None else int(seed))
         return observations[_YOU], infos[_YOU]
@@ -106,7 +123,9 @@ class RealCarEnv(gymnasium.Env):
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         if not self._env.agents:
             raise gymnasium.error.ResetNeeded("the car is not in a race; call reset() first")
-        observation, reward, terminated, truncated, info = (part[_YOU] for part in self._env.step({_YOU: action}))
+        observation, reward, terminated, truncated, info = (
+            part[_YOU] for part in self._env.step({_YOU: action})
+        )
         return observation, reward, terminated, truncated, info
 
     def race_info(self) -> RaceInfo:
@@ -114,11 +133,13 @@ class RealCarEnv(gymnasium.Env):
         return self._env.race_info(_YOU)
 
     def status(self) -> dict[str, Any]:
-        """What only a real car has: its bridge's speed cap and deadman, and how sure its pose is."""
+        """What only a real car has: a speed cap, a deadman, and how sure its pose is."""
         return self._env.status(_YOU)
 
     def show(self, driver: Agent | Overlay | None = None, name: str | None = None) -> None:
-        """In frames, draw an overlay (or a driver's current one) in your car's colour, and call the car `name`."""
+        """In frames, draw an overlay (or a driver's current one) in your car's colour, and call the
+        car `name`.
+        """
         self._env.show(_YOU, driver, name)
 
     def render(self) -> Any:
@@ -129,7 +150,13 @@ class RealCarEnv(gymnasium.Env):
 
 
 def _listed(addresses: Any) -> tuple[str, ...]:
-    return tuple(addresses) if isinstance(addresses, list | tuple) else () if addresses is None else (addresses,)
+    return (
+        tuple(addresses)
+        if isinstance(addresses, list | tuple)
+        else ()
+        if addresses is None
+        else (addresses,)
+    )
 
 
 def _check(connection: Connection, options: dict[str, Any]) -> None:
@@ -143,9 +170,13 @@ def _check(connection: Connection, options: dict[str, Any]) -> None:
         raise ValueError(f"each car needs an address of its own, not {list(everyone)}")
     for opponent in connection.opponents:
         if opponent != ONBOARD and "://" not in str(opponent):
-            raise ValueError(f"a real opponent is the address of its bridge, or {ONBOARD!r}; not {opponent!r}")
+            raise ValueError(
+                f"a real opponent is the address of its bridge, or {ONBOARD!r}; not {opponent!r}"
+            )
     if options.setdefault("cars", len(everyone)) != len(everyone):
-        raise ValueError(f"cars={options['cars']!r} does not match the {len(everyone)} addresses; leave cars out")
+        raise ValueError(
+            f"cars={options['cars']!r} does not match the {len(everyone)} addresses; leave cars out"
+        )
     if connection.log is not None:
         if len(connection.addresses) > 1:
             raise ValueError("a log holds one car's drive; drive that car alone, or leave out log")

@@ -17,13 +17,20 @@ class PullOver:
     """Follows the track from the line, no faster than the car finished, and slows to a stop."""
 
     def __init__(self, track: Track, car: Estimator, wheelbase: float, cars_behind: int) -> None:
-        self._track, self._car, self._wheelbase = track, car, wheelbase
-        self._speed, self._deadline = max(car.velocity[0], 0.0), car.scan.time + _LONGEST
-        self._end = track.to_frenet(car.pose[:2])[0] + _ROOM * cars_behind + self._speed**2 / (2 * _BRAKING)
+        self._track = track
+        self._car = car
+        self._wheelbase = wheelbase
+        self._speed = max(car.velocity[0], 0.0)
+        self._deadline = car.scan.time + _LONGEST
+        self._end = (
+            track.to_frenet(car.pose[:2])[0] + _ROOM * cars_behind + self._speed**2 / (2 * _BRAKING)
+        )
 
     def command(self) -> tuple[float, float] | None:
         """Steering and speed, or None once the car should stand."""
-        car, pose, speed = self._car, self._car.pose, self._car.velocity[0]
+        car = self._car
+        pose = self._car.pose
+        speed = self._car.velocity[0]
         s, d = self._track.to_frenet(pose[:2])
         left = math.remainder(self._end - s, self._track.length)
         ahead = car.scan.ranges[np.abs(car.scan.angles) < 0.15]

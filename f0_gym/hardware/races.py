@@ -15,8 +15,8 @@ import numpy as np
 from f0_gym.agent.protocol import RaceInfo
 from f0_gym.envs.races import Races
 from f0_gym.envs.spaces import observation_space
-from f0_gym.hardware import CarError
 from f0_gym.hardware.car import RealCar
+from f0_gym.hardware.errors import CarError
 from f0_gym.hardware.link.client import CarLink
 from f0_gym.hardware.link.readings import move_pose
 from f0_gym.hardware.pull_over import PullOver
@@ -55,7 +55,8 @@ class RealRaces(Races):
     def __init__(self, options: Options, connection: Connection) -> None:
         if options.period > _LONGEST_PERIOD + 1e-9:
             raise ValueError(
-                f"a real car stops unless it is commanded often; make timestep times substeps at most "
+                "a real car stops unless it is commanded often; "
+                "make timestep times substeps at most "
                 f"{_LONGEST_PERIOD} s, not {options.period:g}"
             )
         super().__init__(1, options, 1)
@@ -63,14 +64,18 @@ class RealRaces(Races):
         with contextlib.ExitStack() as cleanup:
 
             def connect(address: str, sensors: bool) -> CarLink:
-                return cleanup.enter_context(contextlib.closing(CarLink(address, connection.keys, sensors=sensors)))
+                return cleanup.enter_context(
+                    contextlib.closing(CarLink(address, connection.keys, sensors=sensors))
+                )
 
             self.driven = [
                 RealCar(connect(address, True), vehicle, connection.log is not None)
                 for address, vehicle in zip(connection.addresses, options.vehicles, strict=False)
             ]
             self._watched = [
-                (self.driven[0].link, "opponent") if address == ONBOARD else (connect(address, False), "shared")
+                (self.driven[0].link, "opponent")
+                if address == ONBOARD
+                else (connect(address, False), "shared")
                 for address in connection.opponents
             ]
             self._disconnect = cleanup.pop_all().close
@@ -89,7 +94,10 @@ class RealRaces(Races):
         self._pull_overs: dict[int, PullOver] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        raise TypeError("a real car's environment cannot be copied or pickled; make it in the process that drives")
+        raise TypeError(
+            "a real car's environment cannot be copied or pickled; "
+            "make it in the process that drives"
+        )
 
     def start(self, seed: Any, options: Any, chosen: Array | None = None) -> Array:
         if self._links[0].socket.closed:
@@ -101,15 +109,22 @@ class RealRaces(Races):
             for link in self._links:
                 link.forget()
             for index, car in enumerate(self.driven):
-                hints = [pose for pose in (car.last_pose, self.world.grids[0, index]) if pose is not None]
+                hints = [
+                    pose for pose in (car.last_pose, self.world.grids[0, index]) if pose is not None
+                ]
                 self._find(car, hints if poses is None else [poses[index]], poses is None, seed)
             self._settle()
-            self._line_up()  # the first time, this compiles what a step needs, and the readings grow old
+            # The first time, this compiles what a step needs, and the readings grow old.
+            self._line_up()
             self._settle()
             rows = self._line_up()
         for car in self.driven if self.options.lidar else ():
             car.check_lidar(self.options.lidar)  # type: ignore[arg-type]
-        self.started, self._failure, self._origin, self._due, self._pull_overs = True, None, None, -math.inf, {}
+        self.started = True
+        self._failure = None
+        self._origin = None
+        self._due = -math.inf
+        self._pull_overs = {}
         return rows
 
     def run(self, orders: Array, actions: Array | None = None) -> Array | None:
@@ -130,7 +145,10 @@ class RealRaces(Races):
             now = self.driven[0].estimator.scan.time
             self._origin = now - self.period if self._origin is None else self._origin
             score_states(
-                self.world, self._states(), self._grown, max(now - self._origin, self.world.races["time"].item())
+                self.world,
+                self._states(),
+                self._grown,
+                max(now - self._origin, self.world.races["time"].item()),
             )
             rows = self._observe()
             for index in racing:
@@ -148,9 +166,11 @@ class RealRaces(Races):
         return max(self.options.period, round(max(car.scan_period for car in self.driven), 3))
 
     def race_info(self, race: int, car: int) -> RaceInfo:
-        """The car as its driver will find it: behind the bridge's speed cap and the link's delay."""
-        info, real = super().race_info(race, car), self.driven[car]
-        own, cap = info.vehicle, max(real.status["max_speed"], 0.01)
+        """The car as its driver finds it: behind the bridge's speed cap and the link's delay."""
+        info = super().race_info(race, car)
+        real = self.driven[car]
+        own = info.vehicle
+        cap = max(real.status["max_speed"], 0.01)
         vehicle = dataclasses.replace(
             own,
             max_speed=min(own.max_speed, cap),
@@ -186,18 +206,25 @@ class RealRaces(Races):
 
     def _read_poses(self, options: Any) -> Array | None:
         if not isinstance(options, Mapping):
-            raise ValueError(f"reset options must be a dict such as {{'poses': [[x, y, yaw]]}}, not {options!r}")
+            raise ValueError(
+                f"reset options must be a dict such as {{'poses': [[x, y, yaw]]}}, not {options!r}"
+            )
         for name in options:
             check_name("reset option", name, ("poses", "start"))
         if options.get("start", "grid") != "grid":
-            raise ValueError("a real car starts where it stands; leave out the reset option 'start'")
+            raise ValueError(
+                "a real car starts where it stands; leave out the reset option 'start'"
+            )
         if "poses" not in options:
             return None
         with contextlib.suppress(TypeError, ValueError):
             poses = np.array(options["poses"], float)
             if poses.shape == (len(self.driven), 3) and (np.abs(poses) < 1e9).all():
                 return poses
-        raise ValueError(f"poses must be a rough [x, y, yaw] for each car that you drive, not {options['poses']!r}")
+        raise ValueError(
+            "poses must be a rough [x, y, yaw] for each car that you drive, "
+            f"not {options['poses']!r}"
+        )
 
     def _receive(self) -> None:
         for car in self.driven:
@@ -207,7 +234,8 @@ class RealRaces(Races):
 
     def _hold_until(self, problem: Callable[[], CarError | None]) -> None:
         """Keep all cars standing until there is no `problem`, or raise it when time is up."""
-        deadline, next_hold = self._clock.now() + self._connection.reset_timeout, -math.inf
+        deadline = self._clock.now() + self._connection.reset_timeout
+        next_hold = -math.inf
         while True:
             self._receive()
             if self._clock.now() >= next_hold:
@@ -217,7 +245,8 @@ class RealRaces(Races):
             began = self._clock.now()
             if not (error := problem()):
                 return
-            deadline += self._clock.now() - began  # only waiting counts: a first run compiles in there
+            # Only waiting counts: a first run compiles in there.
+            deadline += self._clock.now() - began
             if self._clock.now() > deadline:
                 raise error
             self._clock.wait(self._links, _POLL)
@@ -225,8 +254,12 @@ class RealRaces(Races):
     def _unreadiness(self) -> CarError | None:
         return next(filter(None, (car.unreadiness() for car in self.driven)), None)
 
-    def _find(self, car: RealCar, hints: Sequence[Array], everywhere: bool, seed: int | None) -> None:
-        link, failure, retry = self._connection, None, -math.inf
+    def _find(
+        self, car: RealCar, hints: Sequence[Array], everywhere: bool, seed: int | None
+    ) -> None:
+        link = self._connection
+        failure = None
+        retry = -math.inf
 
         def problem() -> CarError | None:
             nonlocal failure, retry
@@ -235,7 +268,8 @@ class RealRaces(Races):
             try:
                 car.find(self.track(0), hints, everywhere, link.pose_source, link.particles, seed)
             except CarError as error:  # someone may be carrying it, or standing beside it
-                failure, retry = error, self._clock.now() + 1.0
+                failure = error
+                retry = self._clock.now() + 1.0
                 return failure
             return None
 
@@ -258,18 +292,26 @@ class RealRaces(Races):
                 if kind not in link.latest:
                     updates = 0  # so that ours go on for a while after the last opponent's first
                     return _no_opponent(link, kind)
-            return None if updates >= 4 else CarError("the cars' scans have ceased; run 'f0 car check'")
+            return (
+                None
+                if updates >= 4
+                else CarError("the cars' scans have ceased; run 'f0 car check'")
+            )
 
         self._hold_until(problem)
 
     def _line_up(self) -> Array:
         """Start the simulator's race from where the cars stand."""
-        states, cars, track = self._states(), self.world.cars[0], self.track(0)
+        states = self._states()
+        cars = self.world.cars[0]
+        track = self.track(0)
         cars["x"], cars["y"], cars["yaw"] = states[:, :3].T
         super().run(np.array([step.START_POSED], np.uint8))
         if track.has_loop:
-            track.to_world(track.to_frenet(states[0, :2]))  # so that a run-out compiles nothing at speed
-        score_states(self.world, states, self._grown, 0.0)  # nothing has moved, so it only takes the states in
+            # so that a run-out compiles nothing at speed
+            track.to_world(track.to_frenet(states[0, :2]))
+        # Nothing has moved, so it only takes the states in.
+        score_states(self.world, states, self._grown, 0.0)
         if track.has_loop and (cars["s"] > track.length - _GRID_LENGTH * (self.cars + 0.5)).all():
             self.world.scores["progress"][0] = cars["s"] - track.length
         return self._observe()
@@ -277,7 +319,11 @@ class RealRaces(Races):
     def _exchange(self, commands: Mapping[int, Sequence[float]]) -> None:
         """Command every car, wait for scans that come after that, and take them in."""
         for index, car in enumerate(self.driven):
-            command = self._pull_overs[index].command() if index in self._pull_overs else commands.get(index)
+            command = (
+                self._pull_overs[index].command()
+                if index in self._pull_overs
+                else commands.get(index)
+            )
             if command is None:
                 self._pull_overs.pop(index, None)
                 car.hold()
@@ -286,10 +332,15 @@ class RealRaces(Races):
         self._receive()
         after = [car.link.latest["scan"]["time"] for car in self.driven]
         after[0] = max(after[0], self._due - self.driven[0].scan_period / 2)
-        timeout, began = self._connection.timeout, self._clock.now()
-        while late := [car for car, time in zip(self.driven, after, strict=True) if not car.has_news(time)]:
+        timeout = self._connection.timeout
+        began = self._clock.now()
+        while late := [
+            car for car, time in zip(self.driven, after, strict=True) if not car.has_news(time)
+        ]:
             if self._clock.now() - began > timeout + self.options.period:
-                raise late[0].fault() or CarError(f"the scans of {late[0].link.address} do not move on in time")
+                raise late[0].fault() or CarError(
+                    f"the scans of {late[0].link.address} do not move on in time"
+                )
             self._clock.wait(self._links, _POLL)
             self._receive()
         for index, car in enumerate(self.driven):
@@ -297,13 +348,17 @@ class RealRaces(Races):
             if index in commands:
                 car.check()
         # Keeping to the schedule gives the simulator's period on average, whatever the scans' own.
-        now, period = self.driven[0].estimator.scan.time, self.options.period
+        now = self.driven[0].estimator.scan.time
+        period = self.options.period
         self._due = (self._due if abs(now - self._due) < period / 2 else now) + period
 
     def _retire(self, index: int) -> None:
-        car, behind = self.driven[index], int(self.world.cars["running"].sum())
+        car = self.driven[index]
+        behind = int(self.world.cars["running"].sum())
         if self.world.scores["finished"][0, index] and behind:
-            self._pull_overs[index] = PullOver(self.track(0), car.estimator, car.vehicle.wheelbase, behind)
+            self._pull_overs[index] = PullOver(
+                self.track(0), car.estimator, car.vehicle.wheelbase, behind
+            )
         else:
             car.hold()
 
@@ -312,15 +367,25 @@ class RealRaces(Races):
         for state, car in zip(states, self.driven, strict=False):
             state[:] = *car.estimator.pose, *car.estimator.velocity, car.estimator.steering
         for index, (link, kind) in enumerate(self._watched, len(self.driven)):
-            message, age = link.latest[kind], link.age(kind, "time")
+            message = link.latest[kind]
+            age = link.age(kind, "time")
             pose = np.array([message["x"], message["y"], message["yaw"]])
             if kind == "opponent":
-                pose = move_pose(pose, self.options.vehicles[index].cog_to_rear - link.latest["status"]["pose_ahead"])
+                pose = move_pose(
+                    pose,
+                    self.options.vehicles[index].cog_to_rear - link.latest["status"]["pose_ahead"],
+                )
             # Carry it on to the moment of our own scan.
             lag = min(age - self._links[0].age("scan", "time"), _SILENT_OPPONENT)
-            states[index, :4] = *move_pose(pose, message["speed"] * lag), message["speed"] * (age < _SILENT_OPPONENT)
+            states[index, :4] = (
+                *move_pose(pose, message["speed"] * lag),
+                message["speed"] * (age < _SILENT_OPPONENT),
+            )
             if age > 1.0 and abs(message["speed"]) > 0.5 and self.world.cars["running"][0, index]:
-                warnings.warn(f"the poses of car_{index} have ceased; it is taken to stand where it was", stacklevel=1)
+                warnings.warn(
+                    f"the poses of car_{index} have ceased; it is taken to stand where it was",
+                    stacklevel=1,
+                )
         return states
 
     def _observe(self) -> Array:
@@ -335,5 +400,11 @@ class RealRaces(Races):
 def _no_opponent(link: CarLink, kind: str) -> CarError:
     if not link.latest:
         return link.silence()
-    remedy = "start the program that drives that car" if kind == "shared" else "set the bridge's --opponent-topic"
-    return CarError(f"no opponent's pose comes from {link.address}; {remedy}, or raise reset_timeout")
+    remedy = (
+        "start the program that drives that car"
+        if kind == "shared"
+        else "set the bridge's --opponent-topic"
+    )
+    return CarError(
+        f"no opponent's pose comes from {link.address}; {remedy}, or raise reset_timeout"
+    )

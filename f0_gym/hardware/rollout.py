@@ -9,7 +9,8 @@ from f0_gym.support.arrays import Array
 from f0_gym.vehicle.model import VEHICLE, Motion, advance, vehicle_values
 from f0_gym.vehicle.params import VehicleParams
 
-X, Y, YAW, SPEED, YAW_RATE, SLIP, STEERING = range(7)  # a state: the fields of Motion, then the steering angle
+# A state: the fields of Motion, then the steering angle.
+X, Y, YAW, SPEED, YAW_RATE, SLIP, STEERING = range(7)
 _LONGEST_STEP = 0.01  # s
 
 
@@ -18,26 +19,41 @@ def vehicle_record(vehicle: VehicleParams) -> Array:
 
 
 def replay(vehicle: Array, state: Array, start: float, commands: Array, times: Array) -> Array:
-    """The states (N, 7) at the rising `times` of a car in `state` at `start`, under rows of (time, steering, speed)."""
+    """The states (N, 7) at the rising `times` of a car in `state` at `start`, under rows of (time,
+    steering, speed).
+    """
     states = np.empty((len(times), 7))
-    _replay(vehicle, state, float(start), np.ascontiguousarray(commands), np.ascontiguousarray(times), states)
+    _replay(
+        vehicle,
+        state,
+        float(start),
+        np.ascontiguousarray(commands),
+        np.ascontiguousarray(times),
+        states,
+    )
     return states
 
 
 def body_velocity(states: Array) -> Array:
     """(forward, leftward, yaw rate) of states (..., 7)."""
-    speed, slip = states[..., SPEED], states[..., SLIP]
+    speed = states[..., SPEED]
+    slip = states[..., SLIP]
     return np.stack([speed * np.cos(slip), speed * np.sin(slip), states[..., YAW_RATE]], axis=-1)
 
 
 @kernel(allocates=False)
-def _replay(vehicles: Array, state: Array, now: float, commands: Array, times: Array, states: Array) -> None:
-    vehicle, steering = vehicles[0], state[STEERING]
+def _replay(
+    vehicles: Array, state: Array, now: float, commands: Array, times: Array, states: Array
+) -> None:
+    vehicle = vehicles[0]
+    steering = state[STEERING]
     motion = Motion(state[X], state[Y], state[YAW], state[SPEED], state[YAW_RATE], state[SLIP])
     steering_row = speed_row = 0
     for sample in range(len(times)):
         while now < times[sample]:
-            steering_row, next_steering = _in_force(commands, steering_row, vehicle.steering_delay, now)
+            steering_row, next_steering = _in_force(
+                commands, steering_row, vehicle.steering_delay, now
+            )
             speed_row, next_speed = _in_force(commands, speed_row, vehicle.speed_delay, now)
             until = min(times[sample], next_steering, next_speed, now + _LONGEST_STEP)
             goals = commands[steering_row, 1], commands[speed_row, 2]

@@ -1,7 +1,8 @@
 """Compile kernels with numba, and keep the machine code in the user's cache folder.
 
-numba's own cache sits beside the source and is keyed by one file's modification time. It fails in a read-only
-install and misses edits to a callee in another file, so ours is keyed by the content of all that a kernel uses.
+numba's own cache sits beside the source and is keyed by one file's modification time. It fails in a
+read-only install and misses edits to a callee in another file, so ours is keyed by the content of
+all that a kernel uses.
 """
 
 import contextlib
@@ -30,10 +31,12 @@ def kernel(*, allocates: bool = True, inline: bool = False) -> Callable[[Functio
 def kernel(function: Any = None, /, *, allocates: bool = True, inline: bool = False) -> Any:
     """Compile a function over arrays and named tuples: cached on disk, with the GIL released.
 
-    `allocates=False` promises that it makes and returns no array. That drops reference counting, which costs
-    an atomic operation for each array in each call. `inline` forces it into its callers.
+    `allocates=False` promises that it makes and returns no array. That drops reference counting,
+    which costs an atomic operation for each array in each call. `inline` forces it into its
+    callers.
 
-    There is no fastmath: with it, machine code from the cache rounds differently from that compiled just now.
+    There is no fastmath: with it, machine code from the cache rounds differently from that compiled
+    just now.
     """
 
     def compile_lazily(python_function: Any) -> Any:
@@ -52,7 +55,10 @@ def kernel(function: Any = None, /, *, allocates: bool = True, inline: bool = Fa
 
 
 class _ContentCache(caching.NullCache):
-    """A cache that opens at first use, when the kernel's module is whole. Any fault in it only costs time."""
+    """A cache that opens at first use, when the kernel's module is whole.
+
+    Any fault in it only costs time.
+    """
 
     def __init__(self, function: Any) -> None:
         self._function = function
@@ -104,9 +110,12 @@ class _FunctionCache(caching.FunctionCache):
 
 @functools.cache
 def _digest(root: str) -> str:
-    """Hash a module's source and constants, and those of every module that it takes compiled code from."""
+    """Hash a module's source and constants, and those of every module that it takes compiled code
+    from.
+    """
     parts: dict[str, bytes] = {}
-    pending = [root, __name__, simd_arrays.__name__, simd.__name__]  # those two define operators, which no module names
+    # Those two define operators, which no module names.
+    pending = [root, __name__, simd_arrays.__name__, simd.__name__]
     while pending:
         name = pending.pop()
         if name in parts:

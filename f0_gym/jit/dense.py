@@ -1,6 +1,8 @@
-"""The inner loop of a dense layer, in explicit vectors, which LLVM maps to whatever registers the CPU has.
+"""The inner loop of a dense layer, in explicit vectors, which LLVM maps to whatever registers the
+CPU has.
 
-Loops that numba vectorises by itself store their sums at each step, and BLAS cannot skip masked weights.
+Loops that numba vectorises by itself store their sums at each step, and BLAS cannot skip masked
+weights.
 """
 
 from typing import Any
@@ -18,13 +20,19 @@ BLOCK = 6  # units whose sums stay in registers: 12 of the 16 that AVX2 has
 def dense_block(
     _: Any, weights: Any, biases: Any, inputs: Any, outputs: Any, first: Any, reach: Any, floor: Any
 ) -> Any:
-    """outputs[u] = max(biases[u] + Σ weights[i, u] · inputs[i], floor), over i < reach, for BLOCK units from `first`.
+    """outputs[u] = max(biases[u] + Σ weights[i, u] · inputs[i], floor), over i < reach, for BLOCK
+    units from `first`.
 
     All arrays are contiguous float32, and `inputs` and `outputs` have BATCH columns.
     """
-    if not all(array.dtype == types.float32 and array.layout == "C" for array in (weights, biases, inputs, outputs)):
+    if not all(
+        array.dtype == types.float32 and array.layout == "C"
+        for array in (weights, biases, inputs, outputs)
+    ):
         return None
-    return types.void(weights, biases, inputs, outputs, types.intp, types.intp, types.float32), _emit_block
+    return types.void(
+        weights, biases, inputs, outputs, types.intp, types.intp, types.float32
+    ), _emit_block
 
 
 def _emit_block(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
@@ -43,16 +51,25 @@ def _emit_block(context: Any, builder: Any, signature: Any, arguments: Any) -> N
     def row(array: Any, index: Any) -> Any:
         return builder.gep(builder.bitcast(array.data, vector.as_pointer()), [index])
 
-    sums = [cgutils.alloca_once_value(builder, spread(builder.load(builder.gep(biases.data, [u])))) for u in units]
+    sums = [
+        cgutils.alloca_once_value(builder, spread(builder.load(builder.gep(biases.data, [u]))))
+        for u in units
+    ]
     with cgutils.for_range(builder, reach) as loop:
         values = builder.load(row(inputs, loop.index), align=4)
-        weight_row = builder.gep(weights.data, [builder.mul(loop.index, builder.extract_value(weights.shape, 1))])
+        weight_row = builder.gep(
+            weights.data, [builder.mul(loop.index, builder.extract_value(weights.shape, 1))]
+        )
         for unit, total in zip(units, sums, strict=True):
-            product = builder.fmul(spread(builder.load(builder.gep(weight_row, [unit]))), values, flags=["contract"])
+            product = builder.fmul(
+                spread(builder.load(builder.gep(weight_row, [unit]))), values, flags=["contract"]
+            )
             builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
     least = spread(floor)
     for unit, total in zip(units, sums, strict=True):
         value = builder.load(total)
         builder.store(
-            builder.select(builder.fcmp_ordered(">", value, least), value, least), row(outputs, unit), align=4
+            builder.select(builder.fcmp_ordered(">", value, least), value, least),
+            row(outputs, unit),
+            align=4,
         )

@@ -13,7 +13,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def machine_code(kernel: Any, *arguments: Any) -> Any:
-    """`kernel` compiled for the types of these `arguments`, without running it. Calls to the result are unchecked."""
+    """`kernel` compiled for the types of these `arguments`, without running it.
+
+    Calls to the result are unchecked.
+    """
     return kernel.compile(tuple(map(numba.typeof, arguments)))
 
 

@@ -1,4 +1,4 @@
-"""Notice when numba compiles or loads a kernel, so that the time is not counted against a driver."""
+"""Notice when numba compiles or loads a kernel, so that no driver is timed for it."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager

@@ -16,7 +16,9 @@ def _make_array(context: Any, builder: Any, array_type: Any, pointer: Any, shape
     for length in shape[:0:-1]:
         strides.insert(0, builder.mul(strides[0], length))
     data = builder.bitcast(pointer, array.data.type)
-    return populate_array(array, data=data, shape=shape, strides=strides, itemsize=item_size, meminfo=None)._getvalue()
+    return populate_array(
+        array, data=data, shape=shape, strides=strides, itemsize=item_size, meminfo=None
+    )._getvalue()
 
 
 @intrinsic(prefer_literal=True)
@@ -26,7 +28,9 @@ def on_stack(_: Any, length: Any, dtype: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         with builder.goto_entry_block():
-            pointer = builder.alloca(context.get_data_type(array_type.dtype), size=length.literal_value)
+            pointer = builder.alloca(
+                context.get_data_type(array_type.dtype), size=length.literal_value
+            )
         pointer.align = 64  # a cache line
         return _make_array(context, builder, array_type, pointer, [values[0]])
 
@@ -40,7 +44,9 @@ def at_address(_: Any, address: Any, shape: Any, dtype: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pointer = builder.inttoptr(values[0], cgutils.voidptr_t)
-        return _make_array(context, builder, array_type, pointer, cgutils.unpack_tuple(builder, values[1]))
+        return _make_array(
+            context, builder, array_type, pointer, cgutils.unpack_tuple(builder, values[1])
+        )
 
     return array_type(address, types.UniTuple(types.intp, len(shape)), dtype), emit
 
@@ -61,5 +67,8 @@ def claim(_: Any, counters: Any, index: Any, amount: Any) -> Any:
 
 @intrinsic
 def publish(_: Any, counters: Any, index: Any, value: Any) -> Any:
-    """Set the int64 `counters[index]`. A thread that then claims from it sees all that this one wrote before."""
+    """Set the int64 `counters[index]`.
+
+    A thread that then claims from it sees all that this one wrote before.
+    """
     return _atomic("xchg", counters)

@@ -1,9 +1,11 @@
 """Explicit SIMD for kernels: SIMD_WIDTH numbers that act as one, under the ordinary operators.
 
-LLVM's vectoriser cannot let a packet of rays, or of paths, branch as one. These types say it outright. They are plain
-LLVM vectors, which it splits to fit any CPU, and each slot is rounded as a lone float32 would be.
+LLVM's vectoriser cannot let a packet of rays, or of paths, branch as one. These types say it
+outright. They are plain LLVM vectors, which it splits to fit any CPU, and each slot is rounded as a
+lone float32 would be.
 
-A number that meets a vector is spread over it, so a kernel written with `where` in place of `if` takes either.
+A number that meets a vector is spread over it, so a kernel written with `where` in place of `if`
+takes either.
 """
 
 import math
@@ -28,20 +30,28 @@ class Vector(types.Type):
 
     @property
     def llvm_type(self) -> Any:
-        elements = {types.float32: ir.FloatType(), types.int32: ir.IntType(32), types.boolean: ir.IntType(1)}
+        elements = {
+            types.float32: ir.FloatType(),
+            types.int32: ir.IntType(32),
+            types.boolean: ir.IntType(1),
+        }
         return ir.VectorType(elements[self.element], SIMD_WIDTH)
 
     def unify(self, _: Any, other: Any) -> Any:
         return common_vector(self, other)
 
 
-FLOATS, INTS, MASK = Vector(types.float32), Vector(types.int32), Vector(types.boolean)
+FLOATS = Vector(types.float32)
+INTS = Vector(types.int32)
+MASK = Vector(types.boolean)
 
 
 def common_vector(*operands: Any) -> Vector | None:
-    """The narrowest vector that holds all `operands`, or None unless those are vectors and numbers."""
+    """The narrowest vector that holds all `operands`, or None if one is not numeric."""
     elements = [getattr(operand, "element", operand) for operand in operands]
-    if not all(isinstance(element, types.Boolean | types.Integer | types.Float) for element in elements):
+    if not all(
+        isinstance(element, types.Boolean | types.Integer | types.Float) for element in elements
+    ):
         return None
     if any(isinstance(element, types.Float) for element in elements):
         return FLOATS
@@ -68,11 +78,21 @@ def _widen(context: Any, builder: Any, narrow: Vector, wide: Vector, value: Any)
     return builder.sitofp(value, wide.llvm_type) if wide == FLOATS else value
 
 
-def _define(operations: list[Any], arity: int, emitters: dict[Vector, Callable[..., Any]], result: Any = None) -> None:
-    """Let `operations` take vectors. `emitters` give their code for each kind; `result` is that kind unless given."""
+def _define(
+    operations: list[Any],
+    arity: int,
+    emitters: dict[Vector, Callable[..., Any]],
+    result: Any = None,
+) -> None:
+    """Let `operations` take vectors.
+
+    `emitters` give their code for each kind; `result` is that kind unless given.
+    """
 
     def generic(_: Any, operands: tuple[Any, ...], keywords: Any) -> Any:
-        has_vector = len(operands) == arity and any(isinstance(operand, Vector) for operand in operands)
+        has_vector = len(operands) == arity and any(
+            isinstance(operand, Vector) for operand in operands
+        )
         kind = common_vector(*operands) if has_vector else None
         return (result or kind)(*[kind] * arity) if kind in emitters else None
 
@@ -80,7 +100,9 @@ def _define(operations: list[Any], arity: int, emitters: dict[Vector, Callable[.
         return emitters[signature.args[0]](builder, *values)
 
     for operation in operations:
-        templates.infer_global(operation)(type("Template", (templates.AbstractTemplate,), {"generic": generic}))
+        templates.infer_global(operation)(
+            type("Template", (templates.AbstractTemplate,), {"generic": generic})
+        )
         lower_builtin(operation, *[Vector] * arity)(emit)
 
 
@@ -92,7 +114,7 @@ def _comparisons(symbol: str) -> dict[Vector, Callable[..., Any]]:
 
 
 def _extremes(symbol: str) -> dict[Vector, Callable[..., Any]]:
-    """A NaN on the left gives way to the right, so min(max(x, low), high) is always within bounds."""
+    """A NaN on the left gives way to the right, so min(max(x, low), high) is within bounds."""
     return {
         kind: lambda builder, a, b, compare=compare: builder.select(compare(builder, a, b), a, b)
         for kind, compare in _comparisons(symbol).items()
@@ -103,7 +125,8 @@ def _llvm(name: str) -> dict[Vector, Callable[..., Any]]:
     def emit(builder: Any, value: Any) -> Any:
         form = ir.FunctionType(FLOATS.llvm_type, [FLOATS.llvm_type])
         return builder.call(
-            cgutils.get_or_insert_function(builder.module, form, f"llvm.{name}.v{SIMD_WIDTH}f32"), [value]
+            cgutils.get_or_insert_function(builder.module, form, f"llvm.{name}.v{SIMD_WIDTH}f32"),
+            [value],
         )
 
     return {FLOATS: emit}
@@ -117,7 +140,12 @@ _define([operator.and_, operator.iand], 2, {MASK: ir.IRBuilder.and_})
 _define([operator.or_, operator.ior], 2, {MASK: ir.IRBuilder.or_})
 _define([operator.invert], 1, {MASK: ir.IRBuilder.not_})
 _define([operator.neg], 1, {FLOATS: ir.IRBuilder.fneg})
-for _symbol, _operation in {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}.items():
+for _symbol, _operation in {
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+}.items():
     _define([_operation], 2, _comparisons(_symbol), MASK)
 _define([min], 2, _extremes("<"))
 _define([max], 2, _extremes(">"))
@@ -131,9 +159,11 @@ _define([int], 1, {FLOATS: lambda builder, value: builder.fptosi(value, INTS.llv
 def where(typing: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
     """`chosen if condition else otherwise`, slot by slot."""
     if any(isinstance(operand, Vector) for operand in (condition, chosen, otherwise)):
-        condition, kind = MASK, common_vector(chosen, otherwise)
+        condition = MASK
+        kind = common_vector(chosen, otherwise)
     else:
-        condition, kind = types.boolean, typing.unify_types(types.unliteral(chosen), types.unliteral(otherwise))
+        condition = types.boolean
+        kind = typing.unify_types(types.unliteral(chosen), types.unliteral(otherwise))
     signature = templates.signature(kind, condition, kind, kind)
     return signature, lambda context, builder, _, values: builder.select(*values)
 

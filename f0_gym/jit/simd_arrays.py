@@ -1,4 +1,6 @@
-"""Vectors in memory: loads and stores, bundles of SIMD_WIDTH things side by side, and arrays indexed by vectors."""
+"""Vectors in memory: loads and stores, bundles of SIMD_WIDTH things side by side, and arrays
+indexed by vectors.
+"""
 
 import operator
 from typing import Any
@@ -40,7 +42,9 @@ class _Scattered(_Place):
 @register_model(_Scattered)
 class _PlaceModel(models.StructModel):
     def __init__(self, manager: Any, place: _Place) -> None:
-        extra = {_Bundle: [("length", types.intp)], _Item: [], _Scattered: [("offsets", INTS)]}[type(place)]
+        extra = {_Bundle: [("length", types.intp)], _Item: [], _Scattered: [("offsets", INTS)]}[
+            type(place)
+        ]
         super().__init__(manager, place, [("address", types.voidptr), *extra])
 
 
@@ -57,27 +61,42 @@ def _vector_at(builder: Any, address: Any, offset: Any, kind: Vector = FLOATS) -
 
 def _gather(context: Any, builder: Any, address: Any, offsets: Any, element: Any) -> Any:
     """Floats at these bytes from `address`. Plain reads: a vector gather measured slower."""
-    found, pointer = FLOATS.llvm_type(None), context.get_data_type(element).as_pointer()
+    found = FLOATS.llvm_type(None)
+    pointer = context.get_data_type(element).as_pointer()
     for slot in _SLOT_NUMBERS:
-        place = builder.gep(address, [builder.zext(builder.extract_element(offsets, slot), cgutils.intp_t)])
-        value = context.cast(builder, builder.load(builder.bitcast(place, pointer)), element, types.float32)
+        place = builder.gep(
+            address, [builder.zext(builder.extract_element(offsets, slot), cgutils.intp_t)]
+        )
+        value = context.cast(
+            builder, builder.load(builder.bitcast(place, pointer)), element, types.float32
+        )
         found = builder.insert_element(found, value, slot)
     return found
 
 
 @intrinsic
 def bundle(_: Any, array: Any) -> Any:
-    """A contiguous array as one of vectors: float32 (N, SIMD_WIDTH), or records (N,) whose fields are all SIMD_WIDTH float32.
+    """A contiguous array as one of vectors: float32 (N, SIMD_WIDTH), or records (N,) whose fields
+    are all SIMD_WIDTH float32.
 
-    Indexed by vectors, a bundle of records gives each slot its own part of the record that it names.
+    Indexed by vectors, a bundle of records gives each slot its own part of the record that it
+    names.
     """
     record = array.dtype if isinstance(array.dtype, types.Record) else None
-    if array.layout != "C" or not (array.ndim == 1 if record else (array.dtype, array.ndim) == (types.float32, 2)):
+    if array.layout != "C" or not (
+        array.ndim == 1 if record else (array.dtype, array.ndim) == (types.float32, 2)
+    ):
         return None
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         given = context.make_array(array)(context, builder, values[0])
-        return _pack(context, builder, signature.return_type, given.data, builder.extract_value(given.shape, 0))
+        return _pack(
+            context,
+            builder,
+            signature.return_type,
+            given.data,
+            builder.extract_value(given.shape, 0),
+        )
 
     return _Bundle(record)(array), emit
 
@@ -97,7 +116,9 @@ class _GetItem(templates.AbstractTemplate):
         if isinstance(items, _Bundle) and items.record and index == INTS:
             return _Scattered(items.record)(items, INTS)
         if isinstance(items, types.Array) and items.ndim == 1 and index == INTS:
-            return (_Scattered(items.dtype) if isinstance(items.dtype, types.Record) else FLOATS)(items, INTS)
+            return (_Scattered(items.dtype) if isinstance(items.dtype, types.Record) else FLOATS)(
+                items, INTS
+            )
         return None
 
 
@@ -123,10 +144,14 @@ class _ScatteredFields(_ItemFields):
 
 def _item_at(builder: Any, items: _Bundle, value: Any, index: Any) -> Any:
     index = builder.select(
-        cgutils.is_neg_int(builder, index), builder.add(index, builder.extract_value(value, 1)), index
+        cgutils.is_neg_int(builder, index),
+        builder.add(index, builder.extract_value(value, 1)),
+        index,
     )
     size = items.record.size if items.record else 4 * SIMD_WIDTH
-    return _vector_at(builder, builder.extract_value(value, 0), builder.mul(index, index.type(size)))
+    return _vector_at(
+        builder, builder.extract_value(value, 0), builder.mul(index, index.type(size))
+    )
 
 
 @lower_builtin(len, _Bundle)
@@ -136,7 +161,8 @@ def _length(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 @lower_builtin(operator.getitem, _Bundle, types.Integer)
 def _get_item(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    item, kind = _item_at(builder, signature.args[0], *values), signature.return_type
+    item = _item_at(builder, signature.args[0], *values)
+    kind = signature.return_type
     return builder.load(item, align=4) if kind == FLOATS else _pack(context, builder, kind, item)
 
 
@@ -150,16 +176,26 @@ def _set_item(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 def _scatter_bundle(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     items = builder.mul(values[1], INTS.llvm_type([signature.args[0].record.size] * SIMD_WIDTH))
     offsets = builder.add(items, INTS.llvm_type([4 * slot for slot in range(SIMD_WIDTH)]))
-    return _pack(context, builder, signature.return_type, builder.extract_value(values[0], 0), offsets)
+    return _pack(
+        context, builder, signature.return_type, builder.extract_value(values[0], 0), offsets
+    )
 
 
 @lower_builtin(operator.getitem, types.Array, Vector)
 def _scatter_array(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     array = context.make_array(signature.args[0])(context, builder, values[0])
-    offsets = builder.mul(values[1], context.cast(builder, builder.extract_value(array.strides, 0), types.intp, INTS))
+    offsets = builder.mul(
+        values[1], context.cast(builder, builder.extract_value(array.strides, 0), types.intp, INTS)
+    )
     if signature.return_type != FLOATS:
         return _pack(context, builder, signature.return_type, array.data, offsets)
-    return _gather(context, builder, builder.bitcast(array.data, cgutils.voidptr_t), offsets, signature.args[0].dtype)
+    return _gather(
+        context,
+        builder,
+        builder.bitcast(array.data, cgutils.voidptr_t),
+        offsets,
+        signature.args[0].dtype,
+    )
 
 
 @lower_getattr_generic(_Item)
@@ -171,16 +207,22 @@ def _get_field(context: Any, builder: Any, item: _Item, value: Any, name: str) -
 @lower_setattr_generic(_Item)
 def _set_field(context: Any, builder: Any, signature: Any, values: Any, name: str) -> None:
     field = _vector_at(
-        builder, builder.extract_value(values[0], 0), cgutils.intp_t(signature.args[0].record.offset(name))
+        builder,
+        builder.extract_value(values[0], 0),
+        cgutils.intp_t(signature.args[0].record.offset(name)),
     )
     builder.store(context.cast(builder, values[1], signature.args[1], FLOATS), field, align=4)
 
 
 @lower_getattr_generic(_Scattered)
 def _gather_field(context: Any, builder: Any, scattered: _Scattered, value: Any, name: str) -> Any:
-    field = builder.gep(builder.extract_value(value, 0), [cgutils.intp_t(scattered.record.offset(name))])
+    field = builder.gep(
+        builder.extract_value(value, 0), [cgutils.intp_t(scattered.record.offset(name))]
+    )
     element = scattered.record.typeof(name)
-    return _gather(context, builder, field, builder.extract_value(value, 1), getattr(element, "dtype", element))
+    return _gather(
+        context, builder, field, builder.extract_value(value, 1), getattr(element, "dtype", element)
+    )
 
 
 @intrinsic
@@ -212,8 +254,12 @@ def look_up(_: Any, table: Any, indices: Any, start: Any) -> Any:
     """The bytes of `table` at SIMD_WIDTH `indices` from `start`."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = builder.bitcast(context.make_array(table)(context, builder, values[0]).data, cgutils.voidptr_t)
-        places = builder.gep(context.make_array(indices)(context, builder, values[1]).data, [values[2]])
+        data = builder.bitcast(
+            context.make_array(table)(context, builder, values[0]).data, cgutils.voidptr_t
+        )
+        places = builder.gep(
+            context.make_array(indices)(context, builder, values[1]).data, [values[2]]
+        )
         found = ir.Constant(ir.VectorType(cgutils.int8_t, SIMD_WIDTH), None)
         for slot in _SLOT_NUMBERS:
             place = builder.zext(builder.load(builder.gep(places, [slot])), cgutils.intp_t)

@@ -18,16 +18,22 @@ CAR_COLOURS = (
     *((255, 92, 77), (64, 170, 255), (255, 200, 61), (84, 214, 140)),
     *((196, 130, 255), (255, 145, 200), (80, 222, 222), (232, 232, 232)),
 )
-_WALL, _FLOOR, _INK, _FAINT = (17, 20, 26), (58, 64, 76), (235, 238, 243), (150, 158, 172)
+_WALL = (17, 20, 26)
+_FLOOR = (58, 64, 76)
+_INK = (235, 238, 243)
+_FAINT = (150, 158, 172)
 _FOLLOW_SCALE = 64.0  # pixels to the metre
 _MAP_MARGIN = 1.0  # m around the track
-_LINE_HEIGHT, _PAD = 19, 10  # pixels
-_MAX_LISTED, _MAX_SCAN_POINTS, _MAX_PATHS = 8, 360, 64
+_LINE_HEIGHT = 19  # pixels
+_PAD = 10  # pixels
+_MAX_LISTED = 8
+_MAX_SCAN_POINTS = 360
+_MAX_PATHS = 64
 _OVERSAMPLING = 3  # of cars' outlines
 
 
 class Painter:
-    """Draws scenes through one camera: the whole `map`, or north-up and close, to `follow` a car."""
+    """Draws through one camera: the whole `map`, or north-up and close, to `follow` a car."""
 
     def __init__(self, camera: str) -> None:
         self._camera = camera
@@ -38,7 +44,8 @@ class Painter:
         if scene.track is not self._track:
             self._prepare(scene.track)
         if self._camera == "follow":
-            self._centre, self._scale = np.array(scene.cars[scene.followed].pose[:2]), _FOLLOW_SCALE
+            self._centre = np.array(scene.cars[scene.followed].pose[:2])
+            self._scale = _FOLLOW_SCALE
             image = self._ground(scene.track, Image.Resampling.NEAREST)
         else:
             image = self._whole_map.copy()
@@ -63,22 +70,28 @@ class Painter:
         self._cells = Image.fromarray(track.grid.free.astype(np.uint8) * 255)
         if self._camera == "map":
             if track.has_loop:
-                margin, points = _MAP_MARGIN + min(float(track.widths.max()), 3.0), track.centerline
+                margin = _MAP_MARGIN + min(float(track.widths.max()), 3.0)
+                points = track.centerline
             else:
-                margin, points = _MAP_MARGIN, track.grid.to_world(np.argwhere(track.grid.free)[::7, ::-1])
+                margin = _MAP_MARGIN
+                points = track.grid.to_world(np.argwhere(track.grid.free)[::7, ::-1])
             low, high = points.min(axis=0) - margin, points.max(axis=0) + margin
-            self._centre, self._scale = (low + high) / 2, float(min(np.array(SIZE) / (high - low)))
+            self._centre = (low + high) / 2
+            self._scale = float(min(np.array(SIZE) / (high - low)))
             self._whole_map = self._ground(track, Image.Resampling.BILINEAR)
 
     def _ground(self, track: Track, resampling: Image.Resampling) -> Image.Image:
         """The map and the start line as the camera now sees them."""
         corner = self._centre + np.array([-SIZE[0], SIZE[1]]) / (2 * self._scale)
-        origin, right, down = track.grid.to_cells(corner + np.array([(0, 0), (1, 0), (0, -1)]) / self._scale)
+        origin, right, down = track.grid.to_cells(
+            corner + np.array([(0, 0), (1, 0), (0, -1)]) / self._scale
+        )
         cells = self._cells
         shrink = int(np.linalg.norm(right - origin))  # so that thin walls fade rather than vanish
         matrix = np.column_stack([right - origin, down - origin, origin])
         if shrink > 1:
-            cells, matrix = cells.reduce(shrink), matrix / shrink
+            cells = cells.reduce(shrink)
+            matrix = matrix / shrink
         image = cells.transform(SIZE, Image.Transform.AFFINE, matrix.ravel().tolist(), resampling)
         image.putpalette(_ground_palette())
         image = image.convert("RGB")
@@ -92,23 +105,35 @@ class Painter:
         pixels = (points - self._centre) * (self._scale, -self._scale) + (SIZE[0] / 2, SIZE[1] / 2)
         return pixels.clip(-2e4, 2e4).ravel().tolist()
 
-    def _draw_paths(self, draw: ImageDraw.ImageDraw, overlay: Overlay, colour: tuple[int, ...]) -> None:
+    def _draw_paths(
+        self, draw: ImageDraw.ImageDraw, overlay: Overlay, colour: tuple[int, ...]
+    ) -> None:
         """A lone path is bold; many under one name are faint."""
         for name, given in overlay.paths.items():
             paths = np.asarray(given, float)
             if paths.size and (paths.ndim not in (2, 3) or paths.shape[-1] != 2):
-                raise ValueError(f"overlay path {name!r} must have shape (K, 2) or (N, K, 2), not {paths.shape}")
+                raise ValueError(
+                    f"overlay path {name!r} must have shape (K, 2) or (N, K, 2), not {paths.shape}"
+                )
             alpha, width = (255, 2) if paths.ndim == 2 else (80, 1)
-            for path in [] if not paths.size else [paths] if paths.ndim == 2 else paths[:_MAX_PATHS]:
-                draw.line(self._pixels(path[np.isfinite(path).all(axis=1)]), (*colour, alpha), width)
+            for path in (
+                [] if not paths.size else [paths] if paths.ndim == 2 else paths[:_MAX_PATHS]
+            ):
+                draw.line(
+                    self._pixels(path[np.isfinite(path).all(axis=1)]), (*colour, alpha), width
+                )
 
     def _draw_car(self, image: Image.Image, car: CarView, colour: tuple[int, ...]) -> None:
         x, y, yaw = car.pose
         to_world = np.array([[math.cos(yaw), math.sin(yaw)], [-math.sin(yaw), math.cos(yaw)]])
-        body, arrow = [(1, 1), (-1, 1), (-1, -1), (1, -1)], [(0.75, 0), (0.0, 0.6), (0.0, -0.6)]
+        body = [(1, 1), (-1, 1), (-1, -1), (1, -1)]
+        arrow = [(0.75, 0), (0.0, 0.6), (0.0, -0.6)]
         for shape, fill in ((body, colour), (arrow, _WALL)):
-            corners = np.array(self._pixels(np.array(shape) * car.size / 2 @ to_world + (x, y))).reshape(-1, 2)
-            low, high = np.floor(corners.min(axis=0)).astype(int), np.ceil(corners.max(axis=0)).astype(int) + 1
+            corners = np.array(
+                self._pixels(np.array(shape) * car.size / 2 @ to_world + (x, y))
+            ).reshape(-1, 2)
+            low = np.floor(corners.min(axis=0)).astype(int)
+            high = np.ceil(corners.max(axis=0)).astype(int) + 1
             if (high > 0).all() and (low < SIZE).all():
                 mask = Image.new("L", tuple(((high - low) * _OVERSAMPLING).tolist()))
                 ImageDraw.Draw(mask).polygon(
@@ -134,7 +159,9 @@ def _draw_standings(image: Image.Image, draw: ImageDraw.ImageDraw, scene: Scene)
 
 
 def _draw_bars(image: Image.Image, draw: ImageDraw.ImageDraw, scene: Scene) -> None:
-    left, floor, height = _PAD, SIZE[1] - _PAD - _LINE_HEIGHT, 48
+    left = _PAD
+    floor = SIZE[1] - _PAD - _LINE_HEIGHT
+    height = 48
     for index, car in enumerate(scene.cars):
         for name, given in car.overlay.bars.items() if car.overlay and car.present else ():
             shares = np.nan_to_num(np.ravel(given)[:_MAX_PATHS]).clip(0.0, 1.0).tolist()

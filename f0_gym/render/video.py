@@ -16,12 +16,20 @@ _ENCODINGS: dict[str, dict[str, Any]] = {
     ".mp4": _H264,
     ".mkv": _H264,
     ".mov": _H264,
-    ".gif": {"codec": "gif", "pix_fmt_out": "pal8", "output_params": ["-vf", _PALETTE], "quality": None},
+    ".gif": {
+        "codec": "gif",
+        "pix_fmt_out": "pal8",
+        "output_params": ["-vf", _PALETTE],
+        "quality": None,
+    },
 }
 
 
 class VideoWriter:
-    """Encodes RGB frames of one size. The file appears, whole, when the writer closes or its `with` block ends."""
+    """Encodes RGB frames of one size.
+
+    The file appears, whole, when the writer closes or its `with` block ends.
+    """
 
     def __init__(self, path: str | os.PathLike[str], fps: float) -> None:
         self._path = Path(path).absolute()
@@ -30,7 +38,9 @@ class VideoWriter:
         self._ffmpeg = import_extra("imageio_ffmpeg", "render")
         self._path.parent.mkdir(parents=True, exist_ok=True)
         if self._path.is_dir() or not os.access(self._path.parent, os.W_OK):
-            raise OSError(f"cannot write a video to {path}; choose a file in a folder that you may write to")
+            raise OSError(
+                f"cannot write a video to {path}; choose a file in a folder that you may write to"
+            )
         self._partial = self._path.with_name(f".{uuid.uuid4().hex}{suffix}")
         self._encoder: Any = None
         self._shape: tuple[int, ...] = ()
@@ -46,12 +56,15 @@ class VideoWriter:
         frame = np.ascontiguousarray(frame)
         if frame.dtype != np.uint8 or frame.shape != (self._shape or (*frame.shape[:2], 3)):
             raise ValueError(
-                f"frames must be uint8 (height, width, 3), all of one size; not {frame.dtype} {frame.shape}"
+                "frames must be uint8 (height, width, 3), all of one size; "
+                f"not {frame.dtype} {frame.shape}"
             )
         if self._encoder is None:
             self._shape = frame.shape
             size = frame.shape[1::-1]
-            self._encoder = self._ffmpeg.write_frames(self._partial, size, macro_block_size=2, **self._settings)
+            self._encoder = self._ffmpeg.write_frames(
+                self._partial, size, macro_block_size=2, **self._settings
+            )
             self._encoder.send(None)
         self._encoder.send(frame)
 

@@ -14,17 +14,27 @@ class Window:
     """One window of its own. Once the user closes it, frames go nowhere and nothing waits."""
 
     def __init__(self, size: tuple[int, int]) -> None:
-        os.environ.setdefault("PYGAME_HIDE_SUPPORT_PROMPT", "1")  # it would print to standard output
+        # It would print to standard output.
+        os.environ.setdefault("PYGAME_HIDE_SUPPORT_PROMPT", "1")
         self._pygame = pygame = import_extra("pygame", "render")
         if not hasattr(pygame, "Window"):
-            raise OSError("windows need pygame-ce, not pygame: run pip uninstall pygame, then pip install pygame-ce")
+            raise OSError(
+                "windows need pygame-ce, not pygame: "
+                "run pip uninstall pygame, then pip install pygame-ce"
+            )
         try:
             pygame.display.init()
             self._window = pygame.Window("FormulaZero", size)
         except pygame.error as error:
-            raise OSError(f"cannot open a window ({error}); record a video, or use render_mode='rgb_array'") from None
-        if pygame.display.get_driver() in ("dummy", "offscreen") and not os.environ.get("SDL_VIDEODRIVER"):
-            logging.getLogger("f0_gym").warning("There is no screen to show the race on; record a video instead.")
+            raise OSError(
+                f"cannot open a window ({error}); record a video, or use render_mode='rgb_array'"
+            ) from None
+        if pygame.display.get_driver() in ("dummy", "offscreen") and not os.environ.get(
+            "SDL_VIDEODRIVER"
+        ):
+            logging.getLogger("f0_gym").warning(
+                "There is no screen to show the race on; record a video instead."
+            )
         self.is_open = True
         self._epoch = -float("inf")  # on the wall clock, of the race's time 0
 
@@ -42,7 +52,9 @@ class Window:
             self._epoch = time.monotonic() - race_time
         elif early > 0.0:
             time.sleep(early)
-        self._window.get_surface().blit(pygame.image.frombuffer(frame, frame.shape[1::-1], "RGB"), (0, 0))
+        self._window.get_surface().blit(
+            pygame.image.frombuffer(frame, frame.shape[1::-1], "RGB"), (0, 0)
+        )
         self._window.flip()
 
     def close(self) -> None:

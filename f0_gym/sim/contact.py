@@ -1,4 +1,4 @@
-"""Contact along the whole of a physics step, so that nothing passes through anything at any speed."""
+"""Contact along the whole of a physics step, so that nothing passes through anything."""
 
 import math
 
@@ -9,34 +9,45 @@ from f0_gym.sim.state import CAR_CONTACT, CONTINUE, OBSTACLE, RETIRE, WALL, body
 from f0_gym.support.arrays import Array, Record
 from f0_gym.track.grid import Walls
 
-# A step is swept in straight pieces that turn this little (rad). A corner strays 3 mm at most from its true arc.
+# A step is swept in straight pieces that turn this little (rad). A corner strays 3 mm at most from
+# its true arc.
 _PIECE_TURN = 0.01
 
 
 @kernel(allocates=False)
 def resolve_contacts(walls: Walls, mode: int, cars: Array, setups: Array, scores: Array) -> None:
-    """Stop the cars that touched something between their last poses and these, earliest contact first."""
+    """Stop the cars that touched something between their last poses and these, earliest contact
+    first.
+    """
     while True:
-        first, one, other = math.inf, 0, 0
+        first = math.inf
+        one = 0
+        other = 0
         for i in range(len(cars)):
             if not cars[i].present:
                 continue
             if _moved(cars[i]):
                 share = _wall_contact(walls, cars[i], setups[i])
                 if share < first:
-                    first, one, other = share, i, i
+                    first = share
+                    one = i
+                    other = i
             for j in range(i):
                 if cars[j].present and _near(cars[i], setups[i], cars[j], setups[j]):
                     share = _car_contact(cars[i], setups[i], cars[j], setups[j])
                     if share < first:
-                        first, one, other = share, i, j
+                        first = share
+                        one = i
+                        other = j
         if first > 1.0:
             return
         for i in (one, other):
             if cars[i].running:
                 scores[i].crash = WALL if one == other else CAR_CONTACT
-                cars[i].running, cars[i].present = mode == CONTINUE, mode in (OBSTACLE, CONTINUE)
-            # A car that stays goes back to where the step began, the one pose known to be clear of all others.
+                cars[i].running = mode == CONTINUE
+                cars[i].present = mode in (OBSTACLE, CONTINUE)
+            # A car that stays goes back to where the step began, the one pose known to be clear of
+            # all others.
             _stop(cars[i], first if mode == RETIRE else 0.0)
 
 
@@ -55,9 +66,18 @@ def _near(a: Record, a_setup: Record, b: Record, b_setup: Record) -> bool:
 @kernel(allocates=False)
 def _wall_contact(walls: Walls, car: Record, setup: Record) -> float:
     """The share of the step after which the car touches a wall, or infinity."""
-    dx, dy, body = car.x - car.last_x, car.y - car.last_y, body_of(car, setup)
+    dx = car.x - car.last_x
+    dy = car.y - car.last_y
+    body = body_of(car, setup)
     swing = abs(car.turn) * (body.half_length + body.half_width)
-    grown = Box(car.last_x, car.last_y, body.cos, body.sin, body.half_length + swing, body.half_width + swing)
+    grown = Box(
+        car.last_x,
+        car.last_y,
+        body.cos,
+        body.sin,
+        body.half_length + swing,
+        body.half_width + swing,
+    )
     if wall_touch(walls, grown, dx, dy) > 1.0:
         return math.inf
     pieces = int(abs(car.turn) / _PIECE_TURN) + 1
@@ -73,7 +93,9 @@ def _car_contact(a: Record, a_setup: Record, b: Record, b_setup: Record) -> floa
     pieces = int(max(abs(a.turn), abs(b.turn)) / _PIECE_TURN) + 1
     dx, dy = (b.x - b.last_x - a.x + a.last_x) / pieces, (b.y - b.last_y - a.y + a.last_y) / pieces
     for piece in range(pieces):
-        share = time_to_touch(_piece(a, a_setup, piece, pieces), _piece(b, b_setup, piece, pieces), dx, dy)
+        share = time_to_touch(
+            _piece(a, a_setup, piece, pieces), _piece(b, b_setup, piece, pieces), dx, dy
+        )
         if share <= 1.0:
             return (piece + share) / pieces
     return math.inf
@@ -81,8 +103,11 @@ def _car_contact(a: Record, a_setup: Record, b: Record, b_setup: Record) -> floa
 
 @kernel(allocates=False)
 def _piece(car: Record, setup: Record, piece: int, pieces: int) -> Box:
-    """The body where a piece begins, at the yaw with which it ends: so the step's last pose is itself tested."""
-    share, yaw = piece / pieces, car.yaw - car.turn * (pieces - 1 - piece) / pieces
+    """The body where a piece begins, at the yaw with which it ends: so the step's last pose is
+    itself tested.
+    """
+    share = piece / pieces
+    yaw = car.yaw - car.turn * (pieces - 1 - piece) / pieces
     x, y = car.last_x + share * (car.x - car.last_x), car.last_y + share * (car.y - car.last_y)
     return Box(x, y, math.cos(yaw), math.sin(yaw), setup.length / 2, setup.width / 2)
 

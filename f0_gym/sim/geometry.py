@@ -20,25 +20,31 @@ class Box(NamedTuple):
 
 @kernel(allocates=False)
 def time_to_touch(a: Box, b: Box, vx: float, vy: float) -> float:
-    """When `b`, moving at (vx, vy) relative to `a`, first touches it: 0 if they overlap, infinity if never.
+    """When `b`, moving at (vx, vy) relative to `a`, first touches it: 0 if they overlap, infinity
+    if never.
 
     Two rectangles overlap exactly when their shadows overlap on each of their four axes.
     """
-    along, across = abs(a.cos * b.cos + a.sin * b.sin), abs(a.cos * b.sin - a.sin * b.cos)
-    enter, leave = 0.0, math.inf
+    along = abs(a.cos * b.cos + a.sin * b.sin)
+    across = abs(a.cos * b.sin - a.sin * b.cos)
+    enter = 0.0
+    leave = math.inf
     for axis_x, axis_y, reach in (
         (-a.sin, a.cos, a.half_width + b.half_length * across + b.half_width * along),
         (a.cos, a.sin, a.half_length + b.half_length * along + b.half_width * across),
         (-b.sin, b.cos, b.half_width + a.half_length * across + a.half_width * along),
         (b.cos, b.sin, b.half_length + a.half_length * along + a.half_width * across),
     ):
-        gap, speed = (b.x - a.x) * axis_x + (b.y - a.y) * axis_y, vx * axis_x + vy * axis_y
+        gap = (b.x - a.x) * axis_x + (b.y - a.y) * axis_y
+        speed = vx * axis_x + vy * axis_y
         if speed == 0.0:
             if abs(gap) > reach:
                 return math.inf
         else:
-            first, second = (-reach - gap) / speed, (reach - gap) / speed
-            enter, leave = max(enter, min(first, second)), min(leave, max(first, second))
+            first = (-reach - gap) / speed
+            second = (reach - gap) / speed
+            enter = max(enter, min(first, second))
+            leave = min(leave, max(first, second))
             if enter > leave:
                 return math.inf
     return enter
@@ -46,7 +52,9 @@ def time_to_touch(a: Box, b: Box, vx: float, vy: float) -> float:
 
 @kernel(allocates=False)
 def wall_touch(walls: Walls, body: Box, dx: float, dy: float) -> float:
-    """The share of a move by (dx, dy) metres after which `body` first touches a wall; above 1 if it does not."""
+    """The share of a move by (dx, dy) metres after which `body` first touches a wall; above 1 if it
+    does not.
+    """
     at, (rows, columns) = walls.placement, walls.boxes.shape
     x, y = to_cells(at, body.x, body.y)
     x, y = x + 1.0, y + 1.0  # the table has a border
@@ -58,16 +66,23 @@ def wall_touch(walls: Walls, body: Box, dx: float, dy: float) -> float:
     dx, dy = (dx * at.cos + dy * at.sin) * scale, (dy * at.cos - dx * at.sin) * scale
     reach_x = box.half_length * abs(cos) + box.half_width * abs(sin)
     reach_y = box.half_length * abs(sin) + box.half_width * abs(cos)
-    left, right = max(int(x - reach_x + min(dx, 0.0)), 0), min(int(x + reach_x + max(dx, 0.0)), columns - 1)
-    row, top = max(int(y - reach_y + min(dy, 0.0)), 0), min(int(y + reach_y + max(dy, 0.0)), rows - 1)
+    left = max(int(x - reach_x + min(dx, 0.0)), 0)
+    right = min(int(x + reach_x + max(dx, 0.0)), columns - 1)
+    row = max(int(y - reach_y + min(dy, 0.0)), 0)
+    top = min(int(y + reach_y + max(dy, 0.0)), rows - 1)
     first = math.inf
     while row <= top:
-        column, rows_cleared = left, 255
+        column = left
+        rows_cleared = 255
         while column <= right:
             side = int(walls.boxes[row, column] & 255)  # the free square toward +x +y
             if side == 0:
-                first = min(first, time_to_touch(box, Box(column + 0.5, row + 0.5, 1.0, 0.0, 0.5, 0.5), -dx, -dy))
+                first = min(
+                    first,
+                    time_to_touch(box, Box(column + 0.5, row + 0.5, 1.0, 0.0, 0.5, 0.5), -dx, -dy),
+                )
                 side = 1
-            column, rows_cleared = column + side, min(rows_cleared, side)
+            column = column + side
+            rows_cleared = min(rows_cleared, side)
         row += rows_cleared
     return first

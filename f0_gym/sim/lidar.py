@@ -1,8 +1,9 @@
 """The ray marcher.
 
-Each cell knows the largest free square ahead of it in each quadrant, and a ray jumps to where it leaves that
-square, so it ends exactly on a wall's edge after five or six jumps. Neighbouring beams travel as one SIMD packet,
-and all live packets take one jump a pass, so the CPU overlaps their table reads.
+Each cell knows the largest free square ahead of it in each quadrant, and a ray jumps to where it
+leaves that square, so it ends exactly on a wall's edge after five or six jumps. Neighbouring beams
+travel as one SIMD packet, and all live packets take one jump a pass, so the CPU overlaps their
+table reads.
 """
 
 import math
@@ -21,7 +22,8 @@ from f0_gym.support.arrays import Array
 from f0_gym.track.grid import Walls, to_cells
 from f0_gym.track.track import Track
 
-# A packet of rays in the scratch space. Each is mirrored to run toward +u +v, in cells from the sensor's own.
+# A packet of rays in the scratch space. Each is mirrored to run toward +u +v, in cells from the
+# sensor's own.
 _TRAVELLED, _U0, _V0, _DU, _DV, _PER_U, _PER_V = range(
     0, 7 * SIMD_WIDTH, SIMD_WIDTH
 )  # floats: start, direction, its inverse
@@ -37,7 +39,8 @@ class Scanner(NamedTuple):
     """A LIDAR on a map, for compiled code."""
 
     walls: Walls
-    directions: Array  # float32 (2, beams padded to whole packets): each beam's cosine and sine in the car's frame
+    # float32 (2, beams padded to whole packets): each beam's cosine and sine in the car's frame
+    directions: Array
     fov: float  # rad
     max_range: float  # m
     offset: float  # m ahead of the centre of gravity
@@ -50,12 +53,16 @@ def beam_directions(lidar: LidarParams) -> Array:
 
 def make_scanner(track: Track, lidar: LidarParams) -> Scanner:
     """What `cast_scan` and `occlude_scan` need. It never changes, so threads may share it."""
-    return Scanner(track.grid.walls, beam_directions(lidar), lidar.fov, lidar.max_range, lidar.offset)
+    return Scanner(
+        track.grid.walls, beam_directions(lidar), lidar.fov, lidar.max_range, lidar.offset
+    )
 
 
 @kernel(allocates=False)
 def cast_scan(scanner: Scanner, x: float, y: float, yaw: float, ranges: Array) -> None:
-    """Fill `ranges` (float32, one for each beam) with the walls as a car at this pose sees them, free of noise."""
+    """Fill `ranges` (float32, one for each beam) with the walls as a car at this pose sees them,
+    free of noise.
+    """
     poses = on_stack(3, np.float64)
     poses[0], poses[1], poses[2] = x, y, yaw
     cast_scans(scanner, poses, min(len(ranges), scanner.directions.shape[1]), ranges, 0)
@@ -63,21 +70,34 @@ def cast_scan(scanner: Scanner, x: float, y: float, yaw: float, ranges: Array) -
 
 @kernel(allocates=False)
 def cast_scans(scanner: Scanner, poses: Array, beams: int, ranges: Array, stride: int) -> None:
-    """`cast_scan` for flat `poses` (3 N,), into `ranges` at every `stride`. Off the map, all beams read 0.
+    """`cast_scan` for flat `poses` (3 N,), into `ranges` at every `stride`.
 
-    Short scans share a wave of packets, as a wave takes as many passes as its slowest ray however small it is.
+    Off the map, all beams read 0.
+
+    Short scans share a wave of packets, as a wave takes as many passes as its slowest ray however
+    small it is.
     """
     at, boxes = scanner.walls
-    floats, ints = on_stack(_SCRATCH_SIZE, np.float32), on_stack(_SCRATCH_SIZE, np.int32)
-    targets, widths = on_stack(_PACKETS, np.int64), on_stack(_PACKETS, np.int64)  # of each packet, in `ranges`
-    scans, each = len(poses) // 3, (beams + SIMD_WIDTH - 1) // SIMD_WIDTH
+    floats = on_stack(_SCRATCH_SIZE, np.float32)
+    ints = on_stack(_SCRATCH_SIZE, np.int32)
+    # of each packet, in `ranges`
+    targets = on_stack(_PACKETS, np.int64)
+    widths = on_stack(_PACKETS, np.int64)
+    scans = len(poses) // 3
+    each = (beams + SIMD_WIDTH - 1) // SIMD_WIDTH
     waves = max((scans * each + _PACKETS - 1) // _PACKETS, 1)
-    room, packets = (scans * each + waves - 1) // waves, 0
+    room = (scans * each + waves - 1) // waves
+    packets = 0
     for scan in range(scans + 1):
-        first, sensor = each, Box(0.0, 0.0, 1.0, 0.0, 0.0, 0.0)
+        first = each
+        sensor = Box(0.0, 0.0, 1.0, 0.0, 0.0, 0.0)
         if scan < scans:
             sensor = _mount(scanner, poses[3 * scan], poses[3 * scan + 1], poses[3 * scan + 2])
-            if 0.0 <= sensor.y < boxes.shape[0] - 2 and 0.0 <= sensor.x < boxes.shape[1] - 2 and abs(sensor.cos) < 2.0:
+            if (
+                0.0 <= sensor.y < boxes.shape[0] - 2
+                and 0.0 <= sensor.x < boxes.shape[1] - 2
+                and abs(sensor.cos) < 2.0
+            ):
                 first = 0
             else:
                 for beam in range(beams):
@@ -87,11 +107,10 @@ def cast_scans(scanner: Scanner, poses: Array, beams: int, ranges: Array, stride
             _aim(scanner, sensor, first, count, packets, floats, ints)
             for packet in range(count):
                 beam = (first + packet) * SIMD_WIDTH
-                targets[packets + packet], widths[packets + packet] = (
-                    scan * stride + beam,
-                    min(beams - beam, SIMD_WIDTH),
-                )
-            first, packets = first + count, packets + count
+                targets[packets + packet] = scan * stride + beam
+                widths[packets + packet] = min(beams - beam, SIMD_WIDTH)
+            first = first + count
+            packets = packets + count
             if packets == room or scan == scans:
                 _march(boxes, scanner.max_range / at.resolution, packets, floats, ints)
                 _collect(scanner, floats, targets[:packets], widths, ranges)
@@ -101,7 +120,9 @@ def cast_scans(scanner: Scanner, poses: Array, beams: int, ranges: Array, stride
 @kernel(allocates=False, inline=True)
 def _mount(scanner: Scanner, x: float, y: float, yaw: float) -> Box:
     """The pose, in the grid's cells, of the sensor of a car at this pose."""
-    at, cos, sin = scanner.walls.placement, math.cos(yaw), math.sin(yaw)
+    at = scanner.walls.placement
+    cos = math.cos(yaw)
+    sin = math.sin(yaw)
     column, row = to_cells(at, x + scanner.offset * cos, y + scanner.offset * sin)
     return Box(column, row, cos * at.cos + sin * at.sin, sin * at.cos - cos * at.sin, 0.0, 0.0)
 
@@ -120,17 +141,22 @@ def _collect(scanner: Scanner, floats: Array, targets: Array, widths: Array, ran
 
 
 @kernel(allocates=False, inline=True)
-def _aim(scanner: Scanner, sensor: Box, first: int, packets: int, slot: int, floats: Array, ints: Array) -> None:
+def _aim(
+    scanner: Scanner, sensor: Box, first: int, packets: int, slot: int, floats: Array, ints: Array
+) -> None:
     """Start so many of a scan's `packets` from its `first`, in the scratch space from `slot`."""
     cos, sin = sensor.cos, sensor.sin
     inside_x, inside_y = sensor.x - int(sensor.x), sensor.y - int(sensor.y)
     row_bytes = 4 * scanner.walls.boxes.shape[1]
     cell = (int(sensor.y) + 1) * row_bytes + 4 * (int(sensor.x) + 1)
     for packet in range(packets):
-        beam, start = (first + packet) * SIMD_WIDTH, (slot + packet) * _PACKET_SIZE
-        ahead, left = load(scanner.directions, beam), load(scanner.directions, scanner.directions.shape[1] + beam)
+        beam = (first + packet) * SIMD_WIDTH
+        start = (slot + packet) * _PACKET_SIZE
+        ahead = load(scanner.directions, beam)
+        left = load(scanner.directions, scanner.directions.shape[1] + beam)
         dx, dy = ahead * cos - left * sin, ahead * sin + left * cos
-        west, south = dx < 0.0, dy < 0.0
+        west = dx < 0.0
+        south = dy < 0.0
         du, dv = where(west, -dx, dx), where(south, -dy, dy)
         home = cell + where(west, 1, 0) + where(south, 2, 0)
         store(floats, start + _TRAVELLED, 0.0)
@@ -150,10 +176,12 @@ def _aim(scanner: Scanner, sensor: Box, first: int, packets: int, slot: int, flo
 
 @kernel(allocates=False, inline=True)
 def _march(boxes: Array, limit: float, packets: int, floats: Array, ints: Array) -> None:
-    live, moves = on_stack(_PACKETS, np.int64), on_stack(_PACKETS, np.int64)
+    live = on_stack(_PACKETS, np.int64)
+    moves = on_stack(_PACKETS, np.int64)
     for packet in range(packets):
         live[packet] = packet * _PACKET_SIZE
-    # Three short loops a pass, as the CPU overlaps more packets in each than it would in one long loop.
+    # Three short loops a pass, as the CPU overlaps more packets in each than it would in one long
+    # loop.
     while packets > 0:
         for slot in range(packets):
             start = live[slot]
@@ -172,12 +200,21 @@ def _march(boxes: Array, limit: float, packets: int, floats: Array, ints: Array)
 
 @kernel(allocates=False, inline=True)
 def _jump(start: int, floats: Array, ints: Array) -> None:
-    """Move a packet's rays to where they leave their free squares. A ray whose square has no size stays."""
-    u, v, side = load(ints, start + _U), load(ints, start + _V), load(ints, start + _SIDE)
-    u0, v0, far_u, far_v = load(floats, start + _U0), load(floats, start + _V0), u + side, v + side
+    """Move a packet's rays to where they leave their free squares.
+
+    A ray whose square has no size stays.
+    """
+    u = load(ints, start + _U)
+    v = load(ints, start + _V)
+    side = load(ints, start + _SIDE)
+    u0 = load(floats, start + _U0)
+    v0 = load(floats, start + _V0)
+    far_u = u + side
+    far_v = v + side
     to_far_u = (far_u - u0) * load(floats, start + _PER_U)
     to_far_v = (far_v - v0) * load(floats, start + _PER_V)
-    leaves_by_u, reached = to_far_u < to_far_v, min(to_far_u, to_far_v)
+    leaves_by_u = to_far_u < to_far_v
+    reached = min(to_far_u, to_far_v)
     # The other coordinate stays within the square, so rounding never slips a ray through a corner.
     near_u = max(min(int(u0 + reached * load(floats, start + _DU)), far_u - 1), u)
     near_v = max(min(int(v0 + reached * load(floats, start + _DV)), far_v - 1), v)
@@ -186,16 +223,20 @@ def _jump(start: int, floats: Array, ints: Array) -> None:
     store(ints, start + _U, u)
     store(ints, start + _V, v)
     store(ints, start + _PLACE, load(ints, start + _HOME) + offset)
-    # Without the + 0.0, LLVM emits a masked store, so slow on AMD's Zen 3 that scans take 1.6 times as long.
+    # Without the + 0.0, LLVM emits a masked store, so slow on AMD's Zen 3 that scans take 1.6 times
+    # as long.
     store(floats, start + _TRAVELLED, max(reached, load(floats, start + _TRAVELLED)) + 0.0)
 
 
 @kernel(allocates=False)
-def occlude_scan(scanner: Scanner, x: float, y: float, yaw: float, body: Box, ranges: Array) -> None:
+def occlude_scan(
+    scanner: Scanner, x: float, y: float, yaw: float, body: Box, ranges: Array
+) -> None:
     """Shorten the `ranges` of a car at this pose where its beams meet another car's `body`."""
     cos, sin = math.cos(yaw), math.sin(yaw)
     dx, dy = body.x - x - scanner.offset * cos, body.y - y - scanner.offset * sin
-    distance, radius = math.sqrt(dx * dx + dy * dy), math.sqrt(body.half_length**2 + body.half_width**2)
+    distance = math.sqrt(dx * dx + dy * dy)
+    radius = math.sqrt(body.half_length**2 + body.half_width**2)
     if not distance - radius < scanner.max_range:
         return
     beams = min(len(ranges), scanner.directions.shape[1])
@@ -211,21 +252,31 @@ def occlude_scan(scanner: Scanner, x: float, y: float, yaw: float, body: Box, ra
     if distance <= radius or beams == 1:
         _clip_beams(scanner.directions, sensor, 0, beams, ranges)
         return
-    bearing, half_span = wrap(math.atan2(dy, dx) - yaw, math.tau), math.asin(radius / distance)
+    bearing = wrap(math.atan2(dy, dx) - yaw, math.tau)
+    half_span = math.asin(radius / distance)
     per_radian = (beams - 1) / scanner.fov
-    for turn in (-math.tau, 0.0, math.tau):  # a car straight behind shows at both ends of a wide scan
+    # A car straight behind shows at both ends of a wide scan.
+    for turn in (-math.tau, 0.0, math.tau):
         middle = bearing + turn + scanner.fov / 2
-        first, last = max((middle - half_span) * per_radian, 0.0), min((middle + half_span) * per_radian, beams - 1.0)
+        first = max((middle - half_span) * per_radian, 0.0)
+        last = min((middle + half_span) * per_radian, beams - 1.0)
         if first <= last:
             _clip_beams(scanner.directions, sensor, int(first), int(last) + 1, ranges)
 
 
 @kernel(allocates=False)
 def _clip_beams(directions: Array, sensor: Box, first: int, stop: int, ranges: Array) -> None:
-    """The slab test against a rectangle of `sensor`'s half sides at the origin, from `sensor`'s pose."""
-    cos, sin, one, zero = np.float32(sensor.cos), np.float32(sensor.sin), np.float32(1.0), np.float32(0.0)
-    back, front = np.float32(-sensor.half_length - sensor.x), np.float32(sensor.half_length - sensor.x)
-    right, left = np.float32(-sensor.half_width - sensor.y), np.float32(sensor.half_width - sensor.y)
+    """The slab test against a rectangle of `sensor`'s half sides at the origin, from `sensor`'s
+    pose.
+    """
+    cos = np.float32(sensor.cos)
+    sin = np.float32(sensor.sin)
+    one = np.float32(1.0)
+    zero = np.float32(0.0)
+    back = np.float32(-sensor.half_length - sensor.x)
+    front = np.float32(sensor.half_length - sensor.x)
+    right = np.float32(-sensor.half_width - sensor.y)
+    left = np.float32(sensor.half_width - sensor.y)
     for beam in range(np.uint64(first), np.uint64(stop)):
         per_x = one / (directions[0, beam] * cos - directions[1, beam] * sin)
         per_y = one / (directions[0, beam] * sin + directions[1, beam] * cos)

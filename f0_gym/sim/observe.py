@@ -14,7 +14,13 @@ from f0_gym.sim.state import MAX_CARS, World, body_of, frame_of, walls_of
 from f0_gym.support.arrays import Array, Record
 from f0_gym.track.frame import locate
 
-POSE, VELOCITY, STEERING, FRENET, TIME, OPPONENTS = 0, 3, 6, 7, 10, 11  # where each part of a row begins
+# where each part of a row begins
+POSE = 0
+VELOCITY = 3
+STEERING = 6
+FRENET = 7
+TIME = 10
+OPPONENTS = 11
 OPPONENT_SIZE = 5
 _POSES_SIZE = 3 * MAX_CARS
 _FIRST_NOISE_KEY = 1 << 20  # lower counts of a race's key are spent at its start
@@ -22,9 +28,14 @@ _FIRST_NOISE_KEY = 1 << 20  # lower counts of a race's key are spent at its star
 
 @kernel(allocates=False, inline=True)
 def scan_walls(world: World, first: int, stop: int, wanted: Array, rows: Array) -> None:
-    """Begin the `wanted` rows (races, cars, row length) from `first` to `stop` with the walls that cars see."""
-    rules, cars, length = world.rules[0], rows.shape[1], rows.shape[2]
-    poses, count = on_stack(_POSES_SIZE, np.float64), 0
+    """Begin the `wanted` rows (races, cars, row length) from `first` to `stop` with the walls that
+    cars see.
+    """
+    rules = world.rules[0]
+    cars = rows.shape[1]
+    length = rows.shape[2]
+    poses = on_stack(_POSES_SIZE, np.float64)
+    count = 0
     for race in range(first, stop if rules.beams > 0 else first):
         for i in range(cars):
             car = world.cars[race, i]
@@ -34,24 +45,39 @@ def scan_walls(world: World, first: int, stop: int, wanted: Array, rows: Array) 
         track = world.races[race].track
         if race + 1 == stop or world.races[race + 1].track != track or count + cars > MAX_CARS:
             ranges = rows.reshape(-1)[((race + 1) * cars - count + 1) * length - rules.beams :]
-            cast_scans(_scanner(world, world.tracks[track]), poses[: 3 * count], int(rules.beams), ranges, length)
+            cast_scans(
+                _scanner(world, world.tracks[track]),
+                poses[: 3 * count],
+                int(rules.beams),
+                ranges,
+                length,
+            )
             count = 0
 
 
 @kernel(allocates=False, inline=True)
 def _scanner(world: World, track: Record) -> Scanner:
     rules = world.rules[0]
-    return Scanner(walls_of(track), world.directions, rules.fov, rules.max_range, rules.lidar_offset)
+    return Scanner(
+        walls_of(track), world.directions, rules.fov, rules.max_range, rules.lidar_offset
+    )
 
 
 @kernel(allocates=False, inline=True)
 def observe_race(world: World, race: int, rows: Array) -> None:
-    """Finish `rows` (cars, row length). It changes nothing else, and the same state always gives the same noise."""
-    rules, state, cars, setups = world.rules[0], world.races[race], world.cars[race], world.setups[race]
+    """Finish `rows` (cars, row length).
+
+    It changes nothing else, and the same state always gives the same noise.
+    """
+    rules = world.rules[0]
+    state = world.races[race]
+    cars = world.cars[race]
+    setups = world.setups[race]
     track = world.tracks[state.track]
     scanner = _scanner(world, track)
     for i in range(len(cars)):
-        car, scan = cars[i], rows[i, rows.shape[1] - rules.beams :]
+        car = cars[i]
+        scan = rows[i, rows.shape[1] - rules.beams :]
         key = random_bits(state.key, _FIRST_NOISE_KEY + state.tick * MAX_CARS + i)
         _observe_self(track, car, setups[i], random_bits(key, 0), rows[i])
         rows[i, TIME] = state.time
@@ -69,29 +95,42 @@ def observe_race(world: World, race: int, rows: Array) -> None:
             if j != i:
                 for axis in range(3):
                     rows[i, start + axis] = rows[j, POSE + axis]
-                rows[i, start + 3], rows[i, start + 4] = cars[j].speed, cars[j].present
+                rows[i, start + 3] = cars[j].speed
+                rows[i, start + 4] = cars[j].present
                 start += OPPONENT_SIZE
 
 
 @kernel(allocates=False)
 def _observe_self(track: Record, car: Record, setup: Record, bits: np.uint64, row: Array) -> None:
-    x, y, yaw, s, d, heading = car.x, car.y, car.yaw, car.s, car.d, car.heading
+    x = car.x
+    y = car.y
+    yaw = car.yaw
+    s = car.s
+    d = car.d
+    heading = car.heading
     if setup.pose_noise > 0.0 or setup.yaw_noise > 0.0:
         x, y = x + setup.pose_noise * normal(bits, 0), y + setup.pose_noise * normal(bits, 1)
         yaw = wrap(yaw + setup.yaw_noise * normal(bits, 2), math.tau)
         if track.length > 0.0:
             s, d, heading = locate(frame_of(track), x, y)
-    row[POSE], row[POSE + 1], row[POSE + 2] = x, y, yaw
-    row[VELOCITY], row[VELOCITY + 1] = car.speed * math.cos(car.slip), car.speed * math.sin(car.slip)
-    row[VELOCITY + 2], row[STEERING] = car.yaw_rate, car.steering
-    row[FRENET], row[FRENET + 1] = s, d
+    row[POSE] = x
+    row[POSE + 1] = y
+    row[POSE + 2] = yaw
+    row[VELOCITY] = car.speed * math.cos(car.slip)
+    row[VELOCITY + 1] = car.speed * math.sin(car.slip)
+    row[VELOCITY + 2] = car.yaw_rate
+    row[STEERING] = car.steering
+    row[FRENET] = s
+    row[FRENET + 1] = d
     row[FRENET + 2] = wrap(yaw - heading, math.tau) if track.length > 0.0 else 0.0
 
 
 @kernel(allocates=False)
 def _spoil_scan(setup: Record, max_range: np.float32, key: np.uint64, scan: Array) -> None:
     if setup.lidar_noise > 0.0:
-        noise, noise_key, errors = np.float32(setup.lidar_noise), random_bits(key, 1), on_stack(MAX_BEAMS, np.float32)
+        noise = np.float32(setup.lidar_noise)
+        noise_key = random_bits(key, 1)
+        errors = on_stack(MAX_BEAMS, np.float32)
         for group in range((len(scan) + 3) // 4):  # one draw serves four beams
             bits = random_bits(noise_key, group)
             for part in range(4):
@@ -101,7 +140,9 @@ def _spoil_scan(setup: Record, max_range: np.float32, key: np.uint64, scan: Arra
     if setup.lidar_dropout > 0.0:
         dropout_key = random_bits(key, 2)
         for index in range(len(scan)):
-            scan[index] = max_range if uniform(dropout_key, index) < setup.lidar_dropout else scan[index]
+            scan[index] = (
+                max_range if uniform(dropout_key, index) < setup.lidar_dropout else scan[index]
+            )
 
 
 @kernel(allocates=False, inline=True)

@@ -37,7 +37,8 @@ DEFAULTS: Mapping[str, Any] = {
     "randomize": None,
 }
 _DEFAULT_WEIGHTS = {"progress": 1.0, "crash": -10.0}
-_DRAWN = (*(name for name in NUMBERS if name not in ("length", "width")), *SENSOR_FLAWS)  # grids are laid out once
+# Grids are laid out once.
+_DRAWN = (*(name for name in NUMBERS if name not in ("length", "width")), *SENSOR_FLAWS)
 _SLOWEST_RACER = 0.5  # m/s, for the default time limit
 _FREE_DRIVING_TIME = 3600.0  # s
 
@@ -70,19 +71,32 @@ class Options:
         """The physics step after which a race on `track` is truncated."""
         limit = self.max_time
         if limit is None:
-            limit = _FREE_DRIVING_TIME if self.laps is None else 20.0 + self.laps * track.length / _SLOWEST_RACER
+            limit = (
+                _FREE_DRIVING_TIME
+                if self.laps is None
+                else 20.0 + self.laps * track.length / _SLOWEST_RACER
+            )
         return max(math.ceil(limit / self.timestep - 1e-6), 1)
 
     def span(self, name: str) -> tuple[float, float]:
-        """The least and the most that a vehicle parameter or sensor flaw can be, for any car in any race."""
+        """The least and the most that a vehicle parameter or sensor flaw can be, for any car in any
+        race.
+        """
         if name in self.randomize:
             return self.randomize[name]
-        values = [self.flaws[name]] if name in self.flaws else [getattr(vehicle, name) for vehicle in self.vehicles]
+        values = (
+            [self.flaws[name]]
+            if name in self.flaws
+            else [getattr(vehicle, name) for vehicle in self.vehicles]
+        )
         return min(values), max(values)
 
 
 def read_options(given: Mapping[str, Any], races: int, also_valid: Sequence[str] = ()) -> Options:
-    """Check a user's options. `also_valid` names those that the caller has taken out, for the error's hint."""
+    """Check a user's options.
+
+    `also_valid` names those that the caller has taken out, for the error's hint.
+    """
     for name in given:
         check_name("option", name, (*DEFAULTS, *also_valid))
     option = {**DEFAULTS, **given}
@@ -98,7 +112,9 @@ def read_options(given: Mapping[str, Any], races: int, also_valid: Sequence[str]
         lidar=lidar,
         timestep=check_number("timestep (s)", option["timestep"], 1e-5, 0.1),
         substeps=check_count("substeps", option["substeps"], 1, 1000),
-        max_time=None if max_time is None else check_number("max_time (s)", max_time, high=1e9, positive=True),
+        max_time=None
+        if max_time is None
+        else check_number("max_time (s)", max_time, high=1e9, positive=True),
         start=check_name("start", option["start"], STARTS),
         contact=check_name("contact mode", option["contact"], CONTACT_MODES),
         weights=_read_weights(None if callable(reward) else reward),
@@ -109,7 +125,9 @@ def read_options(given: Mapping[str, Any], races: int, also_valid: Sequence[str]
             **{name: _check_drawn(name, option[name]) for name in ("pose_noise", "yaw_noise")},
         },
         randomize=_read_ranges(option["randomize"]),
-        tracks=_read_tracks(option["track"], option["track_pool"], races, needs_loop=laps is not None),
+        tracks=_read_tracks(
+            option["track"], option["track_pool"], races, needs_loop=laps is not None
+        ),
     )
 
 
@@ -119,16 +137,23 @@ def _read_tracks(track: Any, pool: Any, races: int, needs_loop: bool) -> tuple[T
     named = pool if pool is not None else "hall" if track is None else track
     names = list(named) if isinstance(named, list | tuple) else [named]
     if not names or not all(isinstance(name, str | os.PathLike | Track) for name in names):
-        raise TrackError(f"a track is a built-in name, a map's path or a Track, alone or in a list; not {named!r}")
+        raise TrackError(
+            "a track is a built-in name, a map's path or a Track, alone or in a list; "
+            f"not {named!r}"
+        )
     if pool is None and len(names) > races:
         raise ValueError(
-            f"track lists {len(names)} tracks, one for each race, but there are only {races} races; "
+            f"track lists {len(names)} tracks, one for each race, "
+            f"but there are only {races} races; "
             "use track_pool to draw one at each reset"
         )
     loaded = {name: load_track(name, require_loop=needs_loop) for name in dict.fromkeys(names)}
     for one in loaded.values():
         if needs_loop and not one.has_loop:
-            raise TrackError(f"{one.name} has no loop; load it with centerline=FILE, or drive freely with laps=None")
+            raise TrackError(
+                f"{one.name} has no loop; "
+                "load it with centerline=FILE, or drive freely with laps=None"
+            )
     return tuple(loaded[name] for name in names)
 
 
@@ -136,7 +161,10 @@ def _read_vehicles(vehicle: Any, cars: int) -> tuple[VehicleParams, ...]:
     if not isinstance(vehicle, list | tuple):
         return (load_vehicle(vehicle),) * cars
     if len(vehicle) != cars:
-        raise ValueError(f"vehicle lists {len(vehicle)} vehicles for {cars} cars; give one in all, or one for each")
+        raise ValueError(
+            f"vehicle lists {len(vehicle)} vehicles for {cars} cars; "
+            "give one in all, or one for each"
+        )
     return tuple(map(load_vehicle, vehicle))
 
 
@@ -145,7 +173,8 @@ def _read_weights(reward: Any) -> dict[str, float]:
         return dict(_DEFAULT_WEIGHTS)
     if not isinstance(reward, Mapping):
         raise ValueError(
-            f"reward must be weights such as {_DEFAULT_WEIGHTS}, or a function of (observation, action, info); "
+            f"reward must be weights such as {_DEFAULT_WEIGHTS}, or a function of (observation, "
+            "action, info); "
             f"not {reward!r}"
         )
     return {
@@ -156,7 +185,9 @@ def _read_weights(reward: Any) -> dict[str, float]:
 
 def _read_ranges(randomize: Any) -> dict[str, tuple[float, float]]:
     if randomize is not None and not isinstance(randomize, Mapping):
-        raise ValueError(f"randomize must be a dict such as {{'friction': (0.5, 1.0)}}, not {randomize!r}")
+        raise ValueError(
+            f"randomize must be a dict such as {{'friction': (0.5, 1.0)}}, not {randomize!r}"
+        )
     ranges = {}
     for name, ends in (randomize or {}).items():
         check_name("quantity to randomize", name, _DRAWN)
@@ -164,7 +195,9 @@ def _read_ranges(randomize: Any) -> dict[str, tuple[float, float]]:
             raise ValueError(f"randomize[{name!r}] must be (low, high), not {ends!r}")
         low, high = (_check_drawn(name, end) for end in ends)
         if low > high:
-            raise ValueError(f"randomize[{name!r}] must be (low, high), but {low:g} is above {high:g}")
+            raise ValueError(
+                f"randomize[{name!r}] must be (low, high), but {low:g} is above {high:g}"
+            )
         ranges[name] = low, high
     return dict(sorted(ranges.items()))
 

@@ -1,4 +1,7 @@
-"""Progress, laps, ranks, time to collision and rewards. It judges poses, wherever they came from."""
+"""Progress, laps, ranks, time to collision and rewards.
+
+It judges poses, wherever they came from.
+"""
 
 import math
 
@@ -32,7 +35,8 @@ def open_scores(world: World, race: int) -> None:
         car = world.cars[race, i]
         car.stepped = car.running
         if car.running:
-            world.scores[race, i].crash = NO_CRASH  # one that drives on after contact reports each anew
+            # One that drives on after contact reports each anew.
+            world.scores[race, i].crash = NO_CRASH
         for term in range(world.terms.shape[2]):
             world.terms[race, i, term] = 0.0
 
@@ -40,10 +44,14 @@ def open_scores(world: World, race: int) -> None:
 @kernel(allocates=False, inline=True)
 def count_progress(world: World, race: int, now: float) -> None:
     """Move the race's clock to `now`, and credit each car with the way from its last pose."""
-    state, track = world.races[race], world.tracks[world.races[race].track]
-    before, state.time = state.time, now
+    state = world.races[race]
+    track = world.tracks[world.races[race].track]
+    before = state.time
+    state.time = now
     for i in range(world.cars.shape[1]):
-        car, score, terms = world.cars[race, i], world.scores[race, i], world.terms[race, i]
+        car = world.cars[race, i]
+        score = world.scores[race, i]
+        terms = world.terms[race, i]
         if score.terminated or score.truncated:
             continue
         terms[TIME_TERM] += now - before
@@ -54,7 +62,8 @@ def count_progress(world: World, race: int, now: float) -> None:
             last_s = car.s
             car.s, car.d, car.heading = locate(frame_of(track), car.x, car.y)
             gain = wrap(car.s - last_s, track.length)
-            if gain > _LONGEST_LEAP * track.length:  # as if it had gone round the other way, but at no cost in reward
+            # as if it had gone round the other way, but at no cost in reward
+            if gain > _LONGEST_LEAP * track.length:
                 score.progress += gain - track.length
                 gain = 0.0
         score.progress += gain
@@ -68,34 +77,46 @@ def count_progress(world: World, race: int, now: float) -> None:
             score.laps += 1
             terms[LAP_TERM] += 1.0
             if score.laps == world.rules[0].laps:
-                score.finished, score.time, car.running, car.present = True, crossed, False, False
+                score.finished = True
+                score.time = crossed
+                car.running = False
+                car.present = False
         score.terminated = not car.running
         if car.running and state.tick >= track.last_tick:
-            score.truncated, car.running = True, False
+            score.truncated = True
+            car.running = False
 
 
 @kernel(allocates=False, inline=True)
 def close_scores(world: World, race: int) -> None:
     """Rank the cars, and turn the account of one action into rewards."""
-    cars, scores = world.cars[race], world.scores[race]
+    cars = world.cars[race]
+    scores = world.scores[race]
     _measure_ittc(cars, world.setups[race], scores)
     for i in range(len(cars)):
-        score, terms, rank = scores[i], world.terms[race, i], 1
+        score = scores[i]
+        terms = world.terms[race, i]
+        rank = 1
         for j in range(len(cars)):
             rank += _standing(scores[j], j) < _standing(score, i)
         if cars[i].stepped:
-            terms[OVERTAKE_TERM] = score.rank - rank if score.finished or not score.terminated else 0.0
+            terms[OVERTAKE_TERM] = (
+                score.rank - rank if score.finished or not score.terminated else 0.0
+            )
             terms[CRASH_TERM] = score.crash != NO_CRASH
             terms[FINISH_TERM] = score.finished
             terms[WIN_TERM] = score.finished and rank == 1
-        score.rank, score.reward = rank, 0.0
+        score.rank = rank
+        score.reward = 0.0
         for term in range(len(terms)):
             score.reward += world.weights[term] * terms[term]
 
 
 @kernel(allocates=False, inline=True)
 def _standing(score: Record, index: int) -> tuple[int, float, int]:
-    """Less is better: finishers by time, then the others by progress, with those that crashed out last."""
+    """Less is better: finishers by time, then the others by progress, with those that crashed out
+    last.
+    """
     if score.finished:
         return 0, score.time, index
     return 2 if score.terminated else 1, -score.progress, index
@@ -114,9 +135,15 @@ def _measure_ittc(cars: Array, setups: Array, scores: Array) -> None:
             if cars[j].present:
                 other_vx, other_vy = _velocity(cars[j])
                 ittc = time_to_touch(
-                    body_of(cars[i], setups[i]), body_of(cars[j], setups[j]), other_vx - vx, other_vy - vy
+                    body_of(cars[i], setups[i]),
+                    body_of(cars[j], setups[j]),
+                    other_vx - vx,
+                    other_vy - vy,
                 )
-                scores[i].ittc, scores[j].ittc = min(scores[i].ittc, ittc), min(scores[j].ittc, ittc)
+                scores[i].ittc, scores[j].ittc = (
+                    min(scores[i].ittc, ittc),
+                    min(scores[j].ittc, ittc),
+                )
     for i in range(len(cars)):
         if cars[i].stepped and scores[i].crash == CAR_CONTACT:
             scores[i].ittc = 0.0

@@ -1,4 +1,4 @@
-"""The start of a race: its track, its cars' drawn parameters, their poses and their blank scores."""
+"""The start of a race: its track, its cars' drawn parameters, poses and blank scores."""
 
 import math
 
@@ -13,15 +13,19 @@ from f0_gym.sim.state import MAX_CARS, NO_CRASH, World, frame_of, walls_of
 from f0_gym.support.arrays import Array, Record
 from f0_gym.track.frame import locate
 
-_POSES_SIZE, _SIZES_SIZE = 3 * MAX_CARS, 2 * MAX_CARS
+_POSES_SIZE = 3 * MAX_CARS
+_SIZES_SIZE = 2 * MAX_CARS
 
 
 @kernel(allocates=False, inline=True)
 def start_race(world: World, race: int, posed: bool, at_random: bool) -> None:
     """Begin a race from the poses that its cars hold if `posed`, or else from a grid."""
-    state, cars = world.races[race], world.cars[race]
-    state.key, state.stream = random_bits(state.stream, 0), random_bits(state.stream, 1)
-    state.tick, state.time = 0, 0.0
+    state = world.races[race]
+    cars = world.cars[race]
+    state.key = random_bits(state.stream, 0)
+    state.stream = random_bits(state.stream, 1)
+    state.tick = 0
+    state.time = 0.0
     if world.rules[0].draws_track:
         state.track = int(uniform(state.key, 0) * len(world.tracks))
     values = world.setups[race].view(np.float64)
@@ -41,14 +45,21 @@ def start_race(world: World, race: int, posed: bool, at_random: bool) -> None:
 
 
 @kernel(allocates=False)
-def _pose_cars(track: Record, grid: Array, setups: Array, at_random: bool, race_key: np.uint64, cars: Array) -> None:
-    count, key = len(cars), random_bits(race_key, 1)
+def _pose_cars(
+    track: Record, grid: Array, setups: Array, at_random: bool, race_key: np.uint64, cars: Array
+) -> None:
+    count = len(cars)
+    key = random_bits(race_key, 1)
     poses = on_stack(_POSES_SIZE, np.float64)[: 3 * count].reshape((count, 3))
     sizes = on_stack(_SIZES_SIZE, np.float64)[: 2 * count].reshape((count, 2))
     for i in range(count):
         sizes[i, 0], sizes[i, 1] = setups[i].length, setups[i].width
     has_loop = track.length > 0.0
-    if not (at_random and has_loop and line_up(walls_of(track), frame_of(track), sizes, at_random, key, poses)):
+    if not (
+        at_random
+        and has_loop
+        and line_up(walls_of(track), frame_of(track), sizes, at_random, key, poses)
+    ):
         poses = grid
     for i in range(count):
         cars[i].x, cars[i].y = poses[i, 0], poses[i, 1]
@@ -59,22 +70,35 @@ def _pose_cars(track: Record, grid: Array, setups: Array, at_random: bool, race_
 def _zero_cars(track: Record, on_grid: bool, cars: Array, scores: Array) -> None:
     """Put posed cars at rest. Off the grid, laps begin and end where the foremost car stands."""
     for i in range(len(cars)):
-        car, score = cars[i], scores[i]
+        car = cars[i]
+        score = scores[i]
         car.yaw = wrap(car.yaw, math.tau)
-        car.cos, car.sin, car.last_x, car.last_y = math.cos(car.yaw), math.sin(car.yaw), car.x, car.y
+        car.cos = math.cos(car.yaw)
+        car.sin = math.sin(car.yaw)
+        car.last_x = car.x
+        car.last_y = car.y
         car.speed = car.yaw_rate = car.slip = car.steering = car.turn = car.lap_start = 0.0
-        car.s, car.d, car.heading = locate(frame_of(track), car.x, car.y) if track.length > 0.0 else (0.0, 0.0, 0.0)
-        car.running, car.present, car.stepped = True, True, False
-        score.progress, score.time, score.laps, score.crash = 0.0, 0.0, 0, NO_CRASH
+        car.s, car.d, car.heading = (
+            locate(frame_of(track), car.x, car.y) if track.length > 0.0 else (0.0, 0.0, 0.0)
+        )
+        car.running = True
+        car.present = True
+        car.stepped = False
+        score.progress = 0.0
+        score.time = 0.0
+        score.laps = 0
+        score.crash = NO_CRASH
         score.finished = score.terminated = score.truncated = False
     if track.length == 0.0:
         return
-    line, shortest_field = 0.0, math.inf
+    line = 0.0
+    shortest_field = math.inf
     for i in range(0 if on_grid else len(cars)):
         field = 0.0
         for j in range(len(cars)):
             field = max(field, (cars[i].s - cars[j].s) % track.length)
         if field < shortest_field:
-            line, shortest_field = cars[i].s, field
+            line = cars[i].s
+            shortest_field = field
     for i in range(len(cars)):
         scores[i].progress = 0.0 - (line - cars[i].s) % track.length

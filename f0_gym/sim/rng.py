@@ -1,4 +1,6 @@
-"""Random numbers as a pure function of a key and a count, so no order of races or threads can change them."""
+"""Random numbers as a pure function of a key and a count, so no order of races or threads can
+change them.
+"""
 
 import statistics
 
@@ -9,7 +11,9 @@ from f0_gym.jit.compiler import kernel
 NORMAL_BITS = 12
 _SIZE = 1 << NORMAL_BITS
 # The normal distribution as equally likely quantiles. They reach 3.7 standard deviations.
-_QUANTILES = np.array([statistics.NormalDist().inv_cdf((i + 0.5) / _SIZE) for i in range(_SIZE)], np.float32)
+_QUANTILES = np.array(
+    [statistics.NormalDist().inv_cdf((i + 0.5) / _SIZE) for i in range(_SIZE)], np.float32
+)
 NORMAL_REACH = float(_QUANTILES[-1])
 
 

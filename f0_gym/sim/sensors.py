@@ -40,14 +40,18 @@ class LidarParams:
     @property
     def angles(self) -> Array:
         """Each beam's angle from the car's heading. A lone beam points ahead."""
-        return np.linspace(-self.fov / 2, self.fov / 2, self.beams) if self.beams > 1 else np.zeros(1)
+        return (
+            np.linspace(-self.fov / 2, self.fov / 2, self.beams) if self.beams > 1 else np.zeros(1)
+        )
 
 
 def load_lidar(lidar: LidarParams | Mapping[str, Any] | None) -> LidarParams | None:
     if lidar is None or isinstance(lidar, LidarParams):
         return lidar
     if not isinstance(lidar, Mapping):
-        raise ValueError(f"lidar must be a dict such as {{'beams': 108}}, a LidarParams or None, not {lidar!r}")
+        raise ValueError(
+            f"lidar must be a dict such as {{'beams': 108}}, a LidarParams or None, not {lidar!r}"
+        )
     for name in lidar:
         check_name("lidar option", name, (field.name for field in dataclasses.fields(LidarParams)))
     return LidarParams(**lidar)

@@ -38,15 +38,20 @@ _LAP_ROOM = 64  # lap times for which there is room at first
 
 
 class Simulator:
-    """Races in arrays. Each `run` gives every race an order, and returns what the cars then observe."""
+    """Races in arrays. Each `run` gives every race an order, and returns what the cars then
+    observe.
+    """
 
     def __init__(self, races: int, options: Options, threads: int | None) -> None:
         self.options = options
         self.world = _build_world(races, options)
-        cars, beams = len(options.vehicles), options.lidar.beams if options.lidar else 0
+        cars = len(options.vehicles)
+        beams = options.lidar.beams if options.lidar else 0
         self.row_shape = (races, cars, OPPONENTS + OPPONENT_SIZE * (cars - 1) + beams)
         work = cars * (0.4 * options.substeps + 0.012 * beams)  # µs for a race, roughly
-        self._threads = min(threads or min(_usable_cores(), max(int(races * work / _THREAD_WORK), 1)), races)
+        self._threads = min(
+            threads or min(_usable_cores(), max(int(races * work / _THREAD_WORK), 1)), races
+        )
         self._chunk = max(min(int(_CHUNK_WORK / work), races // self._threads), 1)
         self._no_actions = np.zeros((races, cars, 2))
         self._may_outgrow = options.laps is None or options.laps > _LAP_ROOM
@@ -58,12 +63,18 @@ class Simulator:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self._pool = ThreadPool(self._threads, self.row_shape[0])
-        # The stored addresses are those of the original's tracks, and unpickled arrays may be read-only.
-        arrays = self.world._replace(tracks=index_tracks(self.options.tracks, self.world.tracks["last_tick"].tolist()))
+        # The stored addresses are those of the original's tracks, and unpickled arrays may be
+        # read-only.
+        arrays = self.world._replace(
+            tracks=index_tracks(self.options.tracks, self.world.tracks["last_tick"].tolist())
+        )
         self.world = World(*(array.copy() for array in arrays))
 
     def run(self, orders: Array, actions: Array | None = None) -> Array | None:
-        """Carry out uint8 `orders` with C-ordered float64 `actions`. If one is not finite, do nothing: None."""
+        """Carry out uint8 `orders` with C-ordered float64 `actions`.
+
+        If one is not finite, do nothing: None.
+        """
         if self._threads > 1:
             self._own_pool()
         rows = np.empty(self.row_shape, np.float32)
@@ -76,7 +87,9 @@ class Simulator:
             self._chunk,
         )
         run_races = _compiled[0] if _compiled else _compile(*job, 0)
-        outcome = run_races(*job, 0) if self._threads == 1 else self._run_with_helpers(run_races, job)
+        outcome = (
+            run_races(*job, 0) if self._threads == 1 else self._run_with_helpers(run_races, job)
+        )
         if self._may_outgrow:
             self._make_room_for_laps()
         return None if outcome == step.REFUSED else rows
@@ -105,14 +118,19 @@ class Simulator:
         laps = self.world.scores["laps"]
         if 2 * laps.flat[laps.argmax()] > times.shape[2]:
             self._pool.dismiss()  # helpers hold the old arrays
-            self.world = self.world._replace(lap_times=np.concatenate([times, np.full_like(times, np.nan)], axis=2))
+            self.world = self.world._replace(
+                lap_times=np.concatenate([times, np.full_like(times, np.nan)], axis=2)
+            )
 
 
 _compiled: list[Any] = []
 
 
 def _compile(*arguments: Any) -> Any:
-    """The kernel's machine code itself. All batches have the same types, so numba need not look at them each step."""
+    """The kernel's machine code itself.
+
+    All batches have the same types, so numba need not look at them each step.
+    """
     _compiled.append(machine_code(step.run_races, *arguments))
     return _compiled[0]
 
@@ -123,7 +141,8 @@ def _usable_cores() -> int:
 
 
 def _build_world(races: int, options: Options) -> World:
-    shape, lidar = (races, len(options.vehicles)), options.lidar or LidarParams(beams=1)
+    shape = (races, len(options.vehicles))
+    lidar = options.lidar or LidarParams(beams=1)
     rules = np.zeros(1, RULES)
     for name, value in {
         "timestep": options.timestep,
@@ -147,7 +166,10 @@ def _build_world(races: int, options: Options) -> World:
     return World(
         rules=rules,
         weights=np.array([options.weights.get(term, 0.0) for term in REWARD_TERMS]),
-        draws=np.array([((SETUP.names or ()).index(name), *ends) for name, ends in options.randomize.items()], DRAW),
+        draws=np.array(
+            [((SETUP.names or ()).index(name), *ends) for name, ends in options.randomize.items()],
+            DRAW,
+        ),
         directions=beam_directions(lidar),
         tracks=index_tracks(options.tracks, [options.last_tick(track) for track in options.tracks]),
         grids=np.array([grids[track] for track in options.tracks]),

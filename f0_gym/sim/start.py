@@ -37,13 +37,16 @@ def grid_poses(track: Track, vehicles: Sequence[VehicleParams]) -> Array:
         fits = _park_in_the_open(track, sizes, poses)
     if not fits:
         raise TrackError(
-            f"{track.name} has no room for a starting grid of {len(vehicles)}; use fewer or smaller cars, "
+            f"{track.name} has no room for a starting grid of {len(vehicles)}; "
+            "use fewer or smaller cars, "
             "or check the map's resolution"
         )
     return poses
 
 
-def check_poses(track: Track, vehicles: Sequence[VehicleParams], poses: npt.NDArray[np.float64]) -> None:
+def check_poses(
+    track: Track, vehicles: Sequence[VehicleParams], poses: npt.NDArray[np.float64]
+) -> None:
     """Refuse (cars, 3) poses that touch a wall or each other."""
     bodies = [
         Box(x, y, math.cos(yaw), math.sin(yaw), vehicle.length / 2, vehicle.width / 2)
@@ -52,24 +55,35 @@ def check_poses(track: Track, vehicles: Sequence[VehicleParams], poses: npt.NDAr
     for i, body in enumerate(bodies):
         where = f"car_{i} at ({body.x:g}, {body.y:g})"
         if wall_touch(track.grid.walls, body, 0.0, 0.0) <= 1.0:
-            raise ValueError(f"{where} touches a wall or is off the map of {track.name}; move it to free space")
+            raise ValueError(
+                f"{where} touches a wall or is off the map of {track.name}; move it to free space"
+            )
         for j in range(i):
             if time_to_touch(body, bodies[j], 0.0, 0.0) == 0.0:
                 raise ValueError(f"{where} overlaps car_{j}; move them apart")
 
 
 @kernel(allocates=False)
-def line_up(walls: Walls, frame: TrackFrame, sizes: Array, at_random: bool, key: np.uint64, poses: Array) -> bool:
-    """Fill `poses` with a staggered grid: behind the line, or anywhere and in any order. False if none fits."""
+def line_up(
+    walls: Walls, frame: TrackFrame, sizes: Array, at_random: bool, key: np.uint64, poses: Array
+) -> bool:
+    """Fill `poses` with a staggered grid: behind the line, or anywhere and in any order.
+
+    False if none fits.
+    """
     count = len(poses)
     spacing = min(max(_ROW_SPACING, sizes[0, 0] + 0.5), (frame.length - _ROW_SPACING) / count)
-    line, leader = (uniform(key, 0) * frame.length, int(uniform(key, 1) * count)) if at_random else (0.0, 0)
+    line, leader = (
+        (uniform(key, 0) * frame.length, int(uniform(key, 1) * count)) if at_random else (0.0, 0)
+    )
     behind = sizes[leader, 0] / 2 + _LINE_GAP
     for row in range(count):
-        offset, turn = (0.0 if count == 1 else _SIDE_OFFSET if row % 2 == 0 else -_SIDE_OFFSET), 0.0
+        offset = 0.0 if count == 1 else _SIDE_OFFSET if row % 2 == 0 else -_SIDE_OFFSET
+        turn = 0.0
         if at_random:
             own_key = random_bits(key, 2 + row)
-            offset, turn = _SIDE_OFFSET * (2 * uniform(own_key, 0) - 1), _RANDOM_YAW * (2 * uniform(own_key, 1) - 1)
+            offset = _SIDE_OFFSET * (2 * uniform(own_key, 0) - 1)
+            turn = _RANDOM_YAW * (2 * uniform(own_key, 1) - 1)
         while not _fit(walls, frame, sizes, leader, row, (line - behind, offset, turn), poses):
             behind += _SEARCH_STEP
             if behind >= frame.length:
@@ -82,11 +96,20 @@ def line_up(walls: Walls, frame: TrackFrame, sizes: Array, at_random: bool, key:
 
 @kernel(allocates=False, inline=True)
 def _fit(
-    walls: Walls, frame: TrackFrame, sizes: Array, leader: int, row: int, wish: tuple[float, float, float], poses: Array
+    walls: Walls,
+    frame: TrackFrame,
+    sizes: Array,
+    leader: int,
+    row: int,
+    wish: tuple[float, float, float],
+    poses: Array,
 ) -> bool:
-    """Pose the car of this grid `row` at the wished (s, d, heading error), or nearer the middle, or past it."""
+    """Pose the car of this grid `row` at the wished (s, d, heading error), or nearer the middle, or
+    past it.
+    """
     s, offset, turn = wish
-    car, inward = (leader + row) % len(poses), -math.copysign(_SEARCH_STEP, offset)
+    car = (leader + row) % len(poses)
+    inward = -math.copysign(_SEARCH_STEP, offset)
     for margin in _WALL_MARGINS:
         for step in range(int((abs(offset) + _SIDE_OFFSET) / _SEARCH_STEP) + 1):
             x, y, heading = place(frame, s, offset + step * inward)
@@ -97,7 +120,10 @@ def _fit(
             body = _grown(poses[car], sizes[car], _CAR_MARGIN)
             for earlier in range(row):
                 other = (leader + earlier) % len(poses)
-                clear = clear and time_to_touch(body, _grown(poses[other], sizes[other], 0.0), 0.0, 0.0) > 0.0
+                clear = (
+                    clear
+                    and time_to_touch(body, _grown(poses[other], sizes[other], 0.0), 0.0, 0.0) > 0.0
+                )
             if clear:
                 return True
     return False
@@ -105,11 +131,20 @@ def _fit(
 
 @kernel(allocates=False)
 def _grown(pose: Array, size: Record, margin: float) -> Box:
-    return Box(pose[0], pose[1], math.cos(pose[2]), math.sin(pose[2]), size[0] / 2 + margin, size[1] / 2 + margin)
+    return Box(
+        pose[0],
+        pose[1],
+        math.cos(pose[2]),
+        math.sin(pose[2]),
+        size[0] / 2 + margin,
+        size[1] / 2 + margin,
+    )
 
 
 def _park_in_the_open(track: Track, sizes: Array, poses: Array) -> bool:
-    """With no loop: roomy spots near the world's origin, where mapping began, each facing the longest free way."""
+    """With no loop: roomy spots near the world's origin, where mapping began, each facing the
+    longest free way.
+    """
     clearance = track.grid.clearance.metres
     radius = np.hypot(*sizes.T).max() / 2 + 1.5 * track.grid.resolution  # any heading is clear
     rows, columns = np.nonzero(clearance >= radius)
@@ -117,7 +152,8 @@ def _park_in_the_open(track: Track, sizes: Array, poses: Array) -> bool:
     cramped = np.maximum(radius + 2 * _WALL_MARGINS[0] - clearance[rows, columns], 0.0)
     spots = spots[np.argsort(np.linalg.norm(spots, axis=1) + 100.0 * cramped, kind="stable")]
     lidar = LidarParams(beams=73, fov=math.tau, offset=0.0)
-    scanner, ranges = make_scanner(track, lidar), np.empty(lidar.beams, np.float32)
+    scanner = make_scanner(track, lidar)
+    ranges = np.empty(lidar.beams, np.float32)
     for pose in poses:
         if not len(spots):
             return False

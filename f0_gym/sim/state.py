@@ -20,17 +20,29 @@ NO_CRASH, WALL, CAR_CONTACT = range(3)
 CONTACT_MODES = ("retire", "obstacle", "continue")
 RETIRE, OBSTACLE, CONTINUE = range(3)
 REWARD_TERMS = ("progress", "time", "crash", "lap", "finish", "win", "overtake", "steering")
-PROGRESS_TERM, TIME_TERM, CRASH_TERM, LAP_TERM, FINISH_TERM, WIN_TERM, OVERTAKE_TERM, STEERING_TERM = range(8)
+(
+    PROGRESS_TERM,
+    TIME_TERM,
+    CRASH_TERM,
+    LAP_TERM,
+    FINISH_TERM,
+    WIN_TERM,
+    OVERTAKE_TERM,
+    STEERING_TERM,
+) = range(8)
 SENSOR_FLAWS = ("lidar_noise", "lidar_dropout", "pose_noise", "yaw_noise")
 
 
 def _record(**names_by_type: Sequence[str]) -> np.dtype:
-    return np.dtype([(name, kind) for kind, names in names_by_type.items() for name in names], align=True)
+    return np.dtype(
+        [(name, kind) for kind, names in names_by_type.items() for name in names], align=True
+    )
 
 
 RULES = _record(
     float64=("timestep", "fov", "max_range", "lidar_offset"),
-    int64=("substeps", "laps", "contact", "beams"),  # laps is 0 for free driving, beams 0 with no LIDAR
+    # Laps is 0 for free driving, beams 0 with no LIDAR.
+    int64=("substeps", "laps", "contact", "beams"),
     bool=("draws_track",),
 )
 # What a car is like in its current race. All are floats, so that a DRAW can name one by its place.
@@ -39,7 +51,8 @@ DRAW = _record(int64=("place",), float64=("low", "high"))
 RACE = _record(
     float64=("time",),
     int64=("tick", "track"),  # physics steps since the start; its place among the tracks
-    uint64=("stream", "key"),  # the seed, moved on at each start; the source of all chance in this race
+    # The seed, moved on at each start; the source of all chance in this race.
+    uint64=("stream", "key"),
 )
 CAR = _record(
     float64=(
@@ -48,7 +61,8 @@ CAR = _record(
         *("s", "d", "heading"),  # in the track frame, with the centreline's heading there
         "lap_start",  # s
     ),
-    bool=("running", "present", "stepped"),  # still driven; still an obstacle; was running when this action came
+    # Still driven; still an obstacle; was running when this action came.
+    bool=("running", "present", "stepped"),
 )
 SCORE = _record(
     float64=("reward", "progress", "ittc", "time"),
@@ -57,7 +71,8 @@ SCORE = _record(
 )
 _PLACEMENT = _record(float64=Placement._fields)
 _TABLE = _record(int64=("address", "rows", "columns"))
-# Tracks differ in size, and any number of races share each, so the batch holds only where their tables lie.
+# Tracks differ in size, and any number of races share each, so the batch holds only where their
+# tables lie.
 TRACK = np.dtype(
     [
         *((name, _PLACEMENT) for name in ("walls_at", "frame_at")),
@@ -91,10 +106,13 @@ def index_tracks(tracks: Sequence[Track], last_ticks: Sequence[int]) -> Array:
     index = np.zeros(len(tracks), TRACK)
     index["last_tick"] = last_ticks
     for record, track in zip(index, tracks, strict=True):
-        record["walls_at"], record["boxes"] = tuple(track.grid.walls.placement), _table(track.grid.walls.boxes)
+        record["walls_at"] = tuple(track.grid.walls.placement)
+        record["boxes"] = _table(track.grid.walls.boxes)
         if track.has_loop:
-            record["frame_at"], record["length"] = tuple(track.frame.placement), track.length
-            record["stations"], record["nearest"] = _table(track.frame.stations), _table(track.frame.nearest)
+            record["frame_at"] = tuple(track.frame.placement)
+            record["length"] = track.length
+            record["stations"] = _table(track.frame.stations)
+            record["nearest"] = _table(track.frame.nearest)
     return index
 
 
@@ -105,7 +123,8 @@ def _table(array: Array) -> tuple[int, int, int]:
 
 @kernel(allocates=False, inline=True)
 def walls_of(track: Record) -> Walls:
-    at, boxes = track.walls_at, track.boxes
+    at = track.walls_at
+    boxes = track.boxes
     return Walls(
         Placement(at.x, at.y, at.cos, at.sin, at.resolution),
         at_address(boxes.address, (boxes.rows, boxes.columns), np.uint32),
@@ -114,7 +133,8 @@ def walls_of(track: Record) -> Walls:
 
 @kernel(allocates=False, inline=True)
 def frame_of(track: Record) -> TrackFrame:
-    at, nearest = track.frame_at, track.nearest
+    at = track.frame_at
+    nearest = track.nearest
     return TrackFrame(
         Placement(at.x, at.y, at.cos, at.sin, at.resolution),
         track.length,

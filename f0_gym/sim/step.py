@@ -1,4 +1,6 @@
-"""The one kernel that Python calls: it starts, steps and observes races, from any number of threads."""
+"""The one kernel that Python calls: it starts, steps and observes races, from any number of
+threads.
+"""
 
 import math
 
@@ -16,19 +18,27 @@ from f0_gym.sim.state import STEERING_TERM, World, walls_of
 from f0_gym.support.arrays import Array, Record
 from f0_gym.vehicle.model import Motion, advance
 
-# What to do with a race. All but SKIP then observe it. START_POSED takes the poses that its cars hold.
+# What to do with a race. All but SKIP then observe it. START_POSED takes the poses that its cars
+# hold.
 SKIP, LOOK, STEP, START_GRID, START_RANDOM, START_POSED = range(6)
 DONE, REFUSED, UNFINISHED = range(3)  # outcomes; UNFINISHED: other threads are still at work
 
 
 @kernel(allocates=False)
-def run_races(world: World, orders: Array, actions: Array, rows: Array, board: Array, chunk: int, thread: int) -> int:
-    """Thread 0 carries out each race's order. Others help with that step and the next ones, while they come."""
+def run_races(
+    world: World, orders: Array, actions: Array, rows: Array, board: Array, chunk: int, thread: int
+) -> int:
+    """Thread 0 carries out each race's order.
+
+    Others help with that step and the next ones, while they come.
+    """
     count = len(orders)
     if thread == 0:
         for race in range(count):
             for car in range(actions.shape[1]):
-                finite = math.isfinite(actions[race, car, 0]) and math.isfinite(actions[race, car, 1])
+                finite = math.isfinite(actions[race, car, 0]) and math.isfinite(
+                    actions[race, car, 1]
+                )
                 if orders[race] == STEP and not finite:
                     return REFUSED
         thread_pool.post_step(board, orders, actions, rows)
@@ -40,22 +50,32 @@ def run_races(world: World, orders: Array, actions: Array, rows: Array, board: A
 
 
 @kernel(allocates=False, inline=True)
-def _take_part(world: World, row_shape: tuple[int, int, int], board: Array, chunk: int, thread: int) -> None:
-    """Begin with the thread's own share of the races, which so stay in its core's cache, then help with the others."""
-    count, threads, done = row_shape[0], thread_pool.pool_size(board), 0
+def _take_part(
+    world: World, row_shape: tuple[int, int, int], board: Array, chunk: int, thread: int
+) -> None:
+    """Begin with the thread's own share of the races, which so stay in its core's cache, then help
+    with the others.
+    """
+    count = row_shape[0]
+    threads = thread_pool.pool_size(board)
+    done = 0
     for turn in range(threads):
         while True:
             first, end = thread_pool.claim_races(board, count, (thread + turn) % threads, chunk)
             if first == end:
                 break
             orders = at_address(board[thread_pool.ORDERS_AT], (count,), np.uint8)
-            actions = at_address(board[thread_pool.ACTIONS_AT], (count, row_shape[1], 2), np.float64)
+            actions = at_address(
+                board[thread_pool.ACTIONS_AT], (count, row_shape[1], 2), np.float64
+            )
             rows = at_address(board[thread_pool.ROWS_AT], row_shape, np.float32)
             for race in range(first, end):
                 if orders[race] == STEP:
                     _step_race(world, race, actions[race])
                 elif orders[race] > STEP:
-                    start_race(world, race, orders[race] == START_POSED, orders[race] == START_RANDOM)
+                    start_race(
+                        world, race, orders[race] == START_POSED, orders[race] == START_RANDOM
+                    )
                 if orders[race] >= STEP:
                     close_scores(world, race)
             scan_walls(world, first, end, orders, rows)
@@ -68,16 +88,22 @@ def _take_part(world: World, row_shape: tuple[int, int, int], board: Array, chun
 
 @kernel(allocates=False, inline=True)
 def _step_race(world: World, race: int, actions: Array) -> None:
-    rules, state, cars = world.rules[0], world.races[race], world.cars[race]
+    rules = world.rules[0]
+    state = world.races[race]
+    cars = world.cars[race]
     open_scores(world, race)
     for _ in range(rules.substeps):
         running = 0
         for i in range(len(cars)):
-            car, commands = cars[i], world.commands[race, i]
-            car.last_x, car.last_y, car.turn = car.x, car.y, 0.0
+            car = cars[i]
+            commands = world.commands[race, i]
+            car.last_x = car.x
+            car.last_y = car.y
+            car.turn = 0.0
             if car.running:
                 running += 1
-                slot, steering = state.tick % len(commands), car.steering
+                slot = state.tick % len(commands)
+                steering = car.steering
                 commands[slot, 0], commands[slot, 1] = actions[i, 0], actions[i, 1]
                 _move_car(car, world.setups[race, i], commands, state.tick, rules.timestep)
                 world.terms[race, i, STEERING_TERM] += abs(car.steering - steering)
@@ -92,26 +118,41 @@ def _step_race(world: World, race: int, actions: Array) -> None:
 @kernel(allocates=False)
 def _move_car(car: Record, setup: Record, commands: Array, tick: int, timestep: float) -> None:
     """One physics step. A delayed command may take over partway through it."""
-    old_steering, new_steering, steering_switch = _delayed(commands[:, 0], tick, setup.steering_delay / timestep)
-    old_speed, new_speed, speed_switch = _delayed(commands[:, 1], tick, setup.speed_delay / timestep)
-    motion, done = Motion(car.x, car.y, car.yaw, car.speed, car.yaw_rate, car.slip), 0.0
+    old_steering, new_steering, steering_switch = _delayed(
+        commands[:, 0], tick, setup.steering_delay / timestep
+    )
+    old_speed, new_speed, speed_switch = _delayed(
+        commands[:, 1], tick, setup.speed_delay / timestep
+    )
+    motion = Motion(car.x, car.y, car.yaw, car.speed, car.yaw_rate, car.slip)
+    done = 0.0
     while done < 1.0:
-        until = min(steering_switch if done < steering_switch else 1.0, speed_switch if done < speed_switch else 1.0)
+        until = min(
+            steering_switch if done < steering_switch else 1.0,
+            speed_switch if done < speed_switch else 1.0,
+        )
         steering = old_steering if done < steering_switch else new_steering
         speed = old_speed if done < speed_switch else new_speed
-        motion, car.steering = advance(setup, motion, car.steering, steering, speed, (until - done) * timestep)
+        motion, car.steering = advance(
+            setup, motion, car.steering, steering, speed, (until - done) * timestep
+        )
         done = until
     car.turn = motion.yaw - car.yaw
     car.x, car.y, car.yaw = motion.x, motion.y, wrap(motion.yaw, math.tau)
-    car.speed, car.yaw_rate, car.slip = motion.speed, motion.yaw_rate, motion.slip
+    car.speed = motion.speed
+    car.yaw_rate = motion.yaw_rate
+    car.slip = motion.slip
     car.cos, car.sin = math.cos(car.yaw), math.sin(car.yaw)
 
 
 @kernel(allocates=False, inline=True)
 def _delayed(commands: Array, tick: int, delay: float) -> tuple[float, float, float]:
-    """The commands that act in this step after `delay` steps, and the share of it at which one follows the other."""
+    """The commands that act in this step after `delay` steps, and the share of it at which one
+    follows the other.
+    """
     whole = int(delay + 1e-9)
-    sent, switch = tick - whole, delay - whole
+    sent = tick - whole
+    switch = delay - whole
     new = commands[sent % len(commands)] if sent >= 0 else 0.0
     if switch < 1e-9:
         return new, new, 0.0

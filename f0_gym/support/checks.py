@@ -43,7 +43,9 @@ def check_number(
         return float(value)
     limits = ["above 0"] * positive + [f"at least {low:g}"] * (low > -math.inf)
     limits += [f"at most {high:g}"] * (high < math.inf)
-    raise ValueError(f"{name} must be a finite number {' and '.join(limits)}".rstrip() + f", not {value!r}")
+    raise ValueError(
+        f"{name} must be a finite number {' and '.join(limits)}".rstrip() + f", not {value!r}"
+    )
 
 
 def check_count(name: str, value: Any, low: int, high: int | None = None) -> int:

@@ -34,7 +34,11 @@ def write_atomically(path: str | os.PathLike[str], content: bytes | str) -> None
 
 
 def save_arrays(
-    path: str | os.PathLike[str], kind: str, version: int, arrays: Mapping[str, np.ndarray], details: Mapping[str, Any]
+    path: str | os.PathLike[str],
+    kind: str,
+    version: int,
+    arrays: Mapping[str, np.ndarray],
+    details: Mapping[str, Any],
 ) -> None:
     """Store named arrays and JSON `details` as one safetensors file of format `kind`, `version`."""
     header = json.dumps({"kind": kind, "version": version, "details": details}, sort_keys=True)
@@ -42,24 +46,33 @@ def save_arrays(
     write_atomically(path, safetensors.numpy.save(contiguous, metadata={"formulazero": header}))
 
 
-def load_arrays(path: str | os.PathLike[str], kind: str, version: int) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-    """Read what `save_arrays` wrote. A missing, damaged, foreign or newer file is a ValueError that names it."""
+def load_arrays(
+    path: str | os.PathLike[str], kind: str, version: int
+) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    """Read what `save_arrays` wrote.
+
+    A missing, damaged, foreign or newer file is a ValueError that names it.
+    """
     if not Path(path).is_file():
         raise ValueError(f"{path}: there is no such {kind} file; check the path")
     try:
         with safetensors.safe_open(os.fspath(path), framework="numpy") as file:
             header = json.loads(file.metadata()["formulazero"])
             arrays = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118 (not a mapping)
-        found_kind, found_version, details = header["kind"], int(header["version"]), dict(header["details"])
+        found_kind = header["kind"]
+        found_version = int(header["version"])
+        details = dict(header["details"])
     except (safetensors.SafetensorError, OSError, KeyError, TypeError, ValueError) as error:
         raise ValueError(
-            f"{path} is damaged or is not a FormulaZero {kind} file ({error}); restore it or make it again"
+            f"{path} is damaged or is not a FormulaZero {kind} file ({error}); "
+            "restore it or make it again"
         ) from error
     if found_kind != kind:
         raise ValueError(f"{path} is a file of the kind {found_kind!r}; give a {kind} file")
     if found_version > version:
         raise ValueError(
-            f"{path} has {kind} format {found_version}, newer than the {version} that this release reads; "
+            f"{path} has {kind} format {found_version}, "
+            f"newer than the {version} that this release reads; "
             "upgrade formulazero"
         )
     return arrays, details

@@ -4,21 +4,31 @@ import codecs
 from pathlib import Path
 
 
-def read_bytes(path: Path, what: str, megabytes: int, refusal: type[ValueError] = ValueError) -> bytes:
+def read_bytes(
+    path: Path, what: str, megabytes: int, refusal: type[ValueError] = ValueError
+) -> bytes:
     """The content of a regular file of at most `megabytes`. `what` names its role in messages."""
     try:
         if not path.is_file():
             cause = "is not a regular file" if path.exists() else "does not exist"
             raise refusal(f"{path} {cause}; give the path of a {what}")
         if path.stat().st_size > megabytes * 1_000_000:
-            raise refusal(f"{path} is too large for a {what}, over {megabytes} MB; check that it is the right file")
+            raise refusal(
+                f"{path} is too large for a {what}, over {megabytes} MB; "
+                "check that it is the right file"
+            )
         return path.read_bytes()
     except OSError as error:
-        raise refusal(f"{path} cannot be read ({error.strerror}); check the path and its permissions") from error
+        raise refusal(
+            f"{path} cannot be read ({error.strerror}); check the path and its permissions"
+        ) from error
 
 
 def decode_text(content: bytes) -> str:
-    """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, or else Windows-1252. Lines end in a newline."""
+    """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, or else Windows-1252.
+
+    Lines end in a newline.
+    """
     head = content[:200]
     if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"

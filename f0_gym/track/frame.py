@@ -1,7 +1,7 @@
 """The track frame: `s` along the centreline, `d` to its left.
 
-Between stations both the point and its normal are interpolated, so the frame has no gaps or overlaps at the
-corners of the polyline and inverts exactly.
+Between stations both the point and its normal are interpolated, so the frame has no gaps or
+overlaps at the corners of the polyline and inverts exactly.
 """
 
 import math
@@ -13,8 +13,10 @@ from f0_gym.jit.compiler import kernel
 from f0_gym.support.arrays import Array
 from f0_gym.track.grid import OccupancyGrid, Placement, to_cells
 
-STATION = np.dtype([("x", "f8"), ("y", "f8"), ("cos", "f8"), ("sin", "f8")])  # a point and its heading
-_LABELLED_MARGIN = 20.0  # m around the centreline's box; further out, the straight distance picks the station
+# A point and its heading.
+STATION = np.dtype([("x", "f8"), ("y", "f8"), ("cos", "f8"), ("sin", "f8")])
+# m around the centreline's box; further out, the straight distance picks the station
+_LABELLED_MARGIN = 20.0
 
 
 class TrackFrame(NamedTuple):
@@ -46,11 +48,13 @@ def locate(frame: TrackFrame, x: float, y: float) -> tuple[float, float, float]:
     if 0.0 <= row < frame.nearest.shape[0] and 0.0 <= column < frame.nearest.shape[1]:
         station = frame.nearest[int(row), int(column)]
     if station < 0:  # in a wall or cut off from the track: the straight distance is all there is
-        least, station = math.inf, 0
+        least = math.inf
+        station = 0
         for index in range(len(frame.stations)):
             distance = (frame.stations[index].x - x) ** 2 + (frame.stations[index].y - y) ** 2
             if distance < least:
-                least, station = distance, index
+                least = distance
+                station = index
     return locate_near(frame, x, y, (station + 0.5) * frame.length / len(frame.stations))
 
 
@@ -69,8 +73,14 @@ def locate_near(frame: TrackFrame, x: float, y: float, guess: float) -> tuple[fl
         else:
             break
         a, b = stations[index], stations[index + 1 if index + 1 < count else 0]
-    # The offset is square to the interpolated tangent where c0 + c1·u + c2·u² = 0, with u in [0, 1].
-    dx, dy, ex, ey, turn_cos, turn_sin = x - a.x, y - a.y, b.x - a.x, b.y - a.y, b.cos - a.cos, b.sin - a.sin
+    # The offset is square to the interpolated tangent where c0 + c1·u + c2·u² = 0, with u in [0,
+    # 1].
+    dx = x - a.x
+    dy = y - a.y
+    ex = b.x - a.x
+    ey = b.y - a.y
+    turn_cos = b.cos - a.cos
+    turn_sin = b.sin - a.sin
     c0 = dx * a.cos + dy * a.sin
     c1 = dx * turn_cos + dy * turn_sin - ex * a.cos - ey * a.sin
     c2 = -ex * turn_cos - ey * turn_sin
@@ -92,7 +102,11 @@ def place(frame: TrackFrame, s: float, d: float) -> tuple[float, float, float]:
     a, b = frame.stations[index % count], frame.stations[(index + 1) % count]
     cos, sin = a.cos + u * (b.cos - a.cos), a.sin + u * (b.sin - a.sin)
     offset = d / math.sqrt(cos * cos + sin * sin)
-    return a.x + u * (b.x - a.x) - offset * sin, a.y + u * (b.y - a.y) + offset * cos, math.atan2(sin, cos)
+    return (
+        a.x + u * (b.x - a.x) - offset * sin,
+        a.y + u * (b.y - a.y) + offset * cos,
+        math.atan2(sin, cos),
+    )
 
 
 @kernel(allocates=False)
@@ -109,7 +123,9 @@ def place_all(frame: TrackFrame, sd: Array, xy: Array) -> None:
 
 @kernel
 def _spread_stations(free: Array, stations: Array, cells: Array, nearest: Array) -> None:
-    """Label free cells with their nearest station by chamfer distance, never stepping across a wall."""
+    """Label free cells with their nearest station by chamfer distance, never stepping across a
+    wall.
+    """
     rows, columns = free.shape
     distance = np.zeros((rows, columns), np.int32)
     queued = np.zeros((rows, columns), np.bool_)
@@ -118,7 +134,9 @@ def _spread_stations(free: Array, stations: Array, cells: Array, nearest: Array)
     for i in range(len(stations)):
         column, row = cells[i, 0], cells[i, 1]
         if not queued[row, column]:
-            nearest[row, column], queued[row, column], queue[tail] = stations[i], True, row * columns + column
+            nearest[row, column] = stations[i]
+            queued[row, column] = True
+            queue[tail] = row * columns + column
             tail += 1
     while head != tail:
         row, column = divmod(np.int64(queue[head]), columns)
@@ -130,7 +148,9 @@ def _spread_stations(free: Array, stations: Array, cells: Array, nearest: Array)
                     continue
                 through = distance[row, column] + (7 if r != row and c != column else 5)
                 if nearest[r, c] < 0 or through < distance[r, c]:
-                    nearest[r, c], distance[r, c] = nearest[row, column], through
+                    nearest[r, c] = nearest[row, column]
+                    distance[r, c] = through
                     if not queued[r, c]:
-                        queued[r, c], queue[tail] = True, r * columns + c
+                        queued[r, c] = True
+                        queue[tail] = r * columns + c
                         tail = (tail + 1) % len(queue)

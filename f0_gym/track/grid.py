@@ -26,8 +26,9 @@ class Placement(NamedTuple):
 class Walls(NamedTuple):
     """A map for beams and bodies.
 
-    `boxes[row + 1, column + 1]` packs four bytes: for the quadrants (+x +y), (-x +y), (+x -y) and (-x -y), the
-    side in cells of the largest free square that has this cell at its corner. A wall is 0, and so is the border.
+    `boxes[row + 1, column + 1]` packs four bytes: for the quadrants (+x +y), (-x +y), (+x -y) and
+    (-x -y), the side in cells of the largest free square that has this cell at its corner. A wall
+    is 0, and so is the border.
     """
 
     placement: Placement
@@ -45,9 +46,11 @@ class ClearanceField(NamedTuple):
 class OccupancyGrid:
     """A map. All that is not `free`, and all beyond the edge, stops cars and beams."""
 
-    free: Array  # bool (rows, columns); row 0 is the image's bottom row, so rows run along the grid's +y
+    # bool (rows, columns); row 0 is the image's bottom row, so rows run along the grid's +y
+    free: Array
     resolution: float  # m, a cell's side
-    origin: tuple[float, float, float] = (0.0, 0.0, 0.0)  # x, y and yaw of the outer corner of cell (0, 0)
+    # X, y and yaw of the outer corner of cell (0, 0).
+    origin: tuple[float, float, float] = (0.0, 0.0, 0.0)
 
     def __post_init__(self) -> None:
         free = np.array(self.free, dtype=bool, order="C")
@@ -84,9 +87,15 @@ class OccupancyGrid:
         return OccupancyGrid(free, self.resolution, self.origin)
 
     def crop(self, keep: Array, margin: int) -> "OccupancyGrid":
-        """The part within `margin` cells of the box around the true cells of `keep`, at its place in the world."""
+        """The part within `margin` cells of the box around the true cells of `keep`, at its place
+        in the world.
+        """
         rows, columns = np.flatnonzero(keep.any(axis=1)), np.flatnonzero(keep.any(axis=0))
-        return self._part(np.array([[columns[0], rows[0]], [columns[-1], rows[-1]]]), margin) if len(rows) else self
+        return (
+            self._part(np.array([[columns[0], rows[0]], [columns[-1], rows[-1]]]), margin)
+            if len(rows)
+            else self
+        )
 
     def crop_around(self, xy: Array, margin: float) -> "OccupancyGrid":
         """The part within `margin` metres of the box around world points (N, 2)."""
@@ -94,31 +103,50 @@ class OccupancyGrid:
         return self._part(cells.astype(int), math.ceil(margin / self.resolution))
 
     def _part(self, cells: Array, margin: int) -> "OccupancyGrid":
-        columns, rows = (slice(max(axis.min() - margin, 0), axis.max() + margin + 1) for axis in cells.T)
+        columns, rows = (
+            slice(max(axis.min() - margin, 0), axis.max() + margin + 1) for axis in cells.T
+        )
         if self.free[rows, columns].shape == self.free.shape:
             return self
         x, y = self.to_world((columns.start, rows.start))
-        return OccupancyGrid(self.free[rows, columns], self.resolution, (float(x), float(y), self.origin[2]))
+        return OccupancyGrid(
+            self.free[rows, columns], self.resolution, (float(x), float(y), self.origin[2])
+        )
 
     def to_cells(self, xy: npt.ArrayLike) -> Array:
         """World points (..., 2) as fractional (column, row); cell (0, 0) spans [0, 1) in both."""
         at = self.placement
-        return (np.asarray(xy, float) - (at.x, at.y)) @ np.array([[at.cos, -at.sin], [at.sin, at.cos]]) / at.resolution
+        return (
+            (np.asarray(xy, float) - (at.x, at.y))
+            @ np.array([[at.cos, -at.sin], [at.sin, at.cos]])
+            / at.resolution
+        )
 
     def to_world(self, cells: npt.ArrayLike) -> Array:
         """The inverse of `to_cells`."""
         at = self.placement
-        return np.asarray(cells, float) * at.resolution @ np.array([[at.cos, at.sin], [-at.sin, at.cos]]) + (at.x, at.y)
+        return np.asarray(cells, float) * at.resolution @ np.array(
+            [[at.cos, at.sin], [-at.sin, at.cos]]
+        ) + (at.x, at.y)
 
     def is_free(self, xy: npt.ArrayLike) -> Array:
         """Whether each world point (..., 2) lies in a free cell."""
         column, row = np.moveaxis(np.floor(self.to_cells(xy)), -1, 0)
-        inside = (row >= 0) & (row < self.free.shape[0]) & (column >= 0) & (column < self.free.shape[1])
-        return inside & self.free[np.where(inside, row, 0).astype(int), np.where(inside, column, 0).astype(int)]
+        inside = (
+            (row >= 0) & (row < self.free.shape[0]) & (column >= 0) & (column < self.free.shape[1])
+        )
+        return (
+            inside
+            & self.free[
+                np.where(inside, row, 0).astype(int), np.where(inside, column, 0).astype(int)
+            ]
+        )
 
 
 def _unpack(bits: Array, shape: tuple[int, int], resolution: float, origin: Any) -> OccupancyGrid:
-    return OccupancyGrid(np.unpackbits(bits, count=shape[0] * shape[1]).reshape(shape), resolution, origin)
+    return OccupancyGrid(
+        np.unpackbits(bits, count=shape[0] * shape[1]).reshape(shape), resolution, origin
+    )
 
 
 @kernel(allocates=False, inline=True)
@@ -130,7 +158,7 @@ def to_cells(at: Placement, x: Floats, y: Floats) -> tuple[Floats, Floats]:
 
 @kernel(allocates=False, inline=True)
 def clearance_at(field: ClearanceField, x: Floats, y: Floats) -> Floats:
-    """Metres from a world point to the nearest wall, to within a cell; 0 in a wall or off the map."""
+    """Metres from a point to the nearest wall, to within a cell; 0 in a wall or off the map."""
     column, row = to_cells(field.placement, x, y)
     rows, columns = field.metres.shape
     inside = (row >= 0.0) & (row < rows) & (column >= 0.0) & (column < columns)
@@ -142,20 +170,25 @@ def clearance_at(field: ClearanceField, x: Floats, y: Floats) -> Floats:
 def _fill_box_sides(free: Array, sides: Array) -> None:
     rows, columns = free.shape
     for quadrant in range(4):
-        right, up = 1 - 2 * (quadrant & 1), 1 - (quadrant & 2)
+        right = 1 - 2 * (quadrant & 1)
+        up = 1 - (quadrant & 2)
         for i in range(rows):
             row = rows - i if up > 0 else i + 1
             side = 0
             for j in range(columns):
                 column = columns - j if right > 0 else j + 1
-                beyond = min(sides[row + up, column, quadrant], sides[row + up, column + right, quadrant])
+                beyond = min(
+                    sides[row + up, column, quadrant], sides[row + up, column + right, quadrant]
+                )
                 side = min(side, int(beyond), 254) + 1 if free[row - 1, column - 1] else 0
                 sides[row, column, quadrant] = side
 
 
 @kernel(allocates=False)
 def _fill_clearance(free: Array, resolution: float, metres: Array, scratch: Array) -> None:
-    """Felzenszwalb and Huttenlocher's exact distance transform (2012), in place: SciPy's takes 8 times the memory."""
+    """Felzenszwalb and Huttenlocher's exact distance transform (2012), in place: SciPy's takes 8
+    times the memory.
+    """
     rows, columns = free.shape
     for row in range(rows):  # cells to the nearest wall below, and then below or above
         for column in range(columns):
@@ -163,21 +196,32 @@ def _fill_clearance(free: Array, resolution: float, metres: Array, scratch: Arra
                 metres[row, column] = metres[row - 1, column] + 1.0 if row else 1.0
     for row in range(rows - 1, -1, -1):
         for column in range(columns):
-            metres[row, column] = min(metres[row, column], metres[row + 1, column] + 1.0 if row < rows - 1 else 1.0)
-    # Along a row the squared distance is the lower envelope of one parabola for each column, and one for each edge.
-    apex, height, begins = scratch[0], scratch[1], scratch[2]
+            metres[row, column] = min(
+                metres[row, column], metres[row + 1, column] + 1.0 if row < rows - 1 else 1.0
+            )
+    # Along a row the squared distance is the lower envelope of one parabola for each column, and
+    # one for each edge.
+    apex = scratch[0]
+    height = scratch[1]
+    begins = scratch[2]
     for row in range(rows):
         last = 0
-        apex[0], height[0], begins[0] = -1.0, 0.0, -math.inf
+        apex[0] = -1.0
+        height[0] = 0.0
+        begins[0] = -math.inf
         for column in range(columns + 1):
             squared = np.float64(metres[row, column]) ** 2 if column < columns else 0.0
             while True:
-                crossing = (squared + column**2 - height[last] - apex[last] ** 2) / (2.0 * (column - apex[last]))
+                crossing = (squared + column**2 - height[last] - apex[last] ** 2) / (
+                    2.0 * (column - apex[last])
+                )
                 if crossing > begins[last]:
                     break
                 last -= 1
             last += 1
-            apex[last], height[last], begins[last] = column, squared, crossing
+            apex[last] = column
+            height[last] = squared
+            begins[last] = crossing
         for column in range(columns - 1, -1, -1):
             while begins[last] > column:
                 last -= 1

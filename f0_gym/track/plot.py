@@ -1,4 +1,7 @@
-"""Draw a track in the world's frame: the map, its lines and the starting grid. It needs only Pillow."""
+"""Draw a track in the world's frame: the map, its lines and the starting grid.
+
+It needs only Pillow.
+"""
 
 import math
 
@@ -14,12 +17,18 @@ from f0_gym.vehicle.params import VehicleParams
 
 _OVERSAMPLING = 2  # Pillow draws no smooth edges, so the picture is drawn large and then reduced
 _LARGEST = (2600, 2000)  # pixels of map, before reducing
-_LEFT, _TOP, _RIGHT, _BOTTOM = 150, 110, 60, 230  # pixels around it
+# pixels around it
+_LEFT = 150
+_TOP = 110
+_RIGHT = 60
+_BOTTOM = 230
 _MIN_WIDTH = 1700  # pixels, for the title and the key
 _SURROUNDINGS = 1.5  # m shown beyond the track's lines
 _WALL, _FLOOR, _INK, _CENTERLINE = 70, 252, "#222222", "#8c8c8c"
 _CARS = ("#0072b2", "#009e73")
-_SLOW_TO_FAST = np.array([(38, 22, 130), (140, 35, 160), (218, 70, 95), (246, 140, 40), (240, 205, 20)])
+_SLOW_TO_FAST = np.array(
+    [(38, 22, 130), (140, 35, 160), (218, 70, 95), (246, 140, 40), (240, 205, 20)]
+)
 
 
 class _Canvas:
@@ -41,8 +50,13 @@ class _Canvas:
         self.draw.text(at, text, _INK, ImageFont.load_default(size), anchor)
 
 
-def draw_track(track: Track, raceline: Raceline | None, poses: Array, vehicle: VehicleParams) -> Image.Image:
-    """The picture of `track`, with cars at `poses` (cars, 3). A map with no loop has no `raceline` and no cars."""
+def draw_track(
+    track: Track, raceline: Raceline | None, poses: Array, vehicle: VehicleParams
+) -> Image.Image:
+    """The picture of `track`, with cars at `poses` (cars, 3).
+
+    A map with no loop has no `raceline` and no cars.
+    """
     canvas = _Canvas(*_window(track, raceline))
     _draw_map(canvas, track.grid)
     _draw_axes(canvas)
@@ -71,9 +85,12 @@ def _window(track: Track, raceline: Raceline | None) -> tuple[Array, Array]:
 
 def _draw_map(canvas: _Canvas, grid: OccupancyGrid) -> None:
     image = Image.fromarray(np.where(grid.free, np.uint8(_FLOOR), np.uint8(_WALL)))
-    merged = math.ceil(1 / (canvas.scale * grid.resolution))  # cells averaged into one, so that thin walls stay seen
+    # Cells averaged into one, so that thin walls stay seen.
+    merged = math.ceil(1 / (canvas.scale * grid.resolution))
     corner = np.array([canvas.low[0], canvas.high[1]])
-    first, right, down = grid.to_cells(corner + np.array([(0, 0), (1, 0), (0, -1)]) / canvas.scale) / merged
+    first, right, down = (
+        grid.to_cells(corner + np.array([(0, 0), (1, 0), (0, -1)]) / canvas.scale) / merged
+    )
     to_cells = np.column_stack([right - first, down - first, first]).ravel().tolist()
     size = canvas.width, canvas.height
     view = image.reduce(merged).transform(size, Image.Transform.AFFINE, to_cells, fillcolor=_WALL)
@@ -98,7 +115,9 @@ def _draw_axes(canvas: _Canvas) -> None:
 
 
 def _draw_lines(canvas: _Canvas, track: Track, raceline: Raceline) -> None:
-    canvas.draw.line(canvas.pixels(np.vstack([track.centerline, track.centerline[:1]])), _CENTERLINE, 3)
+    canvas.draw.line(
+        canvas.pixels(np.vstack([track.centerline, track.centerline[:1]])), _CENTERLINE, 3
+    )
     points = canvas.pixels(raceline.points)
     radius = int(np.clip(0.06 * canvas.scale, 3, 6))
     low, high = _speed_range(raceline.speeds)
@@ -111,17 +130,22 @@ def _draw_lines(canvas: _Canvas, track: Track, raceline: Raceline) -> None:
 def _draw_start(canvas: _Canvas, track: Track, poses: Array, vehicle: VehicleParams) -> None:
     right, left = np.minimum(track.widths[0], 3.0)
     canvas.draw.line(canvas.pixels(track.to_world([(0.0, -right), (0.0, left)])), _INK, 5)
-    arrow = np.array([(1.6, 0.0), (0.6, 0.45), (0.85, 0.0), (0.6, -0.45)]) * max(0.5, 30 / canvas.scale)
+    arrow = np.array([(1.6, 0.0), (0.6, 0.45), (0.85, 0.0), (0.6, -0.45)]) * max(
+        0.5, 30 / canvas.scale
+    )
     canvas.draw.polygon(canvas.pixels(track.to_world(arrow)), _INK)
     body = np.array([1 + 0j, 0.6 + 1j, -1 + 1j, -1 - 1j, 0.6 - 1j])
     body = (body.real * vehicle.length + 1j * body.imag * vehicle.width) / 2
     for index, (x, y, yaw) in enumerate(poses):
         outline = x + 1j * y + body * np.exp(1j * yaw)
-        canvas.draw.polygon(canvas.pixels(np.column_stack([outline.real, outline.imag])), _CARS[index > 0], _INK)
+        canvas.draw.polygon(
+            canvas.pixels(np.column_stack([outline.real, outline.imag])), _CARS[index > 0], _INK
+        )
 
 
 def _draw_key(canvas: _Canvas, speeds: Array) -> None:
-    y, bar = _TOP + canvas.height + 140, 520
+    y = _TOP + canvas.height + 140
+    bar = 520
     low, high = _speed_range(speeds)
     for offset in range(bar):
         canvas.draw.line((_LEFT + offset, y - 12, _LEFT + offset, y + 12), _colour(offset / bar))

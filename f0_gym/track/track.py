@@ -18,7 +18,9 @@ class TrackError(ValueError):
 
 
 class Track:
-    """A map and its closed centreline, whose first point is the start line. It never changes, so envs share it.
+    """A map and its closed centreline, whose first point is the start line.
+
+    It never changes, so envs share it.
 
     With `centerline=None` the map has no loop, and can only be driven with `laps=None`.
     """
@@ -30,18 +32,26 @@ class Track:
         name: str = "track",
         given_raceline: npt.ArrayLike | None = None,
     ) -> None:
-        self.given_raceline = None if given_raceline is None else _check_line(given_raceline, "given_raceline")
+        self.given_raceline = (
+            None if given_raceline is None else _check_line(given_raceline, "given_raceline")
+        )
         self.name = name
         self.grid = grid
         self._centerline = (
-            None if centerline is None else resample_loop(_check_line(centerline, "centerline"), STATION_SPACING)
+            None
+            if centerline is None
+            else resample_loop(_check_line(centerline, "centerline"), STATION_SPACING)
         )
 
     def __repr__(self) -> str:
         return f"Track({self.name!r}, {f'{self.length:.1f} m' if self.has_loop else 'no loop'})"
 
     def __getstate__(self) -> dict[str, Any]:
-        derived = {name for name, value in vars(Track).items() if isinstance(value, functools.cached_property)}
+        derived = {
+            name
+            for name, value in vars(Track).items()
+            if isinstance(value, functools.cached_property)
+        }
         return {name: value for name, value in vars(self).items() if name not in derived}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Track":
@@ -55,7 +65,9 @@ class Track:
     def centerline(self) -> Array:
         """Evenly spaced world points (N, 2), in driving order, the first not repeated."""
         if self._centerline is None:
-            raise TrackError(f"{self.name} has no loop; give centerline=FILE, or drive freely with laps=None")
+            raise TrackError(
+                f"{self.name} has no loop; give centerline=FILE, or drive freely with laps=None"
+            )
         view = self._centerline.view()
         view.flags.writeable = False
         return view
@@ -63,7 +75,9 @@ class Track:
     @functools.cached_property
     def length(self) -> float:
         """Metres in a lap of the centreline."""
-        return float(np.linalg.norm(np.roll(self.centerline, -1, axis=0) - self.centerline, axis=1).sum())
+        return float(
+            np.linalg.norm(np.roll(self.centerline, -1, axis=0) - self.centerline, axis=1).sum()
+        )
 
     @functools.cached_property
     def frame(self) -> TrackFrame:
@@ -72,14 +86,19 @@ class Track:
 
     @functools.cached_property
     def widths(self) -> Array:
-        """Metres of free space (N, 2) to the right and to the left of each centreline point, at most 10."""
+        """Metres of free space (N, 2) to the right and to the left of each centreline point, at
+        most 10.
+        """
         normals = np.column_stack([-self.frame.stations["sin"], self.frame.stations["cos"]])
         step = self.grid.resolution / 2
         widths = np.zeros((len(normals), 2))
         point, side = np.indices(widths.shape).reshape(2, -1)
         for reach in np.arange(step, 10.0, step):
-            still_free = self.grid.is_free(self.centerline[point] + normals[point] * (reach * (2 * side - 1))[:, None])
-            point, side = point[still_free], side[still_free]
+            still_free = self.grid.is_free(
+                self.centerline[point] + normals[point] * (reach * (2 * side - 1))[:, None]
+            )
+            point = point[still_free]
+            side = side[still_free]
             if not len(point):
                 break
             widths[point, side] = reach
@@ -97,7 +116,9 @@ class Track:
     def _convert(self, convert_all: Any, points: npt.ArrayLike) -> Array:
         given = np.array(points, dtype=float, order="C")
         if given.shape[-1:] != (2,) or not np.isfinite(given).all():
-            raise ValueError(f"points must be finite and of shape (..., 2); these have shape {given.shape}")
+            raise ValueError(
+                f"points must be finite and of shape (..., 2); these have shape {given.shape}"
+            )
         converted = np.empty_like(given)
         convert_all(self.frame, given.reshape(-1, 2), converted.reshape(-1, 2))
         return converted
@@ -105,14 +126,22 @@ class Track:
 
 def _check_line(points: npt.ArrayLike, role: str) -> Array:
     line = np.array(points, dtype=float)
-    if line.shape[1:] != (2,) or len(line) < 3 or not np.isfinite(line).all() or not np.ptp(line, axis=0).any():
-        raise TrackError(f"{role} must be three or more distinct, finite points (N, 2); these have shape {line.shape}")
+    if (
+        line.shape[1:] != (2,)
+        or len(line) < 3
+        or not np.isfinite(line).all()
+        or not np.ptp(line, axis=0).any()
+    ):
+        raise TrackError(
+            f"{role} must be three or more distinct, finite points (N, 2); "
+            f"these have shape {line.shape}"
+        )
     line.flags.writeable = False
     return line
 
 
 def resample_loop(points: npt.ArrayLike, spacing: float) -> Array:
-    """A closed polyline (N, 2) as points about `spacing` metres apart, from the same first point."""
+    """A closed polyline (N, 2) as points about `spacing` m apart, from the same first point."""
     corners = np.asarray(points, dtype=float)
     closed = np.vstack([corners, corners[:1]])
     along = np.concatenate([[0.0], np.cumsum(np.linalg.norm(np.diff(closed, axis=0), axis=1))])

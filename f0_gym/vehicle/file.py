@@ -1,4 +1,6 @@
-"""A vehicle as a JSON file: the overrides that `load_vehicle` takes, a format version, and notes for people."""
+"""A vehicle as a JSON file: the overrides that `load_vehicle` takes, a format version, and notes
+for people.
+"""
 
 import json
 import os
@@ -10,11 +12,16 @@ from f0_gym.support.checks import check_number
 from f0_gym.support.storage import write_atomically
 from f0_gym.support.user_files import decode_text, read_bytes
 
-_VERSION_KEY, _VERSION = "formulazero_format", 1
+_VERSION_KEY = "formulazero_format"
+_VERSION = 1
 
 
-def write_vehicle_file(path: str | os.PathLike[str], values: Mapping[str, Any], notes: Mapping[str, Any]) -> None:
-    write_atomically(path, json.dumps({_VERSION_KEY: _VERSION, **values, "notes": notes}, indent=2) + "\n")
+def write_vehicle_file(
+    path: str | os.PathLike[str], values: Mapping[str, Any], notes: Mapping[str, Any]
+) -> None:
+    write_atomically(
+        path, json.dumps({_VERSION_KEY: _VERSION, **values, "notes": notes}, indent=2) + "\n"
+    )
 
 
 def read_vehicle_file(path: Path) -> dict[str, Any]:

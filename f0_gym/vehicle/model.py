@@ -1,7 +1,9 @@
-"""The single-track model with load transfer (Althoff and Würsching, CommonRoad: Vehicle Models, section 7).
+"""The single-track model with load transfer (Althoff and Würsching, CommonRoad: Vehicle Models,
+section 7).
 
-Its tyre forces divide by the speed and are unstable in reverse. So below 0.5 m/s the car follows the kinematic
-model about its centre of gravity, above 1 m/s the dynamic one, and between them a smooth blend of both.
+Its tyre forces divide by the speed and are unstable in reverse. So below 0.5 m/s the car follows
+the kinematic model about its centre of gravity, above 1 m/s the dynamic one, and between them a
+smooth blend of both.
 """
 
 import dataclasses
@@ -17,7 +19,8 @@ from f0_gym.vehicle.params import GRAVITY, VehicleParams
 NUMBERS = tuple(field.name for field in dataclasses.fields(VehicleParams) if field.name != "tyres")
 VEHICLE = np.dtype([(name, "f8") for name in (*NUMBERS, "saturating")])
 
-_KINEMATIC_BELOW, _DYNAMIC_ABOVE = 0.5, 1.0  # m/s
+_KINEMATIC_BELOW = 0.5  # m/s
+_DYNAMIC_ABOVE = 1.0  # m/s
 _SETTLING_RATE = 100.0  # 1/s at which slip and yaw rate close on their kinematic values
 # A spin leaves the range where the model means anything. These bounds keep it finite and plausible.
 _MAX_TYRE_SLIP = 1.0  # rad
@@ -43,15 +46,25 @@ def vehicle_values(vehicle: VehicleParams) -> tuple[float, ...]:
 
 @kernel(allocates=False)
 def advance(
-    vehicle: Record, motion: Motion, steering: float, steering_goal: float, speed_goal: float, duration: float
+    vehicle: Record,
+    motion: Motion,
+    steering: float,
+    steering_goal: float,
+    speed_goal: float,
+    duration: float,
 ) -> tuple[Motion, float]:
-    """The motion and steering angle after `duration` seconds under constant commands, by classic Runge-Kutta."""
+    """The motion and steering angle after `duration` seconds under constant commands, by classic
+    Runge-Kutta.
+    """
     steering_goal = _clip(steering_goal, vehicle.max_steering)
     speed_goal = min(max(speed_goal, vehicle.min_speed), vehicle.max_speed)
-    pieces = int(duration * _stiffness(vehicle, motion.speed - vehicle.max_braking * duration) / 2.0) + 1
+    pieces = (
+        int(duration * _stiffness(vehicle, motion.speed - vehicle.max_braking * duration) / 2.0) + 1
+    )
     step = duration / pieces
     for _ in range(pieces):
-        turn, most = steering_goal - steering, vehicle.max_steering_rate * step
+        turn = steering_goal - steering
+        most = vehicle.max_steering_rate * step
         halfway = steering + _clip(turn, most / 2)
         reached = steering_goal if abs(turn) <= most else steering + _clip(turn, most)
         steering_rate = (reached - steering) / step
@@ -59,15 +72,22 @@ def advance(
         k2 = rates(vehicle, _add(motion, k1, step / 2), halfway, steering_rate, speed_goal)
         k3 = rates(vehicle, _add(motion, k2, step / 2), halfway, steering_rate, speed_goal)
         k4 = rates(vehicle, _add(motion, k3, step), reached, steering_rate, speed_goal)
-        x, y, yaw, speed, yaw_rate, slip = _add(motion, _add(_add(k1, k4, 1.0), _add(k2, k3, 1.0), 2.0), step / 6)
+        x, y, yaw, speed, yaw_rate, slip = _add(
+            motion, _add(_add(k1, k4, 1.0), _add(k2, k3, 1.0), 2.0), step / 6
+        )
         if abs(slip) > _MAX_SLIP:  # a spin ends side-on, and the car slides on along its course
-            yaw, yaw_rate, slip = yaw + slip - _clip(slip, _MAX_SLIP), 0.0, _clip(slip, _MAX_SLIP)
-        motion, steering = Motion(x, y, yaw, speed, _clip(yaw_rate, MAX_YAW_RATE), slip), reached
+            yaw = yaw + slip - _clip(slip, _MAX_SLIP)
+            yaw_rate = 0.0
+            slip = _clip(slip, _MAX_SLIP)
+        motion = Motion(x, y, yaw, speed, _clip(yaw_rate, MAX_YAW_RATE), slip)
+        steering = reached
     return motion, steering
 
 
 @kernel(allocates=False)
-def rates(vehicle: Record, motion: Motion, steering: float, steering_rate: float, speed_goal: float) -> Motion:
+def rates(
+    vehicle: Record, motion: Motion, steering: float, steering_rate: float, speed_goal: float
+) -> Motion:
     """The time derivative of `motion`."""
     speed = motion.speed
     acceleration = _acceleration(vehicle, speed, speed_goal)
@@ -76,40 +96,57 @@ def rates(vehicle: Record, motion: Motion, steering: float, steering_rate: float
     yaw_acceleration = slip_rate = 0.0
     if dynamic > 0.0:
         turning, slipping = _dynamic_rates(vehicle, motion, steering, acceleration)
-        yaw_acceleration, slip_rate = dynamic * turning, dynamic * slipping
+        yaw_acceleration = dynamic * turning
+        slip_rate = dynamic * slipping
     if dynamic < 1.0:
         turning, slipping = _kinematic_rates(vehicle, motion, steering, steering_rate, acceleration)
         yaw_acceleration += (1.0 - dynamic) * turning
         slip_rate += (1.0 - dynamic) * slipping
     course = motion.yaw + motion.slip
     return Motion(
-        speed * math.cos(course), speed * math.sin(course), motion.yaw_rate, acceleration, yaw_acceleration, slip_rate
+        speed * math.cos(course),
+        speed * math.sin(course),
+        motion.yaw_rate,
+        acceleration,
+        yaw_acceleration,
+        slip_rate,
     )
 
 
 @kernel(allocates=False, inline=True)
 def _acceleration(vehicle: Record, speed: float, speed_goal: float) -> float:
     """What the speed controller asks for, within what motor, brakes and tyres give."""
-    driving, braking = vehicle.max_acceleration, vehicle.max_braking
+    driving = vehicle.max_acceleration
+    braking = vehicle.max_braking
     if abs(speed) > vehicle.switching_speed:
         driving *= vehicle.switching_speed / abs(speed)
     if vehicle.saturating:
-        driving, braking = min(driving, vehicle.friction * GRAVITY), min(braking, vehicle.friction * GRAVITY)
+        driving = min(driving, vehicle.friction * GRAVITY)
+        braking = min(braking, vehicle.friction * GRAVITY)
     wanted = (speed_goal - speed) / vehicle.speed_response
-    return min(max(wanted, -braking), driving) if speed >= 0.0 else min(max(wanted, -driving), braking)
+    return (
+        min(max(wanted, -braking), driving) if speed >= 0.0 else min(max(wanted, -driving), braking)
+    )
 
 
 @kernel(allocates=False, inline=True)
-def _dynamic_rates(vehicle: Record, motion: Motion, steering: float, acceleration: float) -> tuple[float, float]:
-    front, rear, per_speed = vehicle.cog_to_front, vehicle.cog_to_rear, 1.0 / motion.speed
+def _dynamic_rates(
+    vehicle: Record, motion: Motion, steering: float, acceleration: float
+) -> tuple[float, float]:
+    front = vehicle.cog_to_front
+    rear = vehicle.cog_to_rear
+    per_speed = 1.0 / motion.speed
     # Axle loads and side forces are for each kilogram of the car.
-    front_load = min(max((GRAVITY * rear - acceleration * vehicle.cog_height) / (front + rear), 0.0), GRAVITY)
+    front_load = min(
+        max((GRAVITY * rear - acceleration * vehicle.cog_height) / (front + rear), 0.0), GRAVITY
+    )
     front_slip = steering - motion.slip - front * motion.yaw_rate * per_speed
     rear_slip = rear * motion.yaw_rate * per_speed - motion.slip
     front_grip = vehicle.stiffness_front * _clip(front_slip, _MAX_TYRE_SLIP)
     rear_grip = vehicle.stiffness_rear * _clip(rear_slip, _MAX_TYRE_SLIP)
     if vehicle.saturating:
-        front_grip, rear_grip = math.tanh(front_grip), math.tanh(rear_grip)
+        front_grip = math.tanh(front_grip)
+        rear_grip = math.tanh(rear_grip)
     front_force = vehicle.friction * front_load * front_grip
     rear_force = vehicle.friction * (GRAVITY - front_load) * rear_grip
     return (
@@ -122,7 +159,9 @@ def _dynamic_rates(vehicle: Record, motion: Motion, steering: float, acceleratio
 def _kinematic_rates(
     vehicle: Record, motion: Motion, steering: float, steering_rate: float, acceleration: float
 ) -> tuple[float, float]:
-    """The rates of the kinematic yaw rate and slip, plus a pull toward them for a car that arrives sliding."""
+    """The rates of the kinematic yaw rate and slip, plus a pull toward them for a car that arrives
+    sliding.
+    """
     wheelbase = vehicle.cog_to_front + vehicle.cog_to_rear
     tan = math.tan(steering)
     tan_rate = steering_rate * (1.0 + tan * tan)
@@ -130,9 +169,14 @@ def _kinematic_rates(
     cos_slip = 1.0 / math.sqrt(1.0 + tan_slip * tan_slip)
     slip_rate = tan_rate * vehicle.cog_to_rear / wheelbase * cos_slip * cos_slip
     yaw_rate = motion.speed * cos_slip * tan / wheelbase
-    turning = cos_slip * (acceleration * tan + motion.speed * (tan_rate - tan * tan_slip * slip_rate)) / wheelbase
+    turning = (
+        cos_slip
+        * (acceleration * tan + motion.speed * (tan_rate - tan * tan_slip * slip_rate))
+        / wheelbase
+    )
     if vehicle.saturating and abs(yaw_rate * motion.speed) > vehicle.friction * GRAVITY:
-        yaw_rate, turning = math.copysign(vehicle.friction * GRAVITY / motion.speed, yaw_rate), 0.0
+        yaw_rate = math.copysign(vehicle.friction * GRAVITY / motion.speed, yaw_rate)
+        turning = 0.0
     return (
         turning + _SETTLING_RATE * (yaw_rate - motion.yaw_rate),
         slip_rate + _SETTLING_RATE * (math.atan(tan_slip) - motion.slip),
@@ -141,7 +185,10 @@ def _kinematic_rates(
 
 @kernel(allocates=False, inline=True)
 def _stiffness(vehicle: Record, speed: float) -> float:
-    """A bound in 1/s on how fast any state decays. Runge-Kutta is stable while that times its step is under 2.78."""
+    """A bound in 1/s on how fast any state decays.
+
+    Runge-Kutta is stable while that times its step is under 2.78.
+    """
     grip = vehicle.friction * GRAVITY * max(vehicle.stiffness_front, vehicle.stiffness_rear)
     turning = vehicle.mass / vehicle.inertia * max(vehicle.cog_to_front, vehicle.cog_to_rear) ** 2
     tyres = grip * (1.0 + turning) / max(speed, _DYNAMIC_ABOVE)

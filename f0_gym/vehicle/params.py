@@ -24,7 +24,8 @@ class VehicleParams:
     cog_to_front: float = 0.15875  # m, to the front axle
     cog_to_rear: float = 0.17145  # m, to the rear axle
     friction: float = 0.523
-    stiffness_front: float = 4.718  # 1/rad: side force for each unit of slip angle, load and friction
+    # 1/rad: side force for each unit of slip angle, load and friction.
+    stiffness_front: float = 4.718
     stiffness_rear: float = 5.4562  # 1/rad
     tyres: str = "linear"  # or "saturating": side force stops at friction times load
     length: float = 0.58  # m; the body is centred on the centre of gravity
@@ -68,7 +69,9 @@ VehicleLike: TypeAlias = str | os.PathLike[str] | VehicleParams | Mapping[str, A
 
 
 def load_vehicle(vehicle: VehicleLike = "formulazero") -> VehicleParams:
-    """Resolve a preset's name, or overrides in a dict or a JSON file, whose optional `preset` key names the base."""
+    """Resolve a preset's name, or overrides in a dict or a JSON file, whose optional `preset` key
+    names the base.
+    """
     if isinstance(vehicle, VehicleParams):
         return vehicle
     if isinstance(vehicle, os.PathLike) or (isinstance(vehicle, str) and _names_a_file(vehicle)):
@@ -87,7 +90,8 @@ def _names_a_file(text: str) -> bool:
 
 
 def _load_file(path: Path) -> VehicleParams:
-    from f0_gym.vehicle.file import read_vehicle_file  # it needs the track package, which needs this module
+    # It needs the track package, which needs this module.
+    from f0_gym.vehicle.file import read_vehicle_file
 
     overrides = read_vehicle_file(path)
     try:

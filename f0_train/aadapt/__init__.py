@@ -1,4 +1,6 @@
-"""AAdaPT: grow a population of fast drivers that differ from each other. docs/aadapt.md describes it."""
+"""AAdaPT: grow a population of fast drivers that differ from each other. docs/aadapt.md describes
+it.
+"""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -9,7 +11,12 @@ if TYPE_CHECKING:
     from f0_train.aadapt.training import train
 
 __all__ = ["Run", "Settings", "load_run", "train"]
-_HOMES = {"Run": "checkpoint", "load_run": "checkpoint", "Settings": "settings", "train": "training"}
+_HOMES = {
+    "Run": "checkpoint",
+    "load_run": "checkpoint",
+    "Settings": "settings",
+    "train": "training",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,7 +1,8 @@
 """Polish a level's best member into the one that drives.
 
-Tempering keeps a level varied, so even its best member is well short of the fastest, and suits only the run's tracks.
-An evolution strategy moves its weights on from there, and its flow goes on learning, on generated tracks as well.
+Tempering keeps a level varied, so even its best member is well short of the fastest, and suits only
+the run's tracks. An evolution strategy moves its weights on from there, and its flow goes on
+learning, on generated tracks as well.
 """
 
 import copy
@@ -18,38 +19,53 @@ from f0_gym.toolkit import Array
 from f0_train.aadapt.racing import Racing, draw_track, join_pairs
 from f0_train.aadapt.sampler import RunJobs, Stream, draw_seed, stream
 
-VARIANTS, _KEPT = 16, 6  # of the weights in a generation; the fastest few of them
+# of the weights in a generation; the fastest few of them
+VARIANTS = 16
+_KEPT = 6
 RACES_IN_A_JOB = 4
-_FIRST_SPREAD, _LAST_SPREAD = 0.9, 0.4  # of the weights' logarithms
+# of the weights' logarithms
+_FIRST_SPREAD = 0.9
+_LAST_SPREAD = 0.4
 _LEAST_WEIGHT = 0.004  # so that a cost which no longer matters can come back
 _GENERATED_TRACKS = 16
 _OWN_TRACK_EVERY = 3  # generations
 
 
 def polish_once(racing: Racing, member: Member, generation: int, run_jobs: RunJobs) -> Member:
-    """Race variants of `member` on one track and seed, move to the mean of the fastest, and learn their goals."""
+    """Race variants of `member` on one track and seed, move to the mean of the fastest, and learn
+    their goals.
+    """
     settings, random = racing.settings, stream(racing.settings.seed, Stream.POLISH, generation)
     spread = _FIRST_SPREAD + (_LAST_SPREAD - _FIRST_SPREAD) * generation / settings.polish
     steps = spread * random.standard_normal((VARIANTS // 2, len(member.weights)))
     logarithms = np.log(np.maximum(member.weights, _LEAST_WEIGHT)) + np.vstack([steps, -steps])
     variants = [Member(softmax(row), member.iaf) for row in logarithms]
     times, chosen = _race(racing, variants, [draw_seed(random)] * VARIANTS, generation, run_jobs)
-    fastest = [index for index in np.argsort(times, kind="stable")[:_KEPT] if math.isfinite(times[index])]
+    fastest = [
+        index for index in np.argsort(times, kind="stable")[:_KEPT] if math.isfinite(times[index])
+    ]
     if not fastest:
         return member
     weights: Array = softmax(logarithms[fastest].mean(axis=0))
-    lesson = member.iaf, join_pairs(chosen[index] for index in fastest), copy.deepcopy(random)  # as a worker's is
-    before, after = Member(weights, member.iaf), Member(weights, run_jobs(racing.train, [lesson])[0])
-    # A flow learns the goals that look best over two seconds. Those need not make a lap quicker, so it is tried.
+    # as a worker's is
+    lesson = member.iaf, join_pairs(chosen[index] for index in fastest), copy.deepcopy(random)
+    before = Member(weights, member.iaf)
+    after = Member(weights, run_jobs(racing.train, [lesson])[0])
+    # A flow learns the goals that look best over two seconds. Those need not make a lap quicker, so
+    # it is tried.
     seeds = [draw_seed(random) for _ in range(RACES_IN_A_JOB)]
-    times = _race(racing, [before] * len(seeds) + [after] * len(seeds), seeds * 2, generation, run_jobs)[0]
+    times = _race(
+        racing, [before] * len(seeds) + [after] * len(seeds), seeds * 2, generation, run_jobs
+    )[0]
     return after if sum(times[len(seeds) :]) < sum(times[: len(seeds)]) else before
 
 
 def _race(
     racing: Racing, members: list[Member], seeds: list[int], generation: int, run_jobs: RunJobs
 ) -> tuple[list[float], list[Pairs]]:
-    parts = [slice(first, first + RACES_IN_A_JOB) for first in range(0, len(members), RACES_IN_A_JOB)]
+    parts = [
+        slice(first, first + RACES_IN_A_JOB) for first in range(0, len(members), RACES_IN_A_JOB)
+    ]
     jobs = [(racing, members[part], seeds[part], generation) for part in parts]
     races = [race for done in run_jobs(race_variants, jobs) for race in done]
     return [time for time, _ in races], [chosen for _, chosen in races]

@@ -17,7 +17,8 @@ from f0_train.aadapt.sampler import Iteration, Particle, State
 from f0_train.aadapt.settings import Settings
 
 CHECKPOINT = "checkpoint.safetensors"
-_KIND, _VERSION = "AAdaPT checkpoint", 1
+_KIND = "AAdaPT checkpoint"
+_VERSION = 1
 
 
 class TrackRecord(NamedTuple):
@@ -53,7 +54,9 @@ class Run:
 
     @property
     def history(self) -> dict[str, Array]:
-        """`betas`, `scores`, `diversity`, `accepted` and `swapped`, each by iteration from 0, then by level."""
+        """`betas`, `scores`, `diversity`, `accepted` and `swapped`, each by iteration from 0, then
+        by level.
+        """
         rows = self._state.history if self._state else []
         return {name: np.array([getattr(row, name) for row in rows]) for name in Iteration._fields}
 
@@ -63,11 +66,16 @@ def load_run(out: str | os.PathLike[str]) -> Run:
     path = Path(out) / CHECKPOINT
     arrays, details = load_arrays(path, _KIND, _VERSION)
     try:
-        settings, tracks = Settings(**details["settings"]), [TrackRecord(*track) for track in details["tracks"]]
+        settings = Settings(**details["settings"])
+        tracks = [TrackRecord(*track) for track in details["tracks"]]
         state = _read_state(arrays, settings) if arrays else None
-        return Run(settings, load_vehicle(details["vehicle"]), tracks, float(details["crash_score"]), state)
+        return Run(
+            settings, load_vehicle(details["vehicle"]), tracks, float(details["crash_score"]), state
+        )
     except (KeyError, IndexError, TypeError, ValueError) as error:
-        raise ValueError(f"{path} is a damaged checkpoint ({error}); restore it or train in a new folder") from error
+        raise ValueError(
+            f"{path} is a damaged checkpoint ({error}); restore it or train in a new folder"
+        ) from error
 
 
 def save_run(out: Path, run: Run) -> None:
@@ -79,16 +87,24 @@ def save_run(out: Path, run: Run) -> None:
         arrays["seeds"] = np.array([particle.seed for particle in particles], np.int64)
         flows = {f"iaf.{index}": particle.model for index, particle in enumerate(particles)}
         arrays |= {name: flow.parameters for name, flow in flows.items() if not flow.is_identity}
-    details = {"settings": vars(run.settings), "vehicle": dataclasses.asdict(run.vehicle), "tracks": run._tracks}
-    save_arrays(out / CHECKPOINT, _KIND, _VERSION, arrays, details | {"crash_score": run.crash_score})
+    details = {
+        "settings": vars(run.settings),
+        "vehicle": dataclasses.asdict(run.vehicle),
+        "tracks": run._tracks,
+    }
+    save_arrays(
+        out / CHECKPOINT, _KIND, _VERSION, arrays, details | {"crash_score": run.crash_score}
+    )
 
 
 def track_digest(track: Track) -> str:
     """A mark of all in a track that bears on a race."""
-    grid, hashed = track.grid, hashlib.sha256()
+    grid = track.grid
+    hashed = hashlib.sha256()
     raceline = () if track.given_raceline is None else track.given_raceline
     for numbers in (grid.free.shape, grid.resolution, grid.origin, track.centerline, raceline):
-        hashed.update(np.rint(np.multiply(numbers, 1e4)).astype("<i8").tobytes())  # last bits differ between machines
+        # Last bits differ between machines.
+        hashed.update(np.rint(np.multiply(numbers, 1e4)).astype("<i8").tobytes())
     hashed.update(np.packbits(grid.free).tobytes())
     return hashed.hexdigest()[:16]
 
@@ -101,7 +117,8 @@ def differences(stored: Run, wanted: Run) -> list[str]:
         if value != vars(wanted.settings)[name]
     ]
     if [track.digest for track in stored._tracks] != [track.digest for track in wanted._tracks]:
-        old, new = " and ".join(stored.tracks), " and ".join(wanted.tracks)
+        old = " and ".join(stored.tracks)
+        new = " and ".join(wanted.tracks)
         found.append(f"another version of {old}" if old == new else f"track {old}, not {new}")
     return found + ["another vehicle"] * (stored.vehicle != wanted.vehicle)
 
@@ -116,4 +133,6 @@ def _read_state(arrays: dict[str, Array], settings: Settings) -> State:
         for index, (point, seed, score) in enumerate(rows)
     ]
     size = settings.members
-    return State([particles[first : first + size] for first in range(0, len(particles), size)], history)
+    return State(
+        [particles[first : first + size] for first in range(0, len(particles), size)], history
+    )

@@ -1,6 +1,7 @@
 """A determinantal point process of fixed size, which picks points that are unlike each other.
 
-The method is Kulesza and Taskar's for a k-DPP: choose k eigenvectors, then draw from the projection that they span.
+The method is Kulesza and Taskar's for a k-DPP: choose k eigenvectors, then draw from the projection
+that they span.
 """
 
 import numpy as np
@@ -16,23 +17,31 @@ def similarity(points: Array, scale: float) -> Array:
 
 
 def sample_dpp(kernel: Array, size: int, random: np.random.Generator) -> list[int]:
-    """`size` distinct indices in rising order. A subset's chance is in proportion to its determinant in `kernel`."""
+    """`size` distinct indices in rising order.
+
+    A subset's chance is in proportion to its determinant in `kernel`.
+    """
     values, vectors = np.linalg.eigh(kernel)
-    vectors = vectors[:, _choose_eigenvectors(np.log(np.maximum(values, _LEAST_EIGENVALUE)), size, random)]
+    vectors = vectors[
+        :, _choose_eigenvectors(np.log(np.maximum(values, _LEAST_EIGENVALUE)), size, random)
+    ]
     projection = vectors @ vectors.T
     chosen: list[int] = []
     for _ in range(size):
         chances = np.maximum(projection.diagonal(), 0.0)
         chances[chosen] = 0.0
         index = int(random.choice(len(chances), p=chances / chances.sum()))
-        projection = projection - np.outer(projection[index], projection[index]) / projection[index, index]
+        projection = (
+            projection - np.outer(projection[index], projection[index]) / projection[index, index]
+        )
         chosen.append(index)
     return sorted(chosen)
 
 
 def _choose_eigenvectors(log_values: Array, size: int, random: np.random.Generator) -> list[int]:
     """A subset, with a chance in proportion to the product of its eigenvalues."""
-    # sums[n, k] is the log of the elementary symmetric polynomial of degree k in the first n eigenvalues.
+    # sums[n, k] is the log of the elementary symmetric polynomial of degree k in the first n
+    # eigenvalues.
     sums = np.full((len(log_values) + 1, size + 1), -np.inf)
     sums[:, 0] = 0.0
     for n, log_value in enumerate(log_values):
@@ -40,6 +49,8 @@ def _choose_eigenvectors(log_values: Array, size: int, random: np.random.Generat
     chosen: list[int] = []
     for n in reversed(range(len(log_values))):
         wanted = size - len(chosen)
-        if wanted and random.random() < np.exp(log_values[n] + sums[n, wanted - 1] - sums[n + 1, wanted]):
+        if wanted and random.random() < np.exp(
+            log_values[n] + sums[n, wanted - 1] - sums[n + 1, wanted]
+        ):
             chosen.append(n)
     return chosen

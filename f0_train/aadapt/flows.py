@@ -1,4 +1,7 @@
-"""Fit flows by maximum likelihood. This is the only module of AAdaPT that imports torch, and only workers load it."""
+"""Fit flows by maximum likelihood.
+
+This is the only module of AAdaPT that imports torch, and only workers load it.
+"""
 
 import contextlib
 import math
@@ -9,16 +12,21 @@ from typing import Any
 import numpy as np
 import torch
 import zuko
-from torch.optim.adam import adam  # the class Adam would import torch's compiler, which doubles a worker's start
+
+# The class Adam would import torch's compiler, which doubles a worker's start.
+from torch.optim.adam import adam
 
 from f0_agents.formulazero import Flow
 from f0_agents.formulazero.flows.flow import CONTEXT, FEATURES, HIDDEN, TRANSFORMS
 from f0_agents.formulazero.selfplay import Pairs
 from f0_gym.toolkit import Array
 
-_IAF_BATCH, _MAF_BATCH = 96, 256
+_IAF_BATCH = 96
+_MAF_BATCH = 256
 _MAX_LOG_SCALE = -math.log(1e-3)  # zuko's soft limit
-_MAX_GOAL = 4.0  # spreads of the prior. Far goals saturate at the walls and at top pace, so a flow could drift for ever
+# Spreads of the prior. Far goals saturate at the walls and at top pace, so a flow could drift for
+# ever.
+_MAX_GOAL = 4.0
 _MAX_GRADIENT = 5.0  # in norm
 _SCRAMBLED = 0.5  # of a MAF's batch
 _SECTOR = 5  # beams that are scrambled alike
@@ -29,12 +37,19 @@ LogLikelihood = Callable[[Any, torch.Tensor, torch.Tensor], torch.Tensor]
 
 
 def train_iaf(
-    flow: Flow, chosen: Pairs, random: np.random.Generator, *, steps: int, learning_rate: float, prior_share: float
+    flow: Flow,
+    chosen: Pairs,
+    random: np.random.Generator,
+    *,
+    steps: int,
+    learning_rate: float,
+    prior_share: float,
 ) -> Flow:
     """Make the `chosen` goals likelier.
 
-    They are the best of the flow's own draws, so on those alone it would shrink to a point. Instead, `prior_share`
-    of each batch is drawn from the prior, which sets a floor under the spread.
+    They are the best of the flow's own draws, so on those alone it would shrink to a point.
+    Instead, `prior_share` of each batch is drawn from the prior, which sets a floor under the
+    spread.
     """
     with _opened(flow, random) as module:
         optimiser = _Adam(module)
@@ -42,27 +57,40 @@ def train_iaf(
             contexts, goals = _batch(chosen, _IAF_BATCH, random)
             goals.clamp_(-_MAX_GOAL, _MAX_GOAL)
             from_prior = round(prior_share * len(goals))
-            goals[:from_prior] = torch.from_numpy(random.standard_normal((from_prior, FEATURES), np.float32))
+            goals[:from_prior] = torch.from_numpy(
+                random.standard_normal((from_prior, FEATURES), np.float32)
+            )
             optimiser.descend(-iaf_log_likelihood(module, contexts, goals).mean(), learning_rate)
         return _export(module, flow)
 
 
 def train_maf(
-    flow: Flow, observed: Pairs, held_out: Pairs, random: np.random.Generator, *, steps: int, learning_rate: float
+    flow: Flow,
+    observed: Pairs,
+    held_out: Pairs,
+    random: np.random.Generator,
+    *,
+    steps: int,
+    learning_rate: float,
 ) -> Flow:
     """Fit the `observed` goals. Returns the flow that did best on those `held_out`."""
     with _opened(flow, random) as module:
-        optimiser, best, best_score = _Adam(module), flow, -math.inf
+        optimiser = _Adam(module)
+        best = flow
+        best_score = -math.inf
         for step in range(1, steps + 1):
             contexts, goals = _batch(observed, _MAF_BATCH, random)
             _scramble_scans(contexts.numpy()[: round(_SCRAMBLED * _MAF_BATCH)], random)
             loss = -maf_log_likelihood(module, contexts, goals).mean()
-            optimiser.descend(loss, learning_rate * min(step / 10, 2 * (1 - (step - 1) / steps), 1.0))
+            optimiser.descend(
+                loss, learning_rate * min(step / 10, 2 * (1 - (step - 1) / steps), 1.0)
+            )
             if step % _CHECK_EVERY == 0 or step == steps:
                 with torch.no_grad():
                     score = float(maf_log_likelihood(module, *map(_tensor, held_out)).mean())
                 if score > best_score:
-                    best, best_score = _export(module, best), score
+                    best = _export(module, best)
+                    best_score = score
         return best
 
 
@@ -73,16 +101,20 @@ def maf_log_likelihood(module: Any, contexts: torch.Tensor, goals: torch.Tensor)
 def iaf_log_likelihood(module: Any, contexts: torch.Tensor, goals: torch.Tensor) -> torch.Tensor:
     """The log density of `goals` (N, 6) when zuko's transform turns noise into goals.
 
-    That takes the inverse, a feature at a time. zuko's own is several times slower, as each of its passes masks the
-    weights, reads the context and works out every feature again.
+    That takes the inverse, a feature at a time. zuko's own is several times slower, as each of its
+    passes masks the weights, reads the context and works out every feature again.
     """
-    values, log_scales = list(goals.T), []
+    values = list(goals.T)
+    log_scales = []
     for transform in reversed(module.transform.transforms):
         first, middle, last = (transform.hyper[layer] for layer in (0, 2, 4))
         from_features, from_context = (first.mask * first.weight).split([FEATURES, CONTEXT], dim=1)
-        between, columns = middle.mask * middle.weight, from_features.unbind(1)
-        outputs, output_biases = (last.mask * last.weight).split(2), last.bias[:, None].split(2)
-        sums, biases = torch.addmm(first.bias[:, None], from_context, contexts.T), middle.bias[:, None]
+        between = middle.mask * middle.weight
+        columns = from_features.unbind(1)
+        outputs = (last.mask * last.weight).split(2)
+        output_biases = last.bias[:, None].split(2)
+        sums = torch.addmm(first.bias[:, None], from_context, contexts.T)
+        biases = middle.bias[:, None]
         for feature in transform.order.argsort().tolist():
             hidden = torch.addmm(biases, between, sums.relu()).relu_()
             shift, raw = torch.addmm(output_biases[feature], outputs[feature], hidden)
@@ -93,10 +125,15 @@ def iaf_log_likelihood(module: Any, contexts: torch.Tensor, goals: torch.Tensor)
 
 
 def to_zuko(flow: Flow) -> Any:
-    """zuko's module with the weights of `flow`. Each thread has one, which the next call overwrites."""
+    """zuko's module with the weights of `flow`.
+
+    Each thread has one, which the next call overwrites.
+    """
     if not hasattr(_threads, "module"):
         with torch.random.fork_rng(devices=[]):
-            _threads.module = zuko.flows.MAF(FEATURES, CONTEXT, transforms=TRANSFORMS, hidden_features=(HIDDEN, HIDDEN))
+            _threads.module = zuko.flows.MAF(
+                FEATURES, CONTEXT, transforms=TRANSFORMS, hidden_features=(HIDDEN, HIDDEN)
+            )
     state = {name: torch.from_numpy(values) for name, values in flow.state().items()}
     _threads.module.load_state_dict(state, strict=False)
     return _threads.module
@@ -120,7 +157,9 @@ def _opened(flow: Flow, random: np.random.Generator) -> Iterator[Any]:
 
 
 def _randomise(weight: torch.Tensor, random: np.random.Generator) -> None:
-    values = random.standard_normal(tuple(weight.shape), np.float32) * math.sqrt(2 / weight.shape[1])
+    values = random.standard_normal(tuple(weight.shape), np.float32) * math.sqrt(
+        2 / weight.shape[1]
+    )
     weight.detach().copy_(torch.from_numpy(values))
 
 
@@ -131,7 +170,9 @@ def _export(module: Any, fallback: Flow) -> Flow:
     return Flow.from_state(state) if is_sound else fallback
 
 
-def _batch(pairs: Pairs, size: int, random: np.random.Generator) -> tuple[torch.Tensor, torch.Tensor]:
+def _batch(
+    pairs: Pairs, size: int, random: np.random.Generator
+) -> tuple[torch.Tensor, torch.Tensor]:
     rows = random.integers(len(pairs.goals), size=size)
     return _tensor(pairs.contexts[rows]), _tensor(pairs.goals[rows])
 
@@ -141,9 +182,15 @@ def _tensor(values: Array) -> torch.Tensor:
 
 
 def _scramble_scans(contexts: Array, random: np.random.Generator) -> None:
-    """Give each row another's scan, distorted. A MAF so learns to ignore a scan that is unlike any it has seen."""
-    count, beams = len(contexts), CONTEXT - 1
-    stretch = random.normal(0.2, 0.5, (count, 1)) + random.normal(0.0, 0.5, (count, beams // _SECTOR))
+    """Give each row another's scan, distorted.
+
+    A MAF so learns to ignore a scan that is unlike any it has seen.
+    """
+    count = len(contexts)
+    beams = CONTEXT - 1
+    stretch = random.normal(0.2, 0.5, (count, 1)) + random.normal(
+        0.0, 0.5, (count, beams // _SECTOR)
+    )
     contexts[:, :beams] = np.minimum(
         contexts[random.permutation(count), :beams] * np.exp(stretch).repeat(_SECTOR, 1), 1
     )
@@ -152,16 +199,35 @@ def _scramble_scans(contexts: Array, random: np.random.Generator) -> None:
 class _Adam:
     def __init__(self, module: Any) -> None:
         self._parameters = list(module.parameters())
-        self._means, self._squares = ([torch.zeros_like(values) for values in self._parameters] for _ in range(2))
+        self._means, self._squares = (
+            [torch.zeros_like(values) for values in self._parameters] for _ in range(2)
+        )
         self._steps = [torch.zeros(()) for _ in self._parameters]
 
     def descend(self, loss: torch.Tensor, rate: float) -> None:
-        gradients = [gradient.contiguous() for gradient in torch.autograd.grad(loss, self._parameters)]
+        gradients = [
+            gradient.contiguous() for gradient in torch.autograd.grad(loss, self._parameters)
+        ]
         norm = math.hypot(*(float(gradient.norm()) for gradient in gradients))
         if not math.isfinite(norm):
             return
-        options: dict[str, Any] = {"beta1": 0.9, "beta2": 0.999, "eps": 1e-8, "weight_decay": 0.0, "lr": rate}
+        options: dict[str, Any] = {
+            "beta1": 0.9,
+            "beta2": 0.999,
+            "eps": 1e-8,
+            "weight_decay": 0.0,
+            "lr": rate,
+        }
         options |= {"amsgrad": False, "maximize": False, "fused": True}
         shrink = torch.tensor(max(norm / _MAX_GRADIENT, 1.0))
         with torch.no_grad():
-            adam(self._parameters, gradients, self._means, self._squares, [], self._steps, grad_scale=shrink, **options)
+            adam(
+                self._parameters,
+                gradients,
+                self._means,
+                self._squares,
+                [],
+                self._steps,
+                grad_scale=shrink,
+                **options,
+            )

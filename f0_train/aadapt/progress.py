@@ -19,8 +19,10 @@ class Meter:
     """Runs jobs on `workers` and keeps count of the work, in races. Use it in a `with` block."""
 
     def __init__(self, workers: Executor, run: Run, *, show: bool) -> None:
-        self._workers, self._show = workers, show
-        settings, tracks = run.settings, len(run.tracks)
+        self._workers = workers
+        self._show = show
+        settings = run.settings
+        tracks = len(run.tracks)
         training = settings.iaf_steps / _STEPS_IN_A_RACE["iaf"]
         self._costs = {  # of a job, by its function's name
             "first_particle": tracks,
@@ -32,14 +34,24 @@ class Meter:
         }
         start = settings.levels * settings.members * self._costs["first_particle"]
         iteration = settings.levels * settings.visits * self._costs["visit"]
-        finish = settings.members * self._costs["race_trials"] + (settings.prototypes + 1) * self._costs["fit_maf"]
+        finish = (
+            settings.members * self._costs["race_trials"]
+            + (settings.prototypes + 1) * self._costs["fit_maf"]
+        )
         finish += (settings.maf_races + settings.maf_tracks) * self._costs["observe"]
         finish += settings.polish * (VARIANTS + 2 * RACES_IN_A_JOB)
         self._total = start + settings.iterations * iteration + finish
         self._done = start + run.iteration * iteration if run.members() else 0.0
         self._timed_from: tuple[float, float] | None = None
-        self._console = Console(stderr=True, highlight=False, markup=False, emoji=False, soft_wrap=True)
-        columns = TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TextColumn("{task.fields[left]}")
+        self._console = Console(
+            stderr=True, highlight=False, markup=False, emoji=False, soft_wrap=True
+        )
+        columns = (
+            TextColumn("{task.description}"),
+            BarColumn(),
+            TaskProgressColumn(),
+            TextColumn("{task.fields[left]}"),
+        )
         has_bar = show and self._console.is_terminal
         self._bar = Progress(*columns, console=self._console, transient=True, disable=not has_bar)
         self._task = self._bar.add_task("", total=self._total, completed=int(self._done), left="")
@@ -57,7 +69,8 @@ class Meter:
         for future in as_completed(futures):
             future.result()  # a failure ends the run at once
             self._done += self._costs.get(function.__name__, 0.0)
-            self._timed_from = self._timed_from or (time.monotonic(), self._done)  # the first job may compile
+            # The first job may compile.
+            self._timed_from = self._timed_from or (time.monotonic(), self._done)
             self._bar.update(self._task, completed=self._done, left=self._time_left())
         return [future.result() for future in futures]
 
@@ -70,7 +83,8 @@ class Meter:
 
     def report(self, run: Run) -> None:
         """One line on the iteration just done."""
-        scores, count = run.history["scores"][-1], run.settings.iterations
+        scores = run.history["scores"][-1]
+        count = run.settings.iterations
         parts = [f"iteration {run.iteration:{len(str(count))}}/{count}"]
         for name, level in (("coldest", scores[0]), ("hottest", scores[-1])):
             times = level[level < run.crash_score]
@@ -82,4 +96,6 @@ class Meter:
         if not self._timed_from or self._done <= self._timed_from[1]:
             return ""
         pace = (time.monotonic() - self._timed_from[0]) / (self._done - self._timed_from[1])
-        return f"{datetime.timedelta(seconds=round(pace * max(self._total - self._done, 0.0)))} left"
+        return (
+            f"{datetime.timedelta(seconds=round(pace * max(self._total - self._done, 0.0)))} left"
+        )

@@ -1,4 +1,6 @@
-"""The racing objective: f is the time of the car that starts behind, in a race of a member against itself."""
+"""The racing objective: f is the time of the car that starts behind, in a race of a member against
+itself.
+"""
 
 import functools
 import math
@@ -16,21 +18,28 @@ from f0_train.aadapt.sampler import draw_seed
 from f0_train.aadapt.settings import Settings
 
 _TIME_OUT = (5.0, 3.0)  # s, and multiples of par
-_WIDTHS, _LENGTH_PER_WIDTH, _EXTRA_LENGTHS = (1.6, 5.0), 5.0, (14.0, 28.0)  # of generated tracks, in m
+# of generated tracks, in m
+_WIDTHS = (1.6, 5.0)
+_LENGTH_PER_WIDTH = 5.0
+_EXTRA_LENGTHS = (14.0, 28.0)
 
 
 class Racing:
-    """Scores in seconds. On several tracks a score is the mean of time / par over them all, times their mean par.
+    """Scores in seconds.
 
-    Par is the raceline's time for as many flying laps. A crash of either car, or a time-out, scores from
-    `crash_score` up: more than any finish, and the less the further the car got.
+    On several tracks a score is the mean of time / par over them all, times their mean par.
+
+    Par is the raceline's time for as many flying laps. A crash of either car, or a time-out, scores
+    from `crash_score` up: more than any finish, and the less the further the car got.
     """
 
     dimensions = len(COSTS)
 
     def __init__(self, tracks: Sequence[Track], vehicle: VehicleParams, settings: Settings) -> None:
-        self.settings, self.vehicle = settings, vehicle
-        self._packed = pickle.dumps(tuple(tracks))  # only for the way to a worker, which unpacks them once
+        self.settings = settings
+        self.vehicle = vehicle
+        # Only for the way to a worker, which unpacks them once.
+        self._packed = pickle.dumps(tuple(tracks))
         self._pars = [settings.laps * plan_raceline(track, vehicle).lap_time for track in tracks]
         self.scale = sum(self._pars) / len(self._pars)
         self.crash_score = self.scale * max(_max_time(par) / par for par in self._pars)
@@ -39,17 +48,24 @@ class Racing:
         return Flow()
 
     def evaluate(self, point: Array, model: Flow, seed: int, limit: float) -> tuple[float, Pairs]:
-        member, count = Member(point, model), len(self._pars)
-        limit = limit if limit < self.crash_score else math.inf  # or how far a slow car gets would matter
-        score, chosen = 0.0, []
+        member = Member(point, model)
+        count = len(self._pars)
+        # or how far a slow car gets would matter
+        limit = limit if limit < self.crash_score else math.inf
+        score = 0.0
+        chosen = []
         for index, par in enumerate(self._pars):
             weight = self.scale / par / count
-            race = self.race(member, index, seed, limits=[(limit - score) / weight], record=["chosen"])
+            race = self.race(
+                member, index, seed, limits=[(limit - score) / weight], record=["chosen"]
+            )
             chosen.append(race.chosen)
             if race.gave_up:
                 return math.inf, join_pairs(chosen)
             if race.crashed or race.time >= _max_time(par):
-                return self.crash_score + self.scale * (1.0 - (index + race.progress) / count), join_pairs(chosen)
+                return self.crash_score + self.scale * (
+                    1.0 - (index + race.progress) / count
+                ), join_pairs(chosen)
             score += weight * race.time
         return score, join_pairs(chosen)
 
@@ -68,7 +84,11 @@ class Racing:
 
     def race(self, member: Member, track: int, seed: int, **options: Any) -> SelfPlay:
         """One race on the track with this index. `options` go to `self_play`."""
-        options |= {"laps": self.settings.laps, "samples": self.settings.samples, "vehicle": self.vehicle}
+        options |= {
+            "laps": self.settings.laps,
+            "samples": self.settings.samples,
+            "vehicle": self.vehicle,
+        }
         return self_play([member], self.tracks[track], [seed], **options)[0]
 
 

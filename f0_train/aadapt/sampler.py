@@ -1,7 +1,8 @@
 """Annealed adaptive population tempering. It knows only a function to evaluate and a step to train.
 
-Each job draws from its own stream of random numbers, named by the seed, the iteration and its place. So the result
-depends neither on who runs the jobs nor on their order, and a state is all that is needed to carry on.
+Each job draws from its own stream of random numbers, named by the seed, the iteration and its
+place. So the result depends neither on who runs the jobs nor on their order, and a state is all
+that is needed to carry on.
 """
 
 import enum
@@ -16,7 +17,8 @@ from f0_gym.toolkit import Array
 from f0_train.aadapt import moves
 from f0_train.aadapt.settings import Settings
 
-# Calls a function with each tuple of arguments, wherever it likes, and returns the results in order.
+# Calls a function with each tuple of arguments, wherever it likes, and returns the results in
+# order.
 RunJobs = Callable[[Callable[..., Any], Sequence[tuple[Any, ...]]], list[Any]]
 
 
@@ -39,7 +41,10 @@ class Objective(Protocol):
     def first_model(self) -> Any: ...
 
     def evaluate(self, point: Array, model: Any, seed: int, limit: float) -> tuple[float, Any]:
-        """A finite f that the arguments fix, and data to train on. Any f above `limit` may be given as infinity."""
+        """A finite f that the arguments fix, and data to train on.
+
+        Any f above `limit` may be given as infinity.
+        """
 
     def train(self, model: Any, data: Any, random: np.random.Generator) -> Any:
         """A new model."""
@@ -82,8 +87,11 @@ def draw_seed(random: np.random.Generator) -> int:
 
 def start(objective: Objective, settings: Settings, run_jobs: RunJobs) -> State:
     """Points drawn uniformly and scored, with every level at β = 0."""
-    count, size = settings.levels, settings.members
-    jobs = [(objective, stream(settings.seed, Stream.START, index)) for index in range(count * size)]
+    count = settings.levels
+    size = settings.members
+    jobs = [
+        (objective, stream(settings.seed, Stream.START, index)) for index in range(count * size)
+    ]
     particles = run_jobs(first_particle, jobs)
     levels = [particles[level * size : (level + 1) * size] for level in range(count)]
     return State(levels, [_describe(levels, np.zeros(count), np.ones(count), np.ones(count - 1))])
@@ -91,18 +99,27 @@ def start(objective: Objective, settings: Settings, run_jobs: RunJobs) -> State:
 
 def advance(objective: Objective, settings: Settings, state: State, run_jobs: RunJobs) -> State:
     """One iteration: anneal, take some members of each level through their rounds, then swap."""
-    number, seed, last = state.iteration + 1, settings.seed, state.history[-1]
+    number = state.iteration + 1
+    seed = settings.seed
+    last = state.history[-1]
     target = settings.alpha ** (number / max(settings.levels - 1, 1))
     betas = moves.anneal(last.scores, last.betas, target, settings.max_beta / objective.scale)
 
-    levels, picker = [list(level) for level in state.levels], stream(seed, Stream.PICK, number)
+    levels = [list(level) for level in state.levels]
+    picker = stream(seed, Stream.PICK, number)
     places = [  # the hottest level comes last, so that its short jobs fill the gaps between workers
         (level, member)
         for level in range(settings.levels)
         for member in picker.choice(settings.members, settings.visits, replace=False).tolist()
     ]
     jobs = [
-        (objective, settings, levels[level][member], betas[level], stream(seed, Stream.VISIT, number, level, member))
+        (
+            objective,
+            settings,
+            levels[level][member],
+            betas[level],
+            stream(seed, Stream.VISIT, number, level, member),
+        )
         for level, member in places
     ]
     accepted = np.zeros(settings.levels)
@@ -110,7 +127,11 @@ def advance(objective: Objective, settings: Settings, state: State, run_jobs: Ru
         levels[level][member] = particle
         accepted[level] += share / settings.visits
 
-    count = moves.swap_count(settings.levels, settings.members, target) if settings.swaps is None else settings.swaps
+    count = (
+        moves.swap_count(settings.levels, settings.members, target)
+        if settings.swaps is None
+        else settings.swaps
+    )
     order, swapped = moves.swap(_scores(levels), betas, count, stream(seed, Stream.SWAP, number))
     particles = [particle for level in levels for particle in level]
     levels = [[particles[index] for index in row] for row in order.tolist()]
@@ -118,31 +139,48 @@ def advance(objective: Objective, settings: Settings, state: State, run_jobs: Ru
 
 
 def visit(
-    objective: Objective, settings: Settings, particle: Particle, beta: float, random: np.random.Generator
+    objective: Objective,
+    settings: Settings,
+    particle: Particle,
+    beta: float,
+    random: np.random.Generator,
 ) -> tuple[Particle, float]:
-    """Rounds of Metropolis-Hastings, each followed by training. Also returns the share of proposals accepted."""
+    """Rounds of Metropolis-Hastings, each followed by training.
+
+    Also returns the share of proposals accepted.
+    """
     point, model, seed, score = particle
-    data, accepted = None, 0
+    data = None
+    accepted = 0
     for rounds_left in reversed(range(settings.rounds)):
         for _ in range(settings.proposals):
             proposal = moves.hit_and_run(point, random)
             if beta == 0:  # accepted whatever its score, so only the round's last needs evaluating
-                point, data, accepted = proposal, None, accepted + 1
+                point = proposal
+                data = None
+                accepted = accepted + 1
                 continue
-            limit = score + random.exponential() / beta  # drawn first, so that a hopeless evaluation can stop
+            # Drawn first, so that a hopeless evaluation can stop.
+            limit = score + random.exponential() / beta
             proposed_score, proposed_data = objective.evaluate(proposal, model, seed, limit)
             if proposed_score <= limit:
-                point, score, data, accepted = proposal, proposed_score, proposed_data, accepted + 1
+                point = proposal
+                score = proposed_score
+                data = proposed_data
+                accepted = accepted + 1
         if data is None:
             data = objective.evaluate(point, model, seed, math.inf)[1]
-        model, seed = objective.train(model, data, random), draw_seed(random)
+        model = objective.train(model, data, random)
+        seed = draw_seed(random)
         if beta > 0 or not rounds_left:  # the score went stale with the model
             score, data = objective.evaluate(point, model, seed, math.inf)
     return Particle(point, model, seed, score), accepted / (settings.rounds * settings.proposals)
 
 
 def first_particle(objective: Objective, random: np.random.Generator) -> Particle:
-    point, model, seed = random.dirichlet(np.ones(objective.dimensions)), objective.first_model(), draw_seed(random)
+    point = random.dirichlet(np.ones(objective.dimensions))
+    model = objective.first_model()
+    seed = draw_seed(random)
     return Particle(point, model, seed, objective.evaluate(point, model, seed, math.inf)[0])
 
 
@@ -150,7 +188,9 @@ def _scores(levels: list[list[Particle]]) -> Array:
     return np.array([[particle.score for particle in level] for level in levels])
 
 
-def _describe(levels: list[list[Particle]], betas: Array, accepted: Array, swapped: Array) -> Iteration:
+def _describe(
+    levels: list[list[Particle]], betas: Array, accepted: Array, swapped: Array
+) -> Iteration:
     points = np.array([[particle.point for particle in level] for level in levels])
     diversity = points.shape[1] * np.sqrt(2 * points.var(axis=1).sum(axis=1))
     return Iteration(betas, _scores(levels), diversity, accepted, swapped)

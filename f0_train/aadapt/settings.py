@@ -9,7 +9,10 @@ from f0_gym.toolkit import check_count, check_name, check_number
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """All that decides a run's result, but for its tracks and vehicle. The defaults are the `paper` preset."""
+    """All that decides a run's result, but for its tracks and vehicle.
+
+    The defaults are the `paper` preset.
+    """
 
     levels: int = 5  # L
     members: int = 160  # D, in each level
@@ -49,7 +52,8 @@ class Settings:
         for name in _WITHIN_A_LEVEL:
             if getattr(self, name) > self.members:
                 raise ValueError(
-                    f"{name} is {getattr(self, name)}, but a level has only {self.members} members; "
+                    f"{name} is {getattr(self, name)}, but a level has only {self.members} "
+                    "members; "
                     f"lower {name} or raise members"
                 )
 
@@ -60,12 +64,23 @@ class Settings:
         for name in changes:
             check_name("setting", name, vars(base))
         members = check_count("members", changes.get("members", base.members), 1)
-        return dataclasses.replace(base, **{name: min(vars(base)[name], members) for name in _WITHIN_A_LEVEL} | changes)
+        return dataclasses.replace(
+            base, **{name: min(vars(base)[name], members) for name in _WITHIN_A_LEVEL} | changes
+        )
 
 
-# Settings that are numbers above 0, and the most that each may be. Most others are counts from 1 up.
-_RANGES = {"alpha": 1.0, "max_beta": 1e9, "learning_rate": 1.0, "maf_learning_rate": 1.0, "dpp_scale": 100.0}
-_LEAST = dict.fromkeys(("iterations", "swaps", "iaf_steps", "polish", "maf_steps", "maf_tracks", "seed"), 0)
+# Settings that are numbers above 0, and the most that each may be. Most others are counts from 1
+# up.
+_RANGES = {
+    "alpha": 1.0,
+    "max_beta": 1e9,
+    "learning_rate": 1.0,
+    "maf_learning_rate": 1.0,
+    "dpp_scale": 100.0,
+}
+_LEAST = dict.fromkeys(
+    ("iterations", "swaps", "iaf_steps", "polish", "maf_steps", "maf_tracks", "seed"), 0
+)
 _LEAST["maf_races"] = 2
 _MOST = {"levels": 100, "members": 2000, "samples": 10_000}
 _WITHIN_A_LEVEL = ("visits", "prototypes")
@@ -87,7 +102,15 @@ PRESETS = {
         maf_steps=10,
     ),
     "quick": Settings(
-        members=24, iterations=16, alpha=0.6, visits=3, trials=4, polish=40, maf_races=20, maf_tracks=64, maf_steps=250
+        members=24,
+        iterations=16,
+        alpha=0.6,
+        visits=3,
+        trials=4,
+        polish=40,
+        maf_races=20,
+        maf_tracks=64,
+        maf_steps=250,
     ),
     "paper": Settings(),
 }

@@ -15,7 +15,15 @@ from f0_agents.formulazero import Population
 from f0_gym import Track, TrackError, load_track, load_vehicle
 from f0_gym.toolkit import check_count, import_extra
 from f0_train.aadapt import sampler
-from f0_train.aadapt.checkpoint import CHECKPOINT, Run, TrackRecord, differences, load_run, save_run, track_digest
+from f0_train.aadapt.checkpoint import (
+    CHECKPOINT,
+    Run,
+    TrackRecord,
+    differences,
+    load_run,
+    save_run,
+    track_digest,
+)
 from f0_train.aadapt.progress import Meter
 from f0_train.aadapt.prototypes import Notes, draw_population, trace_line
 from f0_train.aadapt.racing import Racing
@@ -37,23 +45,28 @@ def train(
     progress: bool = False,
     **settings: Any,
 ) -> Population:
-    """Run AAdaPT in the folder `out`, or resume the run that is there, and return the population of one `level`.
+    """Run AAdaPT in the folder `out`, or resume the run that is there, and return the population of
+    one `level`.
 
-    `preset` ("quick" by default), `track` (one or several; "hall"), `vehicle` and any fields of `Settings` describe
-    the run. To resume, give the same again, or none of them. The other options may change from call to call: `level`
-    counts from 1 for the coldest, and `workers` or `scheduler` say where races run.
+    `preset` ("quick" by default), `track` (one or several; "hall"), `vehicle` and any fields of
+    `Settings` describe the run. To resume, give the same again, or none of them. The other options
+    may change from call to call: `level` counts from 1 for the coldest, and `workers` or
+    `scheduler` say where races run.
     """
     out = Path(out)
     if out.exists() and not out.is_dir():
         raise ValueError(f"{out} is a file; give a folder for the run")
     stored = load_run(out) if (out / CHECKPOINT).exists() else None
     if stored and not settings and preset is None and track is None and vehicle is None:
-        wanted, track, vehicle = stored.settings, _sources(stored, out), stored.vehicle
+        wanted = stored.settings
+        track = _sources(stored, out)
+        vehicle = stored.vehicle
     else:
         wanted = Settings.from_preset("quick" if preset is None else preset, **settings)
     level = check_count("level", level, 1, wanted.levels)
     for module in ("torch", "zuko", "matplotlib"):
-        if importlib.util.find_spec(module) is None:  # only workers need to spend the time to import torch
+        # Only workers need to spend the time to import torch.
+        if importlib.util.find_spec(module) is None:
             import_extra(module, "train")
 
     tracks, records = _load_tracks("hall" if track is None else track)
@@ -62,11 +75,16 @@ def train(
     run = Run(wanted, vehicle, records, racing.crash_score)
     if stored and (found := differences(stored, run)):
         raise ValueError(
-            f"{out} holds a run with {'; '.join(found)}. Resume it with its own settings or with none, "
+            f"{out} holds a run with {'; '.join(found)}. "
+            "Resume it with its own settings or with none, "
             "or choose another folder"
         )
-    if not stored and (foreign := [*out.glob("population*.safetensors"), *out.glob("notes*.safetensors")]):
-        raise ValueError(f"{out} holds {foreign[0].name} but no {CHECKPOINT} to resume; choose another folder")
+    if not stored and (
+        foreign := [*out.glob("population*.safetensors"), *out.glob("notes*.safetensors")]
+    ):
+        raise ValueError(
+            f"{out} holds {foreign[0].name} but no {CHECKPOINT} to resume; choose another folder"
+        )
 
     path = population_path(out, level)
     if not path.exists():
@@ -82,14 +100,24 @@ def train(
 
 
 def population_path(out: Path, level: int) -> Path:
-    return out / ("population.safetensors" if level == 1 else f"population-level{level}.safetensors")
+    return out / (
+        "population.safetensors" if level == 1 else f"population-level{level}.safetensors"
+    )
 
 
 def _sample(racing: Racing, run: Run, out: Path, meter: Meter) -> Run:
     from f0_train.aadapt.plots import plot_training
 
-    settings, state, drawn_at = run.settings, run._state, time.monotonic()
-    proposals = settings.iterations * settings.levels * settings.visits * settings.rounds * settings.proposals
+    settings = run.settings
+    state = run._state
+    drawn_at = time.monotonic()
+    proposals = (
+        settings.iterations
+        * settings.levels
+        * settings.visits
+        * settings.rounds
+        * settings.proposals
+    )
     resumed = f", resumed after iteration {state.iteration}" if state else ""
     meter.say(f"AAdaPT on {', '.join(map(repr, run.tracks))}: {proposals:,} proposals{resumed}")
     while state is None or state.iteration < settings.iterations:
@@ -113,27 +141,41 @@ def _finish(racing: Racing, run: Run, level: int, track: Track, path: Path, mete
     from f0_train.aadapt.plots import plot_prototypes
 
     meter.begin("prototypes")
-    meter.say(f"polishing the best of level {level}, and learning to recognise {run.settings.prototypes} prototypes")
+    meter.say(
+        f"polishing the best of level {level}, "
+        f"and learning to recognise {run.settings.prototypes} prototypes"
+    )
     notes = path.with_name(path.name.replace("population", "notes"))
     population = draw_population(racing, run, level, meter.run_jobs, Notes(notes))
-    trails = meter.run_jobs(trace_line, [(racing, population.members[index]) for index in population.prototypes])
-    plot_prototypes(track, trails, path.with_name(path.stem.replace("population", "prototypes") + ".png"))
+    trails = meter.run_jobs(
+        trace_line, [(racing, population.members[index]) for index in population.prototypes]
+    )
+    plot_prototypes(
+        track, trails, path.with_name(path.stem.replace("population", "prototypes") + ".png")
+    )
     population.save(path)
     notes.unlink()
     if not population.details["finished"]:
-        warnings.warn(f"no member of level {level} finished a race; check the tracks and the vehicle", stacklevel=3)
+        warnings.warn(
+            f"no member of level {level} finished a race; check the tracks and the vehicle",
+            stacklevel=3,
+        )
 
 
 def _load_tracks(given: Any) -> tuple[list[Track], list[TrackRecord]]:
     several = list(given) if isinstance(given, Sequence) and not isinstance(given, str) else [given]
     if not several:
         raise ValueError("give at least one track")
-    tracks, records = [load_track(one) for one in several], []
+    tracks = [load_track(one) for one in several]
+    records = []
     for one, track in zip(several, tracks, strict=True):
         source = None if isinstance(one, Track) else os.path.expanduser(one)
         if source and os.path.exists(source):  # so that the run can be resumed from another folder
-            with contextlib.suppress(TrackError):  # a built-in name wins over a folder that is called the same
-                source = os.path.abspath(source) if _is_at(track, os.path.abspath(source)) else source
+            # A built-in name wins over a folder that is called the same.
+            with contextlib.suppress(TrackError):
+                source = (
+                    os.path.abspath(source) if _is_at(track, os.path.abspath(source)) else source
+                )
         records.append(TrackRecord(track.name, source, track_digest(track)))
     return tracks, records
 
@@ -146,5 +188,7 @@ def _is_at(track: Track, path: str) -> bool:
 def _sources(run: Run, out: Path) -> list[str]:
     sources = [track.source for track in run._tracks if track.source is not None]
     if len(sources) < len(run.tracks):
-        raise ValueError(f"the run in {out} was given Track objects; resume it with the same call as began it")
+        raise ValueError(
+            f"the run in {out} was given Track objects; resume it with the same call as began it"
+        )
     return sources

@@ -1,4 +1,6 @@
-"""The experiments' runs of AAdaPT: one for each annealing rate, and one for the prototypes of two levels."""
+"""The experiments' runs of AAdaPT: one for each annealing rate, and one for the prototypes of two
+levels.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -15,8 +17,16 @@ from f0_train.experiments.findings import Column, Findings, Panel, Series, Table
 from f0_train.experiments.study import Study, announce
 
 _LINES = "annealing-prototypes.png"
-_UNRECOGNISED = {"maf_races": 2, "maf_tracks": 0, "maf_steps": 0, "polish": 0}  # for prototypes that are only drawn
-_TINY = {"members": 2, "iterations": 2, "rounds": 1, "proposals": 1, "iaf_steps": 0, **_UNRECOGNISED}
+# for prototypes that are only drawn
+_UNRECOGNISED = {"maf_races": 2, "maf_tracks": 0, "maf_steps": 0, "polish": 0}
+_TINY = {
+    "members": 2,
+    "iterations": 2,
+    "rounds": 1,
+    "proposals": 1,
+    "iaf_steps": 0,
+    **_UNRECOGNISED,
+}
 _COLUMNS = [
     Column("alpha", "α", "g"),
     Column("alpha_used", "α at this scale", ".3g"),
@@ -29,25 +39,43 @@ _COLUMNS = [
 
 
 def annealing(study: Study) -> Findings:
-    """A shorter run anneals faster in proportion, so that it ends on the same share of swaps as the paper's."""
+    """A shorter run anneals faster in proportion, so that it ends on the same share of swaps as the
+    paper's.
+    """
     preset, changes = _scale(study)
     iterations = Settings.from_preset(preset, **changes).iterations
-    rows, times, diversities = [], [], []
-    for colour, alpha in enumerate((paper.ALPHAS[0], paper.CHOSEN_ALPHA) if study.quick else paper.ALPHAS):
+    rows = []
+    times = []
+    diversities = []
+    for colour, alpha in enumerate(
+        (paper.ALPHAS[0], paper.CHOSEN_ALPHA) if study.quick else paper.ALPHAS
+    ):
         used = alpha ** (paper.ITERATIONS / iterations)
         folder = _train(study, f"alpha-{alpha:g}", alpha=used, **_UNRECOGNISED)
-        run, fresh = load_run(folder), Population.load(folder).details
+        run = load_run(folder)
+        fresh = Population.load(folder).details
         time = [mean(scores[scores < run.crash_score]) for scores in run.history["scores"][:, 0]]
         diversity = run.history["diversity"][:, 0].tolist()
         crashes = 100 * (1 - fresh["finished"] / fresh["races"])
-        rows.append([alpha, used, time[-1], fresh["time"], crashes, diversity[-1], paper.RACE_TIME.get(alpha)])
+        rows.append(
+            [
+                alpha,
+                used,
+                time[-1],
+                fresh["time"],
+                crashes,
+                diversity[-1],
+                paper.RACE_TIME.get(alpha),
+            ]
+        )
         times.append(Series(f"α = {alpha:g}", range(len(time)), time, colour))
         diversities.append(times[-1]._replace(y=[[value] * 3 for value in diversity]))
         if alpha == paper.CHOSEN_ALPHA:
             write_atomically(study.out / _LINES, (folder / "prototypes.png").read_bytes())
     notes = [
         f"One run for each α, of {_size(run.settings)}. {study.describe_place()}",
-        f"The paper found α = {paper.CHOSEN_ALPHA:g} the most diverse. {_LINES} shows our prototypes at it.",
+        f"The paper found α = {paper.CHOSEN_ALPHA:g} the most diverse. "
+        f"{_LINES} shows our prototypes at it.",
     ]
     panels = [
         Panel("Race time of the coldest level's finishers (s)", "iteration", times),
@@ -58,7 +86,9 @@ def annealing(study: Study) -> Findings:
 
 
 def two_levels(study: Study) -> tuple[Study, Study, str]:
-    """The study with the coldest level's population and with level 3's, and a line on the run that they are from."""
+    """The study with the coldest level's population and with level 3's, and a line on the run that
+    they are from.
+    """
     folder = study.population or _train(study, "levels")
     if not ((folder / CHECKPOINT).is_file() and population_path(folder, 1).is_file()):
         raise ValueError(
@@ -69,8 +99,11 @@ def two_levels(study: Study) -> tuple[Study, Study, str]:
     if run.settings.levels < 3:
         raise ValueError(f"the run in {folder} has no level 3; train one with 3 levels or more")
     # These opponents never adapt, so they need no MAFs.
-    members, third = run.members(3), study.out / "races" / "population-level3.safetensors"
-    Population([members[index] for index in draw_prototypes(run, 3)], range(run.settings.prototypes)).save(third)
+    members = run.members(3)
+    third = study.out / "races" / "population-level3.safetensors"
+    Population(
+        [members[index] for index in draw_prototypes(run, 3)], range(run.settings.prototypes)
+    ).save(third)
     return study.using(folder), study.using(third), f"The run had {_size(run.settings)}."
 
 
@@ -90,5 +123,8 @@ def _scale(study: Study) -> tuple[str, dict[str, Any]]:
 
 
 def _size(settings: Settings) -> str:
-    size = f"{settings.levels} levels of {settings.members} members, and {settings.iterations} iterations"
+    size = (
+        f"{settings.levels} levels of {settings.members} members, "
+        f"and {settings.iterations} iterations"
+    )
     return f"{size}; the paper's had 5 of 160, and {paper.ITERATIONS}"

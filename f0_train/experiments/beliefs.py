@@ -1,4 +1,4 @@
-"""The experiments on the belief: how soon it finds the opponent, and what sampling costs and saves."""
+"""The experiments on the belief: how soon it finds the opponent, and what sampling saves."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -12,7 +12,10 @@ from f0_train.experiments.findings import Column, Findings, Panel, Series, Table
 from f0_train.experiments.study import Study
 from f0_train.experiments.watching import Condition, Trace, watch_races
 
-_POSE_NOISE, _YAW_NOISE, _DROPOUT = 0.05, 0.02, 0.1  # m, rad, and the share of beams
+# m, rad, and the share of beams
+_POSE_NOISE = 0.05
+_YAW_NOISE = 0.02
+_DROPOUT = 0.1
 _NOISY = {"pose_noise": _POSE_NOISE, "yaw_noise": _YAW_NOISE, "lidar": {"dropout": _DROPOUT}}
 _ENDED_SHARE = 0.1  # of the races, at most, are over where the curves end
 _COLUMNS = [
@@ -26,7 +29,9 @@ Traces = Mapping[str, Sequence[Trace]]
 
 
 def regret(study: Study) -> Findings:
-    traces = watch_races(study, "regret", {"clean": Condition({}, {}), "noisy": Condition({}, _NOISY)})
+    traces = watch_races(
+        study, "regret", {"clean": Condition({}, {}), "noisy": Condition({}, _NOISY)}
+    )
     published = {
         "clean": f"about {paper.PLANS_TO_IDENTIFY}",
         "noisy": f"about {paper.PLANS_TO_IDENTIFY_ON_CAR}, real car",
@@ -39,28 +44,62 @@ def regret(study: Study) -> Findings:
         for key, races in traces.items()
     ]
     tables = [
-        Table("overall", "Against all prototypes", [sensors, *_COLUMNS, Column("paper", "Paper: plans")], rows),
-        Table("by_opponent", "Against each", [Column("member", "Member"), sensors, *_COLUMNS], by_opponent),
+        Table(
+            "overall",
+            "Against all prototypes",
+            [sensors, *_COLUMNS, Column("paper", "Paper: plans")],
+            rows,
+        ),
+        Table(
+            "by_opponent",
+            "Against each",
+            [Column("member", "Member"), sensors, *_COLUMNS],
+            by_opponent,
+        ),
     ]
-    plans, chance = _horizon(traces), float(traces["clean"][0].beliefs[0, 0])
+    plans = _horizon(traces)
+    chance = float(traces["clean"][0].beliefs[0, 0])
     beliefs = [
         _curve(key, _aligned((race.belief_in_truth for race in races), plans), colour)
         for colour, (key, races) in enumerate(traces.items())
     ]
-    panels = [_regret_panel(traces), Panel("Belief in the true prototype", "plan", beliefs, {"chance": chance})]
-    noise = f"Noisy: {_POSE_NOISE:g} m and {_YAW_NOISE:g} rad in all poses, and {_DROPOUT:.0%} of the beams dropped."
-    return Findings("Identifying the opponent", [study.describe_against_prototypes(), noise], tables, panels)
+    panels = [
+        _regret_panel(traces),
+        Panel("Belief in the true prototype", "plan", beliefs, {"chance": chance}),
+    ]
+    noise = (
+        f"Noisy: {_POSE_NOISE:g} m and {_YAW_NOISE:g} rad in all poses, "
+        f"and {_DROPOUT:.0%} of the beams dropped."
+    )
+    return Findings(
+        "Identifying the opponent", [study.describe_against_prototypes(), noise], tables, panels
+    )
 
 
 def sampling(study: Study) -> Findings:
-    traces = watch_races(study, "sampling", {rule: Condition({"update": rule}, {}) for rule in ("exp3", "mirror")})
+    traces = watch_races(
+        study, "sampling", {rule: Condition({"update": rule}, {}) for rule in ("exp3", "mirror")}
+    )
     sampled, full = traces.values()
-    costs = {rule: np.array([1000 * race.seconds.mean() for race in races]) for rule, races in traces.items()}
-    columns = [Column("update", "Update"), *_COLUMNS, Column("plan_ms", "CPU time of a plan (ms)", ".3f")]
+    costs = {
+        rule: np.array([1000 * race.seconds.mean() for race in races])
+        for rule, races in traces.items()
+    }
+    columns = [
+        Column("update", "Update"),
+        *_COLUMNS,
+        Column("plan_ms", "CPU time of a plan (ms)", ".3f"),
+    ]
     rows = [[rule, *_summary(races), mean(costs[rule])] for rule, races in traces.items()]
-    extra_regret = paired_test([race.regret[-1] for race in sampled], [race.regret[-1] for race in full])
+    extra_regret = paired_test(
+        [race.regret[-1] for race in sampled], [race.regret[-1] for race in full]
+    )
     ratio = mean(costs["mirror"] / costs["exp3"]), paired_test(costs["mirror"], costs["exp3"])[1]
-    compared = [Column("measure", "Measure"), Column("ours", "Ours", ".2f"), Column("p", "p", ".2g")]
+    compared = [
+        Column("measure", "Measure"),
+        Column("ours", "Ours", ".2f"),
+        Column("p", "p", ".2g"),
+    ]
     differences = [
         ["Regret: exp3 less mirror", *extra_regret, "above 0"],
         ["Planning time: mirror over exp3", *ratio, f"about {paper.MIRROR_TIME_RATIO:g}"],
@@ -74,7 +113,12 @@ def sampling(study: Study) -> Findings:
     times = [_aligned(map(_running_mean, races), plans) for races in (sampled, full)]
     panels = [
         _regret_panel(traces),
-        Panel("Regret: exp3 less mirror", "plan", [_curve("ours", regrets[0] - regrets[1], 2)], {"no difference": 0}),
+        Panel(
+            "Regret: exp3 less mirror",
+            "plan",
+            [_curve("ours", regrets[0] - regrets[1], 2)],
+            {"no difference": 0},
+        ),
         Panel(
             "Planning time so far: mirror over exp3",
             "plan",
@@ -82,7 +126,12 @@ def sampling(study: Study) -> Findings:
             {"paper": paper.MIRROR_TIME_RATIO},
         ),
     ]
-    return Findings("Sampling against full mirror descent", [study.describe_against_prototypes()], tables, panels)
+    return Findings(
+        "Sampling against full mirror descent",
+        [study.describe_against_prototypes()],
+        tables,
+        panels,
+    )
 
 
 def _summary(races: Sequence[Trace]) -> list[Any]:
@@ -98,8 +147,12 @@ def _running_mean(race: Trace) -> Array:
 
 
 def _horizon(traces: Traces) -> int:
-    """Where curves end: beyond it, races that are over would flatten them as if the belief had settled."""
-    return int(np.quantile([len(race.losses) for races in traces.values() for race in races], _ENDED_SHARE))
+    """Where curves end: beyond it, races that are over would flatten them as if the belief had
+    settled.
+    """
+    return int(
+        np.quantile([len(race.losses) for races in traces.values() for race in races], _ENDED_SHARE)
+    )
 
 
 def _aligned(curves: Iterable[Array], plans: int) -> Array:

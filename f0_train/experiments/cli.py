@@ -17,25 +17,45 @@ _NAMES = "annealing, robustness, adaptivity, levels, regret, sampling, ood or le
 def experiment_command(
     name: Annotated[str, typer.Argument(metavar="NAME", help=_NAMES)],
     out: Annotated[Path, Option(help="The folder for the results, which experiments may share.")],
-    quick: Annotated[bool, Option("--quick", help="A few short races: enough to see that it runs.")] = False,
+    quick: Annotated[
+        bool, Option("--quick", help="A few short races: enough to see that it runs.")
+    ] = False,
     track: Annotated[
-        list[str] | None, Option(help="Repeat for several. Default: hall; for the leaderboard, all built-in tracks.")
+        list[str] | None,
+        Option(help="Repeat for several. Default: hall; for the leaderboard, all built-in tracks."),
     ] = None,
     population: Annotated[
-        Path | None, Option(help="A population file, or the folder of a run of AAdaPT. Default: the shipped one.")
+        Path | None,
+        Option(
+            help="A population file, or the folder of a run of AAdaPT. Default: the shipped one."
+        ),
     ] = None,
     races: Annotated[
-        int | None, Option(help="An even number, against each opponent on each track. Default: the paper's.")
+        int | None,
+        Option(help="An even number, against each opponent on each track. Default: the paper's."),
     ] = None,
     preset: Annotated[
-        str | None, Option(help="The scale at which annealing and levels train: smoke, quick (the default) or paper.")
+        str | None,
+        Option(
+            help="The scale at which annealing and levels train: "
+            "smoke, quick (the default) or paper."
+        ),
     ] = None,
     seed: Annotated[int, Option(help="The same seed gives the same races.")] = 0,
-    workers: Annotated[int | None, Option(help="Local processes. Default: one for each core.")] = None,
-    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Use this Dask cluster instead.")] = None,
-    as_json: Annotated[bool, Option("--json", help="Print the result as one JSON document.")] = False,
+    workers: Annotated[
+        int | None, Option(help="Local processes. Default: one for each core.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Use this Dask cluster instead.")
+    ] = None,
+    as_json: Annotated[
+        bool, Option("--json", help="Print the result as one JSON document.")
+    ] = False,
 ) -> None:
-    """Repeat one of the paper's experiments, and print our results beside its own. The same command resumes it."""
+    """Repeat one of the paper's experiments, and print our results beside its own.
+
+    The same command resumes it.
+    """
     options = {key: value for key, value in locals().items() if key != "as_json"}
     from f0_agents.arena.pages import printable
     from f0_train.experiments.running import run_experiment

@@ -1,4 +1,6 @@
-"""The experiments that count wins and close calls: against prototypes, a hotter level, and unfamiliar drivers."""
+"""The experiments that count wins and close calls: against prototypes, a hotter level, and
+unfamiliar drivers.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -14,7 +16,8 @@ from f0_train.experiments.estimates import log_trend, mean, paired_test, rate
 from f0_train.experiments.findings import Column, Findings, Panel, Series, Table
 from f0_train.experiments.study import Study
 
-_ROBUSTNESS, _RACES = Column("robustness", "Robustness", "g"), Column("races", "Races")
+_ROBUSTNESS = Column("robustness", "Robustness", "g")
+_RACES = Column("races", "Races")
 _OPPONENT = Column("opponent", "Opponent")
 _WIN_COLUMNS = [
     _ROBUSTNESS,
@@ -46,7 +49,11 @@ class Outcomes(NamedTuple):
 
     @classmethod
     def of(cls, result: TournamentResult, driver: str, opponent: str | None = None) -> "Outcomes":
-        races = [race for race in result.races if {driver, opponent or driver} <= {car.agent for car in race.cars}]
+        races = [
+            race
+            for race in result.races
+            if {driver, opponent or driver} <= {car.agent for car in race.cars}
+        ]
         cars = [car for race in races for car in race.cars if car.agent == driver]
         return cls(
             won=result.outcomes(driver, opponent),
@@ -85,17 +92,26 @@ def robustness(study: Study) -> Findings:
         ]
         for level, share in shares.items()
     ]
-    trend = zip("ab", log_trend(list(shares), list(shares.values())), paper.LOW_ITTC_TREND, strict=True)
+    trend = zip(
+        "ab", log_trend(list(shares), list(shares.values())), paper.LOW_ITTC_TREND, strict=True
+    )
     title = "Steps with an iTTC under 0.5 s (%)"
     tables = [
         Table("low_ittc", f"{title}; nobody is adaptive", columns, rows),
-        Table("trend", "The trend a + b·ln(robustness)", [Column("term", "Term"), *_beside_paper(".2f")], list(trend)),
+        Table(
+            "trend",
+            "The trend a + b·ln(robustness)",
+            [Column("term", "Term"), *_beside_paper(".2f")],
+            list(trend),
+        ),
     ]
     series = [
         Series("ours", _labels(shares), [mean(share) for share in shares.values()]),
         Series("paper", _labels(shares), [paper.LOW_ITTC[level] for level in shares]),
     ]
-    return Findings("Close calls against robustness", notes, tables, [Panel(title, "robustness", series)])
+    return Findings(
+        "Close calls against robustness", notes, tables, [Panel(title, "robustness", series)]
+    )
 
 
 def adaptivity(study: Study) -> Findings:
@@ -103,25 +119,39 @@ def adaptivity(study: Study) -> Findings:
     adaptive, more_notes = _race_prototypes(study, adaptive=True)
     columns = [_ROBUSTNESS, Column("belief", "Belief"), *_DETAIL_COLUMNS]
     tables = [
-        Table("wins", "Win rate", _WIN_COLUMNS, _win_rows(fixed, adaptive, paper.AGAINST_PROTOTYPES)),
+        Table(
+            "wins", "Win rate", _WIN_COLUMNS, _win_rows(fixed, adaptive, paper.AGAINST_PROTOTYPES)
+        ),
         Table("details", "By grid slot, and crashes", columns, _detail_rows(fixed, adaptive)),
     ]
     panel = _win_panel("Win rate against the prototypes", fixed, adaptive, paper.AGAINST_PROTOTYPES)
-    return Findings("Winning with and without adaptivity", list(dict.fromkeys(notes + more_notes)), tables, [panel])
+    return Findings(
+        "Winning with and without adaptivity",
+        list(dict.fromkeys(notes + more_notes)),
+        tables,
+        [panel],
+    )
 
 
 def levels(study: Study) -> Findings:
     coldest, third, origin = two_levels(study)
     ours = {"best": coldest.contender(), "default": coldest.driver()}
-    outcomes, results = {}, []
+    outcomes = {}
+    results = []
     for level, theirs in ((1, coldest), (3, third)):
-        opponents = {f"prototype {i}": theirs.driver(member=i, adaptive=False) for i in theirs.opponents}
+        opponents = {
+            f"prototype {i}": theirs.driver(member=i, adaptive=False) for i in theirs.opponents
+        }
         pairings = [(own, name) for own in (ours if level == 1 else ["best"]) for name in opponents]
         drivers = {name: (ours | opponents)[name] for pair in pairings for name in pair}
         results.append(theirs.tournament(f"level-{level}", drivers, pairings))
         outcomes[level] = Outcomes.of(results[-1], "best")
     published = {1: paper.AGAINST_PROTOTYPES[0.2].adaptive, 3: paper.AGAINST_LEVEL_3}
-    columns = [Column("level", "Opponents' level"), *_DETAIL_COLUMNS, Column("paper", "Paper: win rate", ".3f")]
+    columns = [
+        Column("level", "Opponents' level"),
+        *_DETAIL_COLUMNS,
+        Column("paper", "Paper: win rate", ".3f"),
+    ]
     rows = [[level, *one.details(), published[level]] for level, one in outcomes.items()]
     polished = Outcomes.of(results[0], "default").details()
     series = [
@@ -132,8 +162,18 @@ def levels(study: Study) -> Findings:
         "The coldest level against level 3",
         [coldest.describe_against_prototypes(), origin, *forfeit_notes(results)],
         [
-            Table("wins", "The coldest level's best member, against each level's prototypes", columns, rows),
-            Table("default", "The same once polished, against the coldest level's", _DETAIL_COLUMNS, [polished]),
+            Table(
+                "wins",
+                "The coldest level's best member, against each level's prototypes",
+                columns,
+                rows,
+            ),
+            Table(
+                "default",
+                "The same once polished, against the coldest level's",
+                _DETAIL_COLUMNS,
+                [polished],
+            ),
         ],
         [Panel("Win rate of the coldest level's best member", "the opponents' level", series)],
     )
@@ -145,24 +185,35 @@ def out_of_distribution(study: Study) -> Findings:
     drivers = {_name(*one): study.contender(robustness=one[0], adaptive=one[1]) for one in settings}
     drivers["default"] = study.driver()
     pairings = [(driver, opponent) for opponent in published for driver in drivers]
-    result = study.tournament("ood", drivers | {opponent: opponent for opponent in published}, pairings)
-    wins, details, defaults, panels = [], [], [], []
+    result = study.tournament(
+        "ood", drivers | {opponent: opponent for opponent in published}, pairings
+    )
+    wins = []
+    details = []
+    defaults = []
+    panels = []
     for opponent, theirs in published.items():
         fixed, adaptive = (
-            {level: Outcomes.of(result, _name(level, learns), opponent) for level in theirs} for learns in (False, True)
+            {level: Outcomes.of(result, _name(level, learns), opponent) for level in theirs}
+            for learns in (False, True)
         )
         wins += [[opponent, *row] for row in _win_rows(fixed, adaptive, theirs)]
         details += [[opponent, *row] for row in _detail_rows(fixed, adaptive)]
         defaults.append([opponent, *Outcomes.of(result, "default", opponent).details()])
         panels.append(_win_panel(f"Win rate against {opponent}", fixed, adaptive, theirs))
-    default = f"The default driver: polished, adaptive, and with robustness {FormulaZero().robustness:g}"
+    default = (
+        f"The default driver: polished, adaptive, and with robustness {FormulaZero().robustness:g}"
+    )
     detail_columns = [_OPPONENT, _ROBUSTNESS, Column("belief", "Belief"), *_DETAIL_COLUMNS]
     tables = [
         Table("wins", "Win rate", [_OPPONENT, *_WIN_COLUMNS], wins),
         Table("default", default, [_OPPONENT, *_DETAIL_COLUMNS], defaults),
         Table("details", "By grid slot, and crashes", detail_columns, details),
     ]
-    notes = [study.describe(f"{study.races} races against each opponent on each track."), *forfeit_notes([result])]
+    notes = [
+        study.describe(f"{study.races} races against each opponent on each track."),
+        *forfeit_notes([result]),
+    ]
     return Findings("Against drivers from outside the population", notes, tables, panels)
 
 
@@ -170,14 +221,16 @@ def forfeit_notes(results: Iterable[TournamentResult]) -> list[str]:
     """A warning if any driver failed, since its losses would otherwise pass for results."""
     cars = [car for result in results for race in result.races for car in race.cars if car.forfeit]
     return [
-        f"Warning: forfeits count as losses, and there were {len(cars)}. {car.agent} {car.forfeit}" for car in cars[:1]
+        f"Warning: forfeits count as losses, and there were {len(cars)}. {car.agent} {car.forfeit}"
+        for car in cars[:1]
     ]
 
 
 def _race_prototypes(study: Study, *, adaptive: bool) -> tuple[dict[float, Outcomes], list[str]]:
     """The best member against each prototype, which has the same robustness and never adapts."""
     chosen = [min(paper.LOW_ITTC), max(paper.LOW_ITTC)] if study.quick else list(paper.LOW_ITTC)
-    drivers, pairings = {}, []
+    drivers = {}
+    pairings = []
     for level in chosen:
         drivers[_name(level, adaptive)] = study.contender(robustness=level, adaptive=adaptive)
         for member in study.opponents:
@@ -201,7 +254,9 @@ def _beside_paper(form: str) -> list[Column]:
     return [Column("ours", "Ours", form), Column("paper", "Paper", form)]
 
 
-def _win_rows(fixed: ByRobustness, adaptive: ByRobustness, theirs: Mapping[float, paper.Comparison]) -> list[list[Any]]:
+def _win_rows(
+    fixed: ByRobustness, adaptive: ByRobustness, theirs: Mapping[float, paper.Comparison]
+) -> list[list[Any]]:
     pairs = {level: (fixed[level].won, adaptive[level].won) for level in fixed}
     return [
         [level, len(before), rate(before), rate(after), *paired_test(after, before), *theirs[level]]
@@ -211,11 +266,16 @@ def _win_rows(fixed: ByRobustness, adaptive: ByRobustness, theirs: Mapping[float
 
 def _detail_rows(fixed: ByRobustness, adaptive: ByRobustness) -> list[list[Any]]:
     beliefs = {"fixed": fixed, "adaptive": adaptive}
-    return [[level, belief, *one[level].details()] for level in fixed for belief, one in beliefs.items()]
+    return [
+        [level, belief, *one[level].details()] for level in fixed for belief, one in beliefs.items()
+    ]
 
 
 def _win_panel(
-    title: str, fixed: ByRobustness, adaptive: ByRobustness, theirs: Mapping[float, paper.Comparison]
+    title: str,
+    fixed: ByRobustness,
+    adaptive: ByRobustness,
+    theirs: Mapping[float, paper.Comparison],
 ) -> Panel:
     labels = _labels(fixed)
     series: Sequence[Series] = [

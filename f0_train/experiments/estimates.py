@@ -25,9 +25,14 @@ class Estimate(NamedTuple):
 def mean_band(samples: npt.ArrayLike) -> Array:
     """The mean over the first axis and Student's interval for it, as (3, ...)."""
     values = np.asarray(samples, float)
-    count, unknown = len(values), np.full(values.shape[1:], math.nan)
+    count = len(values)
+    unknown = np.full(values.shape[1:], math.nan)
     middle = values.mean(axis=0) if count else unknown
-    reach = stdtrit(count - 1, 0.975) * values.std(axis=0, ddof=1) / math.sqrt(count) if count > 1 else unknown
+    reach = (
+        stdtrit(count - 1, 0.975) * values.std(axis=0, ddof=1) / math.sqrt(count)
+        if count > 1
+        else unknown
+    )
     return np.array([middle, middle - reach, middle + reach])
 
 
@@ -47,7 +52,8 @@ def median(samples: npt.ArrayLike) -> Estimate:
     """The median and an interval of order statistics, which infinite samples do not disturb."""
     ordered = sorted(np.asarray(samples, float).tolist())
     count = len(ordered)
-    rank = int((bdtr(np.arange(count), count, 0.5) <= 0.025).sum())  # 0 if there are too few for an interval
+    # 0 if there are too few for an interval.
+    rank = int((bdtr(np.arange(count), count, 0.5) <= 0.025).sum())
     ends = (ordered[rank - 1], ordered[-rank]) if rank else (math.nan, math.nan)
     return Estimate((ordered[(count - 1) // 2] + ordered[count // 2]) / 2, *ends)
 
@@ -60,12 +66,17 @@ def paired_test(after: npt.ArrayLike, before: npt.ArrayLike) -> tuple[Estimate, 
     changes = np.asarray(after, float) - np.asarray(before, float)
     count = len(changes)
     if not np.ptp(changes):
-        return Estimate(float(changes[0]), math.nan, math.nan), 0.5 ** (count - 1) if changes.any() else 1.0
+        return Estimate(float(changes[0]), math.nan, math.nan), 0.5 ** (
+            count - 1
+        ) if changes.any() else 1.0
     t = changes.mean() / changes.std(ddof=1) * math.sqrt(count)
     return mean(changes), float(2 * stdtr(count - 1, -abs(t)))
 
 
 def log_trend(levels: npt.ArrayLike, samples: npt.ArrayLike) -> tuple[Estimate, Estimate]:
-    """a and b of a + b·ln(level), from paired `samples` (levels, races). Each race gives a line of its own."""
+    """a and b of a + b·ln(level), from paired `samples` (levels, races).
+
+    Each race gives a line of its own.
+    """
     slopes, intercepts = np.polyfit(np.log(levels), np.asarray(samples, float), 1)
     return mean(intercepts), mean(slopes)

@@ -11,7 +11,8 @@ import numpy as np
 from f0_train.experiments.estimates import Estimate
 from f0_train.experiments.paper import Published
 
-KIND, _VERSION = "experiment", 1
+KIND = "experiment"
+_VERSION = 1
 _LEGEND = "Brackets hold 95% intervals. The paper's ± is one standard error."
 _MARKUP = re.compile(r"([\\`*_\[\]<>|&])")
 
@@ -64,12 +65,21 @@ class Findings:
             ]
             for table in self.tables
         }
-        return {"kind": KIND, "version": _VERSION, "title": self.title, "notes": list(self.notes), "tables": tables}
+        return {
+            "kind": KIND,
+            "version": _VERSION,
+            "title": self.title,
+            "notes": list(self.notes),
+            "tables": tables,
+        }
 
 
 def _grid(table: Table) -> str:
     lines = [[column.heading for column in table.columns]]
-    lines += [[_show(cell, column.form) for column, cell in zip(table.columns, row, strict=True)] for row in table.rows]
+    lines += [
+        [_show(cell, column.form) for column, cell in zip(table.columns, row, strict=True)]
+        for row in table.rows
+    ]
     widths = [max(3, *map(len, cells)) for cells in zip(*lines, strict=True)]
     lines.insert(1, ["-" * width for width in widths])
     return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)

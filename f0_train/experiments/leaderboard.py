@@ -23,19 +23,27 @@ _COLUMNS = [
 
 
 def leaderboard(study: Study) -> Findings:
-    names = sorted(importlib.metadata.distribution("formulazero").entry_points.select(group="f0.agents").names)
+    names = sorted(
+        importlib.metadata.distribution("formulazero").entry_points.select(group="f0.agents").names
+    )
     drivers = {name: study.driver() if name == "formulazero" else name for name in names}
     result = study.tournament("leaderboard", drivers, None, pose_noise=_POSE_NOISE)
     order = [row.agent for row in result.standings]
     rows = [
         [
             *(row.rank, row.agent, _rating(row), row.races, _win_rate(row)),
-            *(row.wall_crashes, row.car_crashes_behind, row.car_crashes_ahead, row.thinking_mean_ms),
+            *(
+                row.wall_crashes,
+                row.car_crashes_behind,
+                row.car_crashes_ahead,
+                row.thinking_mean_ms,
+            ),
         ]
         for row in result.standings
     ]
     duels = [
-        [name, *(None if other == name else result.outcomes(name, other).mean() for other in order)] for name in order
+        [name, *(None if other == name else result.outcomes(name, other).mean() for other in order)]
+        for name in order
     ]
     laps = [
         [track, *(row.laps[track].best if track in row.laps else None for row in result.standings)]
@@ -44,15 +52,25 @@ def leaderboard(study: Study) -> Findings:
     by_driver = [Column(name, name, ".2f") for name in order]
     tables = [
         Table("standings", "Standings", _COLUMNS, rows),
-        Table("head_to_head", "Each row's win rate against each column", [_COLUMNS[1], *by_driver], duels),
+        Table(
+            "head_to_head",
+            "Each row's win rate against each column",
+            [_COLUMNS[1], *by_driver],
+            duels,
+        ),
         Table("laps", "Best lap (s)", [Column("track", "Track"), *by_driver], laps),
     ]
     panels = [
         Panel(title, "", [Series(title, order, [measure(row) for row in result.standings])])
         for title, measure in (("Bradley-Terry rating", _rating), ("Win rate", _win_rate))
     ]
-    races = f"{study.races} races for each pair on each track, with {_POSE_NOISE:g} m of noise in the poses."
-    return Findings("The built-in drivers", [study.describe(races), *forfeit_notes([result])], tables, panels)
+    races = (
+        f"{study.races} races for each pair on each track, "
+        f"with {_POSE_NOISE:g} m of noise in the poses."
+    )
+    return Findings(
+        "The built-in drivers", [study.describe(races), *forfeit_notes([result])], tables, panels
+    )
 
 
 def _rating(row: Standing) -> Estimate:

@@ -18,14 +18,22 @@ _SPACING = 0.12  # between the series at one label
 def draw(findings: Findings, path: Path) -> None:
     count = len(findings.panels)
     figure = Figure(figsize=(max(5.5 * count, 8), 4.8), layout="constrained")
-    for axes, panel in zip(figure.subplots(1, count, squeeze=False).flat, findings.panels, strict=True):
+    for axes, panel in zip(
+        figure.subplots(1, count, squeeze=False).flat, findings.panels, strict=True
+    ):
         (_draw_points if isinstance(panel.series[0].x[0], str) else _draw_curves)(axes, panel)
         for label, level in panel.marks.items():
             axes.axhline(level, color="0.4", linestyle=":", label=label)
         label_axes(axes, panel.title, panel.across)
         if (entries := len(panel.series) + len(panel.marks)) > 1:
             columns = math.ceil(entries / 2) if entries > 3 else entries
-            axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=columns, frameon=False, fontsize=9)
+            axes.legend(
+                loc="upper center",
+                bbox_to_anchor=(0.5, -0.15),
+                ncols=columns,
+                frameon=False,
+                fontsize=9,
+            )
     figure.suptitle(f"{findings.title}, with 95% intervals")
     save_figure(figure, path)
 

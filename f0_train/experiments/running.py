@@ -44,20 +44,33 @@ def run_experiment(
     workers: int | None = None,
     scheduler: str | None = None,
 ) -> Findings:
-    """Run or resume the experiment `name` in the folder `out`, and write NAME.md, NAME.json and NAME.png there."""
+    """Run or resume the experiment `name` in the folder `out`, and write NAME.md, NAME.json and
+    NAME.png there.
+    """
     experiment = EXPERIMENTS[check_name("experiment", name, EXPERIMENTS)]
     if experiment.races is None and (population is not None or races is not None):
-        raise ValueError(f"{name} trains its own populations; leave out population and races, and size it by preset")
+        raise ValueError(
+            f"{name} trains its own populations; "
+            "leave out population and races, and size it by preset"
+        )
     trains = name == "annealing" or (name == "levels" and population is None)
     if preset is not None and (quick or not trains):
-        raise ValueError("preset is only for annealing, or levels with no population, and not with quick; leave it out")
+        raise ValueError(
+            "preset is only for annealing, or levels with no population, and not with quick; "
+            "leave it out"
+        )
     if races is not None and check_count("races", races, 2) % 2:
-        raise ValueError(f"races must be even, so that each car starts in front in half of them; not {races}")
-    open_workers(workers=workers, scheduler=scheduler).shutdown()  # a mistake there should claim no folder
+        raise ValueError(
+            f"races must be even, so that each car starts in front in half of them; not {races}"
+        )
+    # A mistake there should claim no folder.
+    open_workers(workers=workers, scheduler=scheduler).shutdown()
     folder = Path(out).expanduser()
     _check_outputs(folder, name)
     import_extra("matplotlib", "train")
-    sources = list(track or (built_in_tracks() if name == "leaderboard" and not quick else ["hall"]))
+    sources = list(
+        track or (built_in_tracks() if name == "leaderboard" and not quick else ["hall"])
+    )
     study = Study(
         out=folder,
         quick=quick,
@@ -75,7 +88,9 @@ def run_experiment(
     from f0_train.experiments.plots import draw
 
     write_atomically(folder / f"{name}.json", json.dumps(findings.to_dict(), indent=1) + "\n")
-    write_atomically(folder / f"{name}.md", f"{findings.markdown()}\n\n![{findings.title}]({name}.png)\n")
+    write_atomically(
+        folder / f"{name}.md", f"{findings.markdown()}\n\n![{findings.title}]({name}.png)\n"
+    )
     draw(findings, folder / f"{name}.png")
     return findings
 
@@ -90,4 +105,6 @@ def _check_outputs(folder: Path, name: str) -> None:
         is_ours = False
     for path in (folder / f"{name}.{suffix}" for suffix in ("json", "md", "png")):
         if path.exists() and not is_ours:
-            raise ValueError(f"{path} would be overwritten; move it, or give another folder for out")
+            raise ValueError(
+                f"{path} would be overwritten; move it, or give another folder for out"
+            )

@@ -1,4 +1,6 @@
-"""What all experiments share: their options, their drivers, and folders that resume only what they began."""
+"""What all experiments share: their options, their drivers, and folders that resume only what they
+began.
+"""
 
 import dataclasses
 import functools
@@ -20,7 +22,8 @@ from f0_gym.toolkit import read_spec, write_atomically
 from f0_train.aadapt.checkpoint import track_digest
 from f0_train.aadapt.training import population_path
 
-_SETTINGS, _VERSION = "experiment.json", 1
+_SETTINGS = "experiment.json"
+_VERSION = 1
 _TIMEOUT = 300.0  # s for one action: on a busy machine, a forfeit would pass for a loss
 _NOT_DRIVERS = ("arena", "car")
 _QUICK_OPPONENTS = 2
@@ -46,12 +49,18 @@ class Study:
 
     @property
     def population_file(self) -> Path | None:
-        return population_path(self.population, 1) if self.population and self.population.is_dir() else self.population
+        return (
+            population_path(self.population, 1)
+            if self.population and self.population.is_dir()
+            else self.population
+        )
 
     @functools.cached_property
     def opponents(self) -> Sequence[int]:
         """The members to race against, in the order of a belief."""
-        return Population.load(self.population_file).prototypes[: _QUICK_OPPONENTS if self.quick else None]
+        return Population.load(self.population_file).prototypes[
+            : _QUICK_OPPONENTS if self.quick else None
+        ]
 
     def using(self, population: Path) -> "Study":
         return dataclasses.replace(self, population=population.absolute())
@@ -67,23 +76,37 @@ class Study:
             options["population"] = str(self.population_file)
         spec = ",".join(["formulazero", *(f"{name}={value}" for name, value in options.items())])
         if read_spec(spec)[1] != options:
-            raise ValueError(f"a driver's options cannot hold the path {self.population_file}; rename it without '='")
+            raise ValueError(
+                f"a driver's options cannot hold the path {self.population_file}; "
+                "rename it without '='"
+            )
         return spec
 
     def describe(self, races: str) -> str:
         """A line on what was run, which starts with the `races`."""
         population = printable(self.population.name) if self.population else "the shipped one"
-        return f"{races} Laps: {self.options['laps']}. Population: {population}. {self.describe_place()}"
+        return (
+            f"{races} Laps: {self.options['laps']}. Population: {population}. "
+            f"{self.describe_place()}"
+        )
 
     def describe_against_prototypes(self) -> str:
-        return self.describe(f"{self.races} races against each of {len(self.opponents)} prototypes on each track.")
+        return self.describe(
+            f"{self.races} races against each of {len(self.opponents)} prototypes on each track."
+        )
 
     def describe_place(self) -> str:
         caution = " This is the quick size: its figures mean nothing." if self.quick else ""
-        return f"Tracks: {', '.join(printable(track.name) for track in self.tracks)}. Seed: {self.seed}.{caution}"
+        return (
+            f"Tracks: {', '.join(printable(track.name) for track in self.tracks)}. Seed: "
+            f"{self.seed}.{caution}"
+        )
 
     def folder(self, name: str, **settings: Any) -> Path:
-        """Where one stage keeps its work. It is refused if that was begun with other settings or other drivers."""
+        """Where one stage keeps its work.
+
+        It is refused if that was begun with other settings or other drivers.
+        """
         folder = self.out / "races" / name
         Population.load(self.population_file)  # a clear error, if it is missing or damaged
         settings = {
@@ -105,9 +128,13 @@ class Study:
         return folder
 
     def tournament(
-        self, name: str, drivers: Mapping[str, str], pairings: Sequence[tuple[str, str]] | None, **options: Any
+        self,
+        name: str,
+        drivers: Mapping[str, str],
+        pairings: Sequence[tuple[str, str]] | None,
+        **options: Any,
     ) -> TournamentResult:
-        """All of a study's tournaments share their seeds and slots, so their races can be paired."""
+        """A study's tournaments share their seeds and slots, so their races can be paired."""
         folder = self.folder(name)
         announce(name)
         with showing_progress() as progress:
@@ -134,13 +161,20 @@ def announce(stage: str) -> None:
 def _check_settings(folder: Path, wanted: Mapping[str, Any]) -> None:
     try:
         document = json.loads((folder / _SETTINGS).read_bytes())
-        version, stored = int(document["version"]), dict(document["settings"])
+        version = int(document["version"])
+        stored = dict(document["settings"])
     except (ValueError, KeyError, TypeError) as error:
-        raise ValueError(f"{folder / _SETTINGS} is damaged ({error}); restore it, or give another folder") from error
+        raise ValueError(
+            f"{folder / _SETTINGS} is damaged ({error}); restore it, or give another folder"
+        ) from error
     if version > _VERSION:
-        raise ValueError(f"{folder} has format {version}, newer than this release reads; upgrade formulazero")
+        raise ValueError(
+            f"{folder} has format {version}, newer than this release reads; upgrade formulazero"
+        )
     changed = [
-        f"{name} was {stored.get(name)}, not {value}" if isinstance(value, int) else f"the {name} changed"
+        f"{name} was {stored.get(name)}, not {value}"
+        if isinstance(value, int)
+        else f"the {name} changed"
         for name, value in wanted.items()
         if stored.get(name) != value
     ]
@@ -153,10 +187,14 @@ def _check_settings(folder: Path, wanted: Mapping[str, Any]) -> None:
 
 @functools.cache
 def _drivers_digest() -> str:
-    """Experiments are run while drivers are being improved, and races from before and after must not mix."""
+    """Experiments are run while drivers are being improved, and races from before and after must
+    not mix.
+    """
     root = Path(f0_agents.__file__).parent
     files = [path for path in root.glob("*/**/*") if path.suffix in (".py", ".safetensors")]
-    return _digest(sorted(path for path in files if path.relative_to(root).parts[0] not in _NOT_DRIVERS))
+    return _digest(
+        sorted(path for path in files if path.relative_to(root).parts[0] not in _NOT_DRIVERS)
+    )
 
 
 def _digest(files: Iterable[Path]) -> str:

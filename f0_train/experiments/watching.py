@@ -24,7 +24,8 @@ from f0_gym.jit.events import watch_compiling
 from f0_gym.toolkit import Array, load_arrays, save_arrays
 from f0_train.experiments.study import Study, announce
 
-_KIND, _VERSION = "belief traces", 1
+_KIND = "belief traces"
+_VERSION = 1
 _QUEUED = 3  # jobs handed out for each worker
 
 
@@ -43,7 +44,9 @@ class Trace(NamedTuple):
 
     @property
     def regret(self) -> Array:
-        """After each plan: the belief's expected loss so far, less that of the best one prototype in hindsight."""
+        """After each plan: the belief's expected loss so far, less that of the best one prototype
+        in hindsight.
+        """
         expected = (self.beliefs[:-1] * self.losses).sum(axis=1)
         return np.asarray(expected.cumsum() - self.losses.cumsum(axis=0).min(axis=1))
 
@@ -53,7 +56,9 @@ class Trace(NamedTuple):
 
     @property
     def plans_to_identify(self) -> float:
-        """After how many plans the true prototype took a lead that it kept; infinite if it did not lead at the end."""
+        """After how many plans the true prototype took a lead that it kept; infinite if it did not
+        lead at the end.
+        """
         rivals = np.delete(self.beliefs, self.truth, axis=1).max(axis=1, initial=0.0)
         leads = self.beliefs[:, self.truth] > rivals
         return float(np.flatnonzero(~leads).max(initial=-1) + 1) if leads[-1] else np.inf
@@ -68,7 +73,8 @@ class Watcher:
     def reset(self, race: RaceInfo, seed: int) -> None:
         self._driver.reset(race, seed)
         for member in self._driver.population.members:
-            _ = member.iaf.network, member.maf.network  # built at first use, which must not count as planning
+            # Built at first use, which must not count as planning.
+            _ = member.iaf.network, member.maf.network
         self._plans_now = itertools.cycle([True] + [False] * (steps_per_plan(race.period) - 1))
         self._beliefs = [self._driver.beliefs[0]]
         self._losses: list[Array] = []
@@ -84,11 +90,17 @@ class Watcher:
         return action
 
     def trace(self, truth: int) -> Trace:
-        return Trace(np.array(self._beliefs), np.array(self._losses), np.array(self._seconds), np.array(truth))
+        return Trace(
+            np.array(self._beliefs),
+            np.array(self._losses),
+            np.array(self._seconds),
+            np.array(truth),
+        )
 
 
 class _Job(NamedTuple):
-    races: Mapping[str, tuple[Entrant, Mapping[str, Any]]]  # by condition: the watched driver, and the options
+    # by condition: the watched driver, and the options
+    races: Mapping[str, tuple[Entrant, Mapping[str, Any]]]
     opponent: Entrant
     truth: int
     in_front: bool
@@ -96,20 +108,30 @@ class _Job(NamedTuple):
     seed: int
 
 
-def watch_races(study: Study, name: str, conditions: Mapping[str, Condition]) -> dict[str, list[Trace]]:
-    """Race the best member against each prototype under all `conditions`, on the same seeds and slots.
+def watch_races(
+    study: Study, name: str, conditions: Mapping[str, Condition]
+) -> dict[str, list[Trace]]:
+    """Race the best member against each prototype under all `conditions`, on the same seeds and
+    slots.
 
-    The races of one seed and slot run back to back in one process, so that their times compare, and are saved together.
+    The races of one seed and slot run back to back in one process, so that their times compare, and
+    are saved together.
     """
     folder = study.folder(name, conditions=conditions)
     specs = [study.contender(**condition.driver) for condition in conditions.values()]
     specs += [study.driver(member=member, adaptive=False) for member in study.opponents]
     entrants = [entrant.packed() if study.scheduler else entrant for entrant in enter(specs)]
-    opponents, tracks = entrants[len(conditions) :], [pack_track(track) for track in study.tracks]
-    races = [(key, (entrants[i], study.options | dict(one.world))) for i, (key, one) in enumerate(conditions.items())]
+    opponents = entrants[len(conditions) :]
+    tracks = [pack_track(track) for track in study.tracks]
+    races = [
+        (key, (entrants[i], study.options | dict(one.world)))
+        for i, (key, one) in enumerate(conditions.items())
+    ]
     groups = [(-1, truth) for truth in range(len(opponents))]
     jobs = {}
-    for index, (grid, track, seed, number) in enumerate(plan_races(groups, len(tracks), study.races, study.seed)):
+    for index, (grid, track, seed, number) in enumerate(
+        plan_races(groups, len(tracks), study.races, study.seed)
+    ):
         in_turn = dict(races[:: -1 if number // 2 % 2 else 1])  # none always finds the caches warm
         job = _Job(in_turn, opponents[max(grid)], max(grid), grid[0] < 0, tracks[track], seed)
         jobs[folder / f"{index:05d}.safetensors"] = job
@@ -121,19 +143,26 @@ def watch_races(study: Study, name: str, conditions: Mapping[str, Condition]) ->
 
 def load_traces(path: Path, conditions: Sequence[str]) -> dict[str, Trace]:
     arrays = load_arrays(path, _KIND, _VERSION)[0]
-    return {key: Trace(*(arrays[f"{key}.{field}"] for field in Trace._fields)) for key in conditions}
+    return {
+        key: Trace(*(arrays[f"{key}.{field}"] for field in Trace._fields)) for key in conditions
+    }
 
 
 def _run_missing(study: Study, jobs: Mapping[Path, _Job]) -> None:
     left = [path for path in jobs if not path.exists()]
     running: dict[concurrent.futures.Future, Path] = {}
-    with open_workers(workers=study.workers, scheduler=study.scheduler) as pool, showing_progress() as progress:
+    with (
+        open_workers(workers=study.workers, scheduler=study.scheduler) as pool,
+        showing_progress() as progress,
+    ):
         while left or running:
             progress(len(jobs) - len(left) - len(running), len(jobs))
             while left and len(running) < _QUEUED * pool.count:
                 path = left.pop(0)
                 running[pool.submit(_run_job, jobs[path])] = path
-            for future in concurrent.futures.wait(running, return_when=concurrent.futures.FIRST_COMPLETED).done:
+            for future in concurrent.futures.wait(
+                running, return_when=concurrent.futures.FIRST_COMPLETED
+            ).done:
                 path = running.pop(future)
                 save_arrays(path, _KIND, _VERSION, future.result(), {"seed": jobs[path].seed})
 

@@ -11,12 +11,21 @@ from typer import Option
 def ood2_command(
     out: Annotated[Path, Option(help="The run's folder. A run that is there is resumed.")],
     track: Annotated[
-        list[str] | None, Option(help="A track to train on; repeat for several. Default: 6 built in and 14 generated.")
+        list[str] | None,
+        Option(
+            help="A track to train on; repeat for several. Default: 6 built in and 14 generated."
+        ),
     ] = None,
     vehicle: Annotated[str | None, Option(help="A vehicle preset or JSON file.")] = None,
-    steps: Annotated[int | None, Option(help="Picks of a lane to learn from. Default: 300000.")] = None,
-    seed: Annotated[int | None, Option(help="The same seed gives the same policy. Default: 0.")] = None,
-    as_json: Annotated[bool, Option("--json", help="Print the result as one JSON document.")] = False,
+    steps: Annotated[
+        int | None, Option(help="Picks of a lane to learn from. Default: 300000.")
+    ] = None,
+    seed: Annotated[
+        int | None, Option(help="The same seed gives the same policy. Default: 0.")
+    ] = None,
+    as_json: Annotated[
+        bool, Option("--json", help="Print the result as one JSON document.")
+    ] = False,
 ) -> None:
     """Teach the ood2 driver which lane to pick, by clipped double Q-learning."""
     from f0_agents.ood2.policy import POLICY_FILE
@@ -26,4 +35,7 @@ def ood2_command(
     if as_json:
         print(json.dumps({"policy": str(out / POLICY_FILE), "curve": curve}))
     else:
-        print(f"Race it: f0 race pure-pursuit,pace=0.7 {shlex.quote(f'ood2,policy={out / POLICY_FILE}')}")
+        print(
+            "Race it: f0 race pure-pursuit,pace=0.7 "
+            f"{shlex.quote(f'ood2,policy={out / POLICY_FILE}')}"
+        )

@@ -1,7 +1,8 @@
 """Clipped double Q-learning (Fujimoto, van Hoof and Meger, 2018) for a discrete choice of lane.
 
-Two networks learn the same target, r + γⁿ·min(Q₁'(s', a'), Q₂'(s', a')), where a' is the first one's best lane and
-the primes mark slowly following copies. Taking the lesser value keeps errors from feeding on themselves.
+Two networks learn the same target, r + γⁿ·min(Q₁'(s', a'), Q₂'(s', a')), where a' is the first
+one's best lane and the primes mark slowly following copies. Taking the lesser value keeps errors
+from feeding on themselves.
 """
 
 import copy
@@ -36,12 +37,15 @@ class Learner:
         with torch.no_grad():
             after = torch.from_numpy(batch.next_states)
             best = self.online[0](after).argmax(dim=1, keepdim=True)
-            values = torch.minimum(*(network(after).gather(1, best)[:, 0] for network in self.target))
+            values = torch.minimum(
+                *(network(after).gather(1, best)[:, 0] for network in self.target)
+            )
             return torch.from_numpy(batch.returns) + torch.from_numpy(batch.discounts) * values
 
     def update(self, batch: Batch, rate: float) -> None:
         """One step of Adam at this learning `rate`."""
-        states, picks = torch.from_numpy(batch.states), torch.from_numpy(batch.picks)[:, None]
+        states = torch.from_numpy(batch.states)
+        picks = torch.from_numpy(batch.picks)[:, None]
         values = torch.stack([network(states).gather(1, picks)[:, 0] for network in self.online])
         self._optimiser.param_groups[0]["lr"] = rate
         self._optimiser.zero_grad()
@@ -63,10 +67,15 @@ class Learner:
 
     def restore(self, arrays: Mapping[str, Array]) -> None:
         """The inverse of `to_arrays`."""
-        networks, stored = self._networks(), self._optimiser.state_dict()
-        networks.load_state_dict({name: torch.tensor(arrays[name]) for name in networks.state_dict()})
+        networks = self._networks()
+        stored = self._optimiser.state_dict()
+        networks.load_state_dict(
+            {name: torch.tensor(arrays[name]) for name in networks.state_dict()}
+        )
         for index in stored["param_groups"][0]["params"] if "adam.0.step" in arrays else ():
-            stored["state"][index] = {name: torch.tensor(arrays[f"adam.{index}.{name}"]) for name in _MOMENTS}
+            stored["state"][index] = {
+                name: torch.tensor(arrays[f"adam.{index}.{name}"]) for name in _MOMENTS
+            }
         self._optimiser.load_state_dict(stored)
 
     def _networks(self) -> nn.Module:

@@ -1,8 +1,8 @@
 """Many two-car races in which one car is ood2, stepped from one pick of a lane to the next.
 
-The paper's return is -T + (T_opponent - T) for times T, or -100 for a crash. Here the same sum is paid as it accrues:
-each second that the learner loses against the raceline costs 2, and each that the opponent loses against its own pace
-earns 1. Over a race the two differ by a constant.
+The paper's return is -T + (T_opponent - T) for times T, or -100 for a crash. Here the same sum is
+paid as it accrues: each second that the learner loses against the raceline costs 2, and each that
+the opponent loses against its own pace earns 1. Over a race the two differ by a constant.
 """
 
 import math
@@ -24,10 +24,14 @@ PICK_PERIOD = FILTERS_PER_PICK * FILTER_PERIOD  # s
 CRASH_REWARD = -100.0
 _STEPS_PER_FILTER = 5
 _EPISODE = 15.0  # s
-_PACE_QUANTILES = ((0.0, 0.1, 0.2, 1.0), (0.02, 0.1, 0.6, 1.0))  # of opponents, as shares of the raceline's
-_CRAWLING = 0.2  # the pace below which an opponent would not finish, so that its time does not count
-_CHASING, _WANDERING = 0.85, 0.35  # the shares of races begun behind, and against a car that changes lanes
-_LONGEST_WAIT = 4  # picks for which a chaser is held at the start, so that it also learns to close a gap
+# of opponents, as shares of the raceline's
+_PACE_QUANTILES = ((0.0, 0.1, 0.2, 1.0), (0.02, 0.1, 0.6, 1.0))
+# The pace below which an opponent would not finish, so that its time does not count.
+_CRAWLING = 0.2
+_CHASING = 0.85  # the shares of races begun behind
+_WANDERING = 0.35  # against a car that changes lanes
+# Picks for which a chaser is held at the start, so that it also learns to close a gap.
+_LONGEST_WAIT = 4
 _ESCAPED = 12.0  # m of lead that end a race
 
 
@@ -54,47 +58,81 @@ class Outcome(NamedTuple):
 class Practice:
     """`races` endless races that share out `tracks`. `states` holds what each learner sees now."""
 
-    def __init__(self, tracks: Sequence[Track], vehicle: VehicleParams, races: int, seed: int) -> None:
+    def __init__(
+        self, tracks: Sequence[Track], vehicle: VehicleParams, races: int, seed: int
+    ) -> None:
         tracks = list(tracks[:races])
         timing = {"timestep": FILTER_PERIOD / _STEPS_PER_FILTER / 2, "substeps": 2}
         self._batch = RaceBatch(
-            races, track=tracks, cars=2, laps=None, vehicle=vehicle, lidar=None, start="random", threads=1, **timing
+            races,
+            track=tracks,
+            cars=2,
+            laps=None,
+            vehicle=vehicle,
+            lidar=None,
+            start="random",
+            threads=1,
+            **timing,
         )
         self._rng = np.random.default_rng(seed)
         self._seen = self._batch.reset(seed=seed)
         self._lanes = [lay_lanes(self._batch.race_info(race, 0)) for race in range(len(tracks))]
         self._races = np.arange(races)
-        self._lap_times = np.array([lanes.corridor.lap_time for lanes in self._lanes])[self._races % len(tracks), None]
+        self._lap_times = np.array([lanes.corridor.lap_time for lanes in self._lanes])[
+            self._races % len(tracks), None
+        ]
         shape = (races, 2)
         routes = np.zeros((*shape, *blank_route().shape))
         self._cars = Cars(
-            np.zeros(shape, LANE_CHOICE), routes, np.zeros(shape, int), np.zeros(shape, bool), np.ones(shape)
+            np.zeros(shape, LANE_CHOICE),
+            routes,
+            np.zeros(shape, int),
+            np.zeros(shape, bool),
+            np.ones(shape),
         )
         self._learner, self._waits, self._ages = np.zeros((3, races), int)
         self._begin(self._races)
 
     def step(self, picks: Array) -> Outcome:
         """Drive for PICK_PERIOD with the learner of each race asking for lane `picks[race]`."""
-        cars, learner, opponent = self._cars, (self._races, self._learner), (self._races, 1 - self._learner)
+        cars = self._cars
+        learner = (self._races, self._learner)
+        opponent = (self._races, 1 - self._learner)
         restless = cars.filtered[opponent] & (self._rng.random(len(picks)) < 0.12)
-        cars.picks[opponent] = np.where(restless, self._rng.integers(LANES, size=len(picks)), cars.picks[opponent])
+        cars.picks[opponent] = np.where(
+            restless, self._rng.integers(LANES, size=len(picks)), cars.picks[opponent]
+        )
         cars.picks[learner] = picks
-        counts, clocks = self._ages >= self._waits, self._clocks
+        counts = self._ages >= self._waits
+        clocks = self._clocks
         actions = np.empty((*cars.picks.shape, 2))
         for _ in range(FILTERS_PER_PICK):
             self._for_each_track(_steer_all, cars)
             cars.lane_choices["speed_cap"][learner] *= np.where(counts, 1.0, 1e-9)
             for _ in range(_STEPS_PER_FILTER):
-                _follow_all(self._lanes[0].tracker, cars, self._seen["pose"], self._seen["velocity"], actions)
+                _follow_all(
+                    self._lanes[0].tracker,
+                    cars,
+                    self._seen["pose"],
+                    self._seen["velocity"],
+                    actions,
+                )
                 self._seen, _, out, _ = self._batch.step(actions)
         self._look()
         self._ages += 1
 
-        gained = (self._clocks - clocks + self._lap_times / 2) % self._lap_times - self._lap_times / 2
+        gained = (
+            self._clocks - clocks + self._lap_times / 2
+        ) % self._lap_times - self._lap_times / 2
         lost = np.where(out | (cars.paces < _CRAWLING), 0.0, PICK_PERIOD - gained / cars.paces)
-        crashed, progress = out[learner], self._batch.info()["progress"]
+        crashed = out[learner]
+        progress = self._batch.info()["progress"]
         rewards = np.where(crashed, CRASH_REWARD, lost[opponent] - 2.0 * lost[learner])
-        ended = crashed | (self._ages * PICK_PERIOD >= _EPISODE) | (progress[learner] - progress[opponent] > _ESCAPED)
+        ended = (
+            crashed
+            | (self._ages * PICK_PERIOD >= _EPISODE)
+            | (progress[learner] - progress[opponent] > _ESCAPED)
+        )
         outcome = Outcome(rewards, self.states, crashed, ended, counts)
         if ended.any():
             for name, values in self._batch.reset(races=ended).items():
@@ -104,15 +142,25 @@ class Practice:
 
     def _begin(self, races: Array) -> None:
         """Cast the roles in races that have just been reset."""
-        rng, cars, count = self._rng, self._cars, len(races)
+        rng = self._rng
+        cars = self._cars
+        count = len(races)
         chasing = rng.random(count) < _CHASING
         learner = self._batch.info()["progress"][races].argmin(axis=1) ^ ~chasing
-        self._learner[races], self._ages[races] = learner, 0
-        self._waits[races] = chasing * np.maximum(rng.integers(-_LONGEST_WAIT, _LONGEST_WAIT + 1, count), 0)
-        cars.lane_choices[races], cars.routes[races], cars.picks[races] = -1, blank_route(), RACELINE
-        cars.filtered[races], cars.paces[races] = True, 1.0
+        self._learner[races] = learner
+        self._ages[races] = 0
+        self._waits[races] = chasing * np.maximum(
+            rng.integers(-_LONGEST_WAIT, _LONGEST_WAIT + 1, count), 0
+        )
+        cars.lane_choices[races] = -1
+        cars.routes[races] = blank_route()
+        cars.picks[races] = RACELINE
+        cars.filtered[races] = True
+        cars.paces[races] = 1.0
         cars.filtered[races, 1 - learner] = rng.random(count) < _WANDERING
-        cars.paces[races, 1 - learner] = np.where(chasing, np.interp(rng.random(count), *_PACE_QUANTILES), 1.0)
+        cars.paces[races, 1 - learner] = np.where(
+            chasing, np.interp(rng.random(count), *_PACE_QUANTILES), 1.0
+        )
         self._look()
 
     def _look(self) -> None:
@@ -129,14 +177,24 @@ class Practice:
 
 
 @kernel
-def _steer_all(lanes: Lanes, first: int, stride: int, seen: tuple[Array, Array, Array], cars: Cars) -> None:
+def _steer_all(
+    lanes: Lanes, first: int, stride: int, seen: tuple[Array, Array, Array], cars: Cars
+) -> None:
     poses, velocities, opponents = seen
     for race in range(first, len(poses), stride):
         for car in range(2):
             at = race, car
-            lane_choice, route = cars.lane_choices[at], cars.routes[at]
+            lane_choice = cars.lane_choices[at]
+            route = cars.routes[at]
             steer_for(
-                lanes, lane_choice, route, cars.picks[at], cars.filtered[at], poses[at], velocities[at], opponents[at]
+                lanes,
+                lane_choice,
+                route,
+                cars.picks[at],
+                cars.filtered[at],
+                poses[at],
+                velocities[at],
+                opponents[at],
             )
             lane_choice.speed_cap = min(lane_choice.speed_cap, lanes.tracker.top_speed)
             for i in range(len(route)):
@@ -144,7 +202,9 @@ def _steer_all(lanes: Lanes, first: int, stride: int, seen: tuple[Array, Array, 
 
 
 @kernel(allocates=False)
-def _follow_all(tracker: Tracker, cars: Cars, poses: Array, velocities: Array, actions: Array) -> None:
+def _follow_all(
+    tracker: Tracker, cars: Cars, poses: Array, velocities: Array, actions: Array
+) -> None:
     for race in range(len(poses)):
         for car in range(2):
             at = race, car
@@ -156,26 +216,44 @@ def _follow_all(tracker: Tracker, cars: Cars, poses: Array, velocities: Array, a
 
 @kernel
 def _look_all(
-    lanes: Lanes, first: int, stride: int, seen: tuple[Array, Array, Array], out: tuple[Array, Array]
+    lanes: Lanes,
+    first: int,
+    stride: int,
+    seen: tuple[Array, Array, Array],
+    out: tuple[Array, Array],
 ) -> None:
-    (poses, velocities, opponents), (states, clocks), ranges = seen, out, np.empty(BEAMS, np.float32)
+    (poses, velocities, opponents), (states, clocks), ranges = (
+        seen,
+        out,
+        np.empty(BEAMS, np.float32),
+    )
     for race in range(first, len(poses), stride):
         for car in range(2):
             at = race, car
             scan_from_map(lanes, poses[at], opponents[at], ranges)
-            clocks[at] = write_state(lanes, ranges, poses[at], velocities[at], opponents[at], states[at])
+            clocks[at] = write_state(
+                lanes, ranges, poses[at], velocities[at], opponents[at], states[at]
+            )
 
 
 class Score(NamedTuple):
     """How well a way of picking lanes did."""
 
-    reward: float  # for each second of racing; crashes are left out, as one would swamp a short trial
+    # for each second of racing; crashes are left out, as one would swamp a short trial
+    reward: float
     crashes: float  # for each minute
 
 
 def score(practice: Practice, pick: Callable[[Array], Array], seconds: float) -> Score:
     """Drive every race for `seconds`, with `pick` turning states into lanes."""
-    outcomes = [practice.step(pick(practice.states)) for _ in range(math.ceil(seconds / PICK_PERIOD))]
+    outcomes = [
+        practice.step(pick(practice.states)) for _ in range(math.ceil(seconds / PICK_PERIOD))
+    ]
     time = PICK_PERIOD * sum(int(outcome.counts.sum()) for outcome in outcomes)
-    reward = sum(float(outcome.rewards[outcome.counts & ~outcome.crashed].sum()) for outcome in outcomes)
-    return Score(reward / time, 60.0 * sum(int(outcome.crashed[outcome.counts].sum()) for outcome in outcomes) / time)
+    reward = sum(
+        float(outcome.rewards[outcome.counts & ~outcome.crashed].sum()) for outcome in outcomes
+    )
+    return Score(
+        reward / time,
+        60.0 * sum(int(outcome.crashed[outcome.counts].sum()) for outcome in outcomes) / time,
+    )

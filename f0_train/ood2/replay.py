@@ -1,4 +1,4 @@
-"""The replay buffer: what happened in every race, by time, so that returns can span several picks."""
+"""The replay buffer: what happened in every race, by time, so that returns can span picks."""
 
 from typing import NamedTuple
 
@@ -29,14 +29,19 @@ class Replay:
     def __init__(self, capacity: int, races: int) -> None:
         self.steps = 0
         self._states, self._next_states = np.zeros((2, capacity, races, STATE_SIZE), np.float32)
-        self._picks, self._rewards = np.zeros((capacity, races), np.int64), np.zeros((capacity, races), np.float32)
+        self._picks = np.zeros((capacity, races), np.int64)
+        self._rewards = np.zeros((capacity, races), np.float32)
         self._crashed, self._ended, self._counts = np.zeros((3, capacity, races), bool)
 
     def add(self, states: Array, picks: Array, outcome: Outcome) -> None:
         at = self.steps % len(self._picks)
-        self._states[at], self._picks[at], self._next_states[at] = states, picks, outcome.states
-        self._rewards[at], self._counts[at] = outcome.rewards, outcome.counts
-        self._crashed[at], self._ended[at] = outcome.crashed, outcome.ended
+        self._states[at] = states
+        self._picks[at] = picks
+        self._next_states[at] = outcome.states
+        self._rewards[at] = outcome.rewards
+        self._counts[at] = outcome.counts
+        self._crashed[at] = outcome.crashed
+        self._ended[at] = outcome.ended
         self.steps += 1
 
     def sample(self, rng: np.random.Generator, size: int) -> Batch:
@@ -45,15 +50,21 @@ class Replay:
         first = rng.integers(max(self.steps - capacity, 0), self.steps - SPAN + 1, size) % capacity
         race = rng.integers(races, size=size)
         counts = self._counts[first, race]
-        first, race = first[counts], race[counts]
-        last, returns, discounts = first, self._rewards[first, race], np.full(len(first), DISCOUNT, np.float32)
+        first = first[counts]
+        race = race[counts]
+        last = first
+        returns = self._rewards[first, race]
+        discounts = np.full(len(first), DISCOUNT, np.float32)
         for _ in range(SPAN - 1):
             goes_on = ~self._ended[last, race]
             last = (last + goes_on) % capacity
             returns += goes_on * discounts * self._rewards[last, race]
             discounts[goes_on] *= DISCOUNT
         discounts[self._crashed[last, race]] = 0.0
-        states, picks, next_states = self._states[first, race], self._picks[first, race], self._next_states[last, race]
-        states[::2], next_states[::2] = mirror_states(states[::2]), mirror_states(next_states[::2])
+        states = self._states[first, race]
+        picks = self._picks[first, race]
+        next_states = self._next_states[last, race]
+        states[::2] = mirror_states(states[::2])
+        next_states[::2] = mirror_states(next_states[::2])
         picks[::2] = LANES - 1 - picks[::2]
         return Batch(states, picks, returns, discounts, next_states)

@@ -12,27 +12,40 @@ import numpy as np
 from f0_agents.ood2.lanes import LANES, RACELINE
 from f0_agents.ood2.policy import POLICY_FILE, save_policy
 from f0_gym import Track, load_track, load_vehicle
-from f0_gym.toolkit import Array, check_count, import_extra, load_arrays, save_arrays, write_atomically
+from f0_gym.toolkit import (
+    Array,
+    check_count,
+    import_extra,
+    load_arrays,
+    save_arrays,
+    write_atomically,
+)
 from f0_train.ood2.practice import Practice, Score, score
 from f0_train.ood2.replay import SPAN, Replay
 
 if TYPE_CHECKING:
     from f0_train.ood2.learner import Learner
 
-CHECKPOINT, CURVE = "checkpoint.safetensors", "curve.csv"
-_KIND, _VERSION = "ood2 checkpoint", 1
+CHECKPOINT = "checkpoint.safetensors"
+CURVE = "curve.csv"
+_KIND = "ood2 checkpoint"
+_VERSION = 1
 _DEFAULT_STEPS = 300_000
 _DEFAULT_TRACKS = (
     *("hall", "oval", "circuit", "serpent", "corridor", "slalom"),
     *(
-        f"random:{seed},length={35 + 4 * seed},width={4.8 - 0.2 * seed:.1f},tightness={0.2 + 0.2 * (seed % 4):.1f}"
+        f"random:{seed},length={35 + 4 * seed},width={4.8 - 0.2 * seed:.1f},"
+        f"tightness={0.2 + 0.2 * (seed % 4):.1f}"
         for seed in range(14)
     ),
 )
 _RACES = 120
 _STAGES = 8  # each ends with a trial and a checkpoint
-_TRIAL_RACES, _TRIAL_TIME, _TRIAL_SEED = 60, 15.0, 2**40
-_BATCH, _UPDATES = 256, 6  # transitions in an update; updates after each step of all races
+_TRIAL_RACES = 60
+_TRIAL_TIME = 15.0
+_TRIAL_SEED = 2**40
+_BATCH = 256  # transitions in an update
+_UPDATES = 6  # updates after each step of all races
 _CAPACITY = 2500  # steps of all races
 _RATES = (1e-3, 1e-4)  # Adam's, at the start and at the end
 _EXPLORATION = (0.6, 0.1)  # the share of picks that are random, at the start and from halfway
@@ -48,7 +61,8 @@ def train(
     seed: int | None = None,
     progress: bool = False,
 ) -> list[dict[str, float]]:
-    """Train for `steps` picks of a lane in the folder `out`, or resume the run there, and return its learning curve.
+    """Train for `steps` picks of a lane in the folder `out`, or resume the run there, and return
+    its learning curve.
 
     On resuming, options that are left out keep the run's values, and only `steps` may change.
     """
@@ -57,26 +71,37 @@ def train(
         raise ValueError(f"{out} is a file; give a folder for the run")
     arrays, stored = _read_run(out)
     settings = _settle(out, stored.get("settings"), track, vehicle, steps, seed)
-    tracks, car = [load_track(name) for name in settings["tracks"]], load_vehicle(settings["vehicle"])
+    tracks = [load_track(name) for name in settings["tracks"]]
+    car = load_vehicle(settings["vehicle"])
     torch = import_extra("torch", "train")
     from f0_train.ood2.learner import Learner
 
-    learner, curve = Learner(settings["seed"]), stored.get("curve", [])
+    learner = Learner(settings["seed"])
+    curve = stored.get("curve", [])
     if arrays:
         try:
             learner.restore(arrays)
         except (KeyError, RuntimeError) as error:
-            raise ValueError(f"{out / CHECKPOINT} is damaged ({error}); restore it or use a new folder") from error
+            raise ValueError(
+                f"{out / CHECKPOINT} is damaged ({error}); restore it or use a new folder"
+            ) from error
 
     def trial(name: str, pick: Callable[[Array], Array]) -> Score:
-        result = score(Practice(tracks, car, max(_TRIAL_RACES, len(tracks)), _TRIAL_SEED), pick, _TRIAL_TIME)
+        result = score(
+            Practice(tracks, car, max(_TRIAL_RACES, len(tracks)), _TRIAL_SEED), pick, _TRIAL_TIME
+        )
         if progress:
-            print(f"{name:>24}: reward {result.reward:+.3f}/s, {result.crashes:.2f} crashes/min", file=sys.stderr)
+            print(
+                f"{name:>24}: reward {result.reward:+.3f}/s, {result.crashes:.2f} crashes/min",
+                file=sys.stderr,
+            )
         return result
 
     def end_stage(done: int) -> None:
         network = learner.export()
-        result = trial(f"{done:,} of {settings['steps']:,}", lambda states: network(states).argmax(axis=1))
+        result = trial(
+            f"{done:,} of {settings['steps']:,}", lambda states: network(states).argmax(axis=1)
+        )
         curve.append({"steps": done, **result._asdict()})
         _save_run(out, learner, settings, curve)
 
@@ -95,19 +120,30 @@ def train(
 
 
 def _practise(
-    learner: "Learner", tracks: list[Track], settings: Mapping[str, Any], done: int, end_stage: Callable[[int], None]
+    learner: "Learner",
+    tracks: list[Track],
+    settings: Mapping[str, Any],
+    done: int,
+    end_stage: Callable[[int], None],
 ) -> None:
-    """Act and learn from step `done` on. The replay buffer is not stored, so a resumed run first fills it a little."""
-    total, races = settings["steps"], max(_RACES, len(tracks))
+    """Act and learn from step `done` on.
+
+    The replay buffer is not stored, so a resumed run first fills it a little.
+    """
+    total = settings["steps"]
+    races = max(_RACES, len(tracks))
     if done >= total:
         return
     rng = np.random.default_rng([settings["seed"], done])
     practice = Practice(tracks, load_vehicle(settings["vehicle"]), races, int(rng.integers(2**32)))
-    replay, warm_up = Replay(_CAPACITY, races), max(min(done // races // 4, 200), 4 * SPAN)
+    replay = Replay(_CAPACITY, races)
+    warm_up = max(min(done // races // 4, 200), 4 * SPAN)
     whims = np.full(races, -1)  # the lane that each race is trying out, if any
     while done < total:
         exploration = np.interp(done, (0, total / 2), _EXPLORATION)
-        starting = rng.random(races) < exploration * (1 - _PERSISTENCE) / (1 - exploration * _PERSISTENCE)
+        starting = rng.random(races) < exploration * (1 - _PERSISTENCE) / (
+            1 - exploration * _PERSISTENCE
+        )
         fresh = np.where(starting, rng.integers(LANES, size=races), -1)
         whims = np.where((whims >= 0) & (rng.random(races) < _PERSISTENCE), whims, fresh)
         states = practice.states
@@ -117,20 +153,28 @@ def _practise(
             continue
         for _ in range(_UPDATES):
             learner.update(replay.sample(rng, _BATCH), float(np.interp(done, (0, total), _RATES)))
-        before, done = done, min(done + races, total)
+        before = done
+        done = min(done + races, total)
         if done * _STAGES // total > before * _STAGES // total:
             end_stage(done)
 
 
 def _settle(
-    out: Path, stored: Mapping[str, Any] | None, track: Any, vehicle: Any, steps: int | None, seed: int | None
+    out: Path,
+    stored: Mapping[str, Any] | None,
+    track: Any,
+    vehicle: Any,
+    steps: int | None,
+    seed: int | None,
 ) -> dict[str, Any]:
     """The run's settings: those given, over those stored or else the defaults."""
     given: dict[str, Any] = {}
     if track is not None:
         names = track if isinstance(track, list | tuple) else [track]
         if not names or not all(isinstance(name, str | os.PathLike) for name in names):
-            raise ValueError(f"track must be a track's name or path, or a list of them, not {track!r}")
+            raise ValueError(
+                f"track must be a track's name or path, or a list of them, not {track!r}"
+            )
         given["tracks"] = [os.path.abspath(name) if _is_path(name) else str(name) for name in names]
     if vehicle is not None:
         given["vehicle"] = dataclasses.asdict(load_vehicle(vehicle))
@@ -155,22 +199,31 @@ def _settle(
 
 
 def _is_path(name: str | os.PathLike[str]) -> bool:
-    """Whether a track must be stored by its full path, so that the run can be resumed from another folder."""
+    """Whether a track must be stored by its full path, so that the run can be resumed from another
+    folder.
+    """
     return os.path.exists(name) and str(name) not in _DEFAULT_TRACKS
 
 
 def _read_run(out: Path) -> tuple[dict[str, Array], dict[str, Any]]:
     if not (out / CHECKPOINT).exists():
         if foreign := [name for name in (POLICY_FILE, CURVE) if (out / name).exists()]:
-            raise ValueError(f"{out} holds {foreign[0]} but no {CHECKPOINT} to resume; choose another folder")
+            raise ValueError(
+                f"{out} holds {foreign[0]} but no {CHECKPOINT} to resume; choose another folder"
+            )
         return {}, {}
     arrays, details = load_arrays(out / CHECKPOINT, _KIND, _VERSION)
-    if not (details.get("curve") and {"tracks", "vehicle", "steps", "seed"} <= set(details.get("settings", ()))):
+    if not (
+        details.get("curve")
+        and {"tracks", "vehicle", "steps", "seed"} <= set(details.get("settings", ()))
+    ):
         raise ValueError(f"{out / CHECKPOINT} is damaged; restore it or use a new folder")
     return arrays, details
 
 
-def _save_run(out: Path, learner: "Learner", settings: Mapping[str, Any], curve: list[dict[str, float]]) -> None:
+def _save_run(
+    out: Path, learner: "Learner", settings: Mapping[str, Any], curve: list[dict[str, float]]
+) -> None:
     details = {"settings": settings, "curve": curve}
     save_arrays(out / CHECKPOINT, _KIND, _VERSION, learner.to_arrays(), details)
     save_policy(out / POLICY_FILE, learner.export(), details)

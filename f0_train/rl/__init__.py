@@ -9,7 +9,12 @@ if TYPE_CHECKING:
     from f0_train.rl.vec_env import RaceVecEnv
 
 __all__ = ["RaceVecEnv", "as_agent", "export_policy", "train"]
-_HOMES = {"RaceVecEnv": "vec_env", "as_agent": "export", "export_policy": "export", "train": "trainer"}
+_HOMES = {
+    "RaceVecEnv": "vec_env",
+    "as_agent": "export",
+    "export_policy": "export",
+    "train": "trainer",
+}
 
 
 def __getattr__(name: str) -> Any:

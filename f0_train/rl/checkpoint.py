@@ -1,4 +1,7 @@
-"""All that a model needs to go on learning, as plain arrays. Stable-Baselines3's own zip holds pickles."""
+"""All that a model needs to go on learning, as plain arrays.
+
+Stable-Baselines3's own zip holds pickles.
+"""
 
 import operator
 from collections.abc import Iterator, Mapping

@@ -20,30 +20,50 @@ def rl_command(
     out: Annotated[Path, _option("The run's folder. A run that it holds is resumed.", "DIR")],
     algo: Annotated[str | None, _option("ppo (the default), sac or td3.")] = None,
     preset: Annotated[str | None, _option("general: the recipe of the shipped ppo.")] = None,
-    steps: Annotated[int | None, _option("Env steps in all. Raise it to train a finished run further.")] = None,
+    steps: Annotated[
+        int | None, _option("Env steps in all. Raise it to train a finished run further.")
+    ] = None,
     envs: Annotated[int | None, _option("Cars that learn at once.")] = None,
     seed: Annotated[int | None, _option("The same seed gives the same policy.")] = None,
     track: Annotated[
-        list[str] | None, _option("hall by default. Repeat it to draw one for each episode.", "TRACK")
+        list[str] | None,
+        _option("hall by default. Repeat it to draw one for each episode.", "TRACK"),
     ] = None,
-    random_tracks: Annotated[int | None, _option("Also draw from this many generated tracks.")] = None,
-    opponents: Annotated[list[str] | None, _option("A driver to race against; repeat it for more.", "AGENT")] = None,
-    cars: Annotated[int | None, _option("Self-play: the cars in a race, which share the policy.")] = None,
+    random_tracks: Annotated[
+        int | None, _option("Also draw from this many generated tracks.")
+    ] = None,
+    opponents: Annotated[
+        list[str] | None, _option("A driver to race against; repeat it for more.", "AGENT")
+    ] = None,
+    cars: Annotated[
+        int | None, _option("Self-play: the cars in a race, which share the policy.")
+    ] = None,
     vehicle: Annotated[
-        list[str] | None, _option("A preset or file for all cars; or repeat it for each.", "VEHICLE")
+        list[str] | None,
+        _option("A preset or file for all cars; or repeat it for each.", "VEHICLE"),
     ] = None,
     max_speed: Annotated[float | None, _option("m/s at action +1; 8 by default.")] = None,
     randomize: Annotated[
         list[str] | None,
         _option(
-            "Draw it for each episode. 'all' sets ranges for friction, mass, delays and LIDAR flaws.", "NAME=LOW:HIGH"
+            "Draw it for each episode. "
+            "'all' sets ranges for friction, mass, delays and LIDAR flaws.",
+            "NAME=LOW:HIGH",
         ),
     ] = None,
-    reward: Annotated[list[str] | None, _option("A reward term's weight, such as crash=-50.", "TERM=WEIGHT")] = None,
-    env: Annotated[list[str] | None, _option("Another env option, such as substeps=2.", "NAME=JSON")] = None,
-    hyper: Annotated[list[str] | None, _option("A hyperparameter, such as gamma=0.98.", "NAME=JSON")] = None,
+    reward: Annotated[
+        list[str] | None, _option("A reward term's weight, such as crash=-50.", "TERM=WEIGHT")
+    ] = None,
+    env: Annotated[
+        list[str] | None, _option("Another env option, such as substeps=2.", "NAME=JSON")
+    ] = None,
+    hyper: Annotated[
+        list[str] | None, _option("A hyperparameter, such as gamma=0.98.", "NAME=JSON")
+    ] = None,
     threads: Annotated[int, _option("For torch and the env; 1 by default.")] = 1,
-    as_json: Annotated[bool, typer.Option("--json", help="Print the settings and the curve as JSON.")] = False,
+    as_json: Annotated[
+        bool, typer.Option("--json", help="Print the settings and the curve as JSON.")
+    ] = False,
 ) -> None:
     """Train a LIDAR policy with Stable-Baselines3, and export it to race without torch."""
     options: dict[str, Any] = {
@@ -68,8 +88,12 @@ def rl_command(
     if as_json:
         print(json.dumps(summary))
     else:
-        best, spec = summary["best"], shlex.quote(f"ppo,policy={out / 'policy.safetensors'}")
-        print(f"The best policy, of step {best['steps']:,}, completed {best['completion']:.0%} of its laps.")
+        best = summary["best"]
+        spec = shlex.quote(f"ppo,policy={out / 'policy.safetensors'}")
+        print(
+            f"The best policy, of step {best['steps']:,}, "
+            f"completed {best['completion']:.0%} of its laps."
+        )
         print(f"Race it with: f0 race {spec}")
 
 
@@ -83,7 +107,9 @@ def _read_ranges(texts: list[str]) -> dict[str, list[float]]:
                 name, ends = text.split("=")
                 low, high = map(float, ends.split(":"))
             except ValueError:
-                raise ValueError(f"--randomize takes 'all' or a range such as friction=0.5:1.1, not {text!r}") from None
+                raise ValueError(
+                    f"--randomize takes 'all' or a range such as friction=0.5:1.1, not {text!r}"
+                ) from None
             ranges[name.replace("-", "_")] = [low, high]
     return ranges
 

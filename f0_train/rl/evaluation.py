@@ -13,29 +13,41 @@ _SLOWEST = 0.2  # of the top speed; a slower lap counts as not completed
 
 
 class Evaluation:
-    """The same single laps each time, from rest at random places, with no exploration. Self-play is judged alone."""
+    """The same single laps each time, from rest at random places, with no exploration.
+
+    Self-play is judged alone.
+    """
 
     def __init__(self, settings: Settings, tracks: list[f0_gym.Track], threads: int) -> None:
         options = settings.env_options()
         if settings.cars > 1:
             options |= {"cars": 1, "vehicle": settings.vehicle[0]}
-        limit = 10.0 + max(track.length for track in tracks) / (_SLOWEST * options["scaling"]["max_speed"])
+        limit = 10.0 + max(track.length for track in tracks) / (
+            _SLOWEST * options["scaling"]["max_speed"]
+        )
         options |= {"laps": 1, "max_time": limit, "start": "random", "contact": "retire"}
-        self.env, self._seed = RaceVecEnv(_LAPS, threads=threads, track_pool=tracks, **options), settings.seed
+        self.env = RaceVecEnv(_LAPS, threads=threads, track_pool=tracks, **options)
+        self._seed = settings.seed
 
     def __call__(self, model: Any) -> dict[str, Any]:
-        """The share of laps completed; their mean time in s; and the mean speed along the track in m/s."""
+        """The share of laps completed; their mean time in s; and the mean speed along the track in
+        m/s.
+        """
         self.env.seed(self._seed)
-        observations, ends = self.env.reset(), dict[int, dict[str, Any]]()
+        observations = self.env.reset()
+        ends = dict[int, dict[str, Any]]()
         while len(ends) < _LAPS:
-            observations, _, ended, infos = self.env.step(model.predict(observations, deterministic=True)[0])  # type: ignore[assignment]
+            observations, _, ended, infos = self.env.step(  # type: ignore[assignment]
+                model.predict(observations, deterministic=True)[0]
+            )
             for slot in np.flatnonzero(ended).tolist():
                 ends.setdefault(slot, infos[slot])
         times = [end["time"] for end in ends.values() if end["finished"]]
         return {
             "completion": len(times) / _LAPS,
             "lap_time": sum(times) / len(times) if times else None,
-            "speed": sum(end["progress"] for end in ends.values()) / sum(end["time"] for end in ends.values()),
+            "speed": sum(end["progress"] for end in ends.values())
+            / sum(end["time"] for end in ends.values()),
         }
 
 

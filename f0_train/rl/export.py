@@ -21,27 +21,38 @@ from f0_gym import Agent, RaceBatch
 from f0_gym.toolkit import Array, apply_preset
 
 Env = gymnasium.Env | VecEnv | None
-_REMEDY = "train on F0RaceRL-v0 or RaceVecEnv, and for a loaded model pass the env that it was trained on as env="
+_REMEDY = (
+    "train on F0RaceRL-v0 or RaceVecEnv, "
+    "and for a loaded model pass the env that it was trained on as env="
+)
 
 
 def as_agent(model: BaseAlgorithm, *, env: Env = None, max_speed: float | None = None) -> Agent:
     """A driver that asks `model` itself, whatever its network.
 
-    `env` is what it was trained on: by default the model's own, or else `F0RaceRL-v0` with no options.
+    `env` is what it was trained on: by default the model's own, or else `F0RaceRL-v0` with no
+    options.
     """
     env = _training_env(model, env)
     conditions = _read_conditions(model, env)
-    return PolicyDriver(_Predictor(model.policy, _normalizer(env)), conditions, max_speed=max_speed, pace=None)
+    return PolicyDriver(
+        _Predictor(model.policy, _normalizer(env)), conditions, max_speed=max_speed, pace=None
+    )
 
 
 def export_policy(model: BaseAlgorithm, path: str | os.PathLike[str], *, env: Env = None) -> None:
-    """Write an `MlpPolicy` of PPO, A2C, SAC, TD3 or DDPG as a file for `ppo,policy=PATH`. `env` is as in `as_agent`."""
+    """Write an `MlpPolicy` of PPO, A2C, SAC, TD3 or DDPG as a file for `ppo,policy=PATH`.
+
+    `env` is as in `as_agent`.
+    """
     env = _training_env(model, env)
-    conditions, network = _read_conditions(model, env), Network.from_torch(_actor_modules(model.policy))
+    conditions = _read_conditions(model, env)
+    network = Network.from_torch(_actor_modules(model.policy))
     bounds = np.repeat([[-1.0], [1.0]], conditions.inputs, axis=1)
     if normalizer := _normalizer(env):  # it folds into the first layer
         statistics: Any = normalizer.obs_rms
-        mean, spread = statistics.mean, np.sqrt(statistics.var + normalizer.epsilon)
+        mean = statistics.mean
+        spread = np.sqrt(statistics.var + normalizer.epsilon)
         first, *others = network.layers
         weight = first.weight / spread
         network = Network([first._replace(weight=weight, bias=first.bias - weight @ mean), *others])
@@ -50,10 +61,13 @@ def export_policy(model: BaseAlgorithm, path: str | os.PathLike[str], *, env: En
 
 
 class _Predictor:
-    """A copy follows the same live policy, so that a model can race many copies of itself while it learns."""
+    """A copy follows the same live policy, so that a model can race many copies of itself while it
+    learns.
+    """
 
     def __init__(self, policy: Any, normalizer: VecNormalize | None) -> None:
-        self._policy, self._normalizer = policy, normalizer
+        self._policy = policy
+        self._normalizer = normalizer
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "_Predictor":
         return copy.copy(self)
@@ -65,7 +79,9 @@ class _Predictor:
 
 def _training_env(model: BaseAlgorithm, env: Env) -> gymnasium.Env | VecEnv:
     if not isinstance(model, BaseAlgorithm):
-        raise ValueError(f"give a Stable-Baselines3 model, such as PPO.load('model.zip'), not {model!r}")
+        raise ValueError(
+            f"give a Stable-Baselines3 model, such as PPO.load('model.zip'), not {model!r}"
+        )
     return env or model.get_env() or gymnasium.make("f0_gym:F0RaceRL-v0")
 
 
@@ -77,7 +93,9 @@ def _normalizer(env: Env) -> VecNormalize | None:
 def _read_conditions(model: BaseAlgorithm, env: gymnasium.Env | VecEnv) -> TrainingConditions:
     spec = env.get_attr("spec", 0)[0] if isinstance(env, VecEnv) else env.unwrapped.spec
     given = spec.kwargs if spec else {}
-    options = {name: given[name] for name in ("vehicle", "lidar", "timestep", "substeps") if name in given}
+    options = {
+        name: given[name] for name in ("vehicle", "lidar", "timestep", "substeps") if name in given
+    }
     scaling = apply_preset(given.get("preset"), given.get("scaling"), options)
     if scaling is None:
         raise ValueError(f"the model's env does not have scaled observations; {_REMEDY}")
@@ -86,7 +104,10 @@ def _read_conditions(model: BaseAlgorithm, env: gymnasium.Env | VecEnv) -> Train
     undrawn = RaceBatch(1, cars=1, **options)
     undrawn.reset()
     race = undrawn.race_info(0, 0)
-    spans = {name: (getattr(race.vehicle, name),) * 2 for name in ("friction", "steering_delay", "speed_delay")}
+    spans = {
+        name: (getattr(race.vehicle, name),) * 2
+        for name in ("friction", "steering_delay", "speed_delay")
+    }
     spans |= given.get("randomize") or {}
     conditions = TrainingConditions(
         scaling=scaling,
@@ -100,8 +121,10 @@ def _read_conditions(model: BaseAlgorithm, env: gymnasium.Env | VecEnv) -> Train
     actions = gymnasium.spaces.Box(-1.0, 1.0, (2,), np.float32)
     if model.observation_space.shape != (conditions.inputs,) or model.action_space != actions:
         raise ValueError(
-            f"the model takes observations of shape {model.observation_space.shape} to {model.action_space}, but its "
-            f"env has ({conditions.inputs},) and {actions}; leave out wrappers that change them, {_REMEDY}"
+            f"the model takes observations of shape {model.observation_space.shape} to "
+            f"{model.action_space}, but its "
+            f"env has ({conditions.inputs},) and {actions}; "
+            f"leave out wrappers that change them, {_REMEDY}"
         )
     return conditions
 
@@ -110,13 +133,24 @@ def _actor_modules(policy: Any) -> list[nn.Module]:
     """The modules from an observation to the deterministic action."""
     if isinstance(policy, ActorCriticPolicy) and not hasattr(policy, "lstm_actor"):
         extractor = policy.pi_features_extractor
-        parts = [policy.mlp_extractor.policy_net, policy.action_net, *[nn.Tanh()] * policy.squash_output]
+        parts = [
+            policy.mlp_extractor.policy_net,
+            policy.action_net,
+            *[nn.Tanh()] * policy.squash_output,
+        ]
     elif isinstance(policy, SACPolicy):
-        extractor, parts = policy.actor.features_extractor, [policy.actor.latent_pi, policy.actor.mu, nn.Tanh()]
+        extractor = policy.actor.features_extractor
+        parts = [policy.actor.latent_pi, policy.actor.mu, nn.Tanh()]
     elif isinstance(policy, TD3Policy):
-        extractor, parts = policy.actor.features_extractor, [policy.actor.mu]
+        extractor = policy.actor.features_extractor
+        parts = [policy.actor.mu]
     else:
-        extractor, parts = None, []
+        extractor = None
+        parts = []
     if type(extractor) is not FlattenExtractor:
-        raise ValueError("only a plain MlpPolicy runs without torch; race this model with as_agent(model)")
-    return [module for part in parts for module in (part if isinstance(part, nn.Sequential) else [part])]
+        raise ValueError(
+            "only a plain MlpPolicy runs without torch; race this model with as_agent(model)"
+        )
+    return [
+        module for part in parts for module in (part if isinstance(part, nn.Sequential) else [part])
+    ]

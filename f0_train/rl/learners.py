@@ -22,7 +22,8 @@ _OFF_POLICY = {
     "gradient_steps": 1,
     "gamma": 0.98,
     "tau": 0.02,
-    "n_steps": 16,  # the way back looks like the way on, so a U-turn shows as a loss only over a long return
+    # The way back looks like the way on, so a U-turn shows as a loss only over a long return.
+    "n_steps": 16,
     "net_arch": [128, 128],
 }
 _TUNED: dict[str, tuple[Any, dict[str, Any]]] = {
@@ -42,8 +43,18 @@ _TUNED: dict[str, tuple[Any, dict[str, Any]]] = {
     "sac": (SAC, {**_OFF_POLICY, "ent_coef": "auto_0.01"}),
     "td3": (TD3, {**_OFF_POLICY, "action_noise": 0.3}),
 }
-_NOT_HYPER = {"policy", "env", "seed", "device", "verbose", "tensorboard_log", "policy_kwargs", "_init_setup_model"}
-_NOT_HYPER |= {"optimize_memory_usage", "replay_buffer_class", "rollout_buffer_class"}  # checkpoints need these as set
+_NOT_HYPER = {
+    "policy",
+    "env",
+    "seed",
+    "device",
+    "verbose",
+    "tensorboard_log",
+    "policy_kwargs",
+    "_init_setup_model",
+}
+# Checkpoints need these as set.
+_NOT_HYPER |= {"optimize_memory_usage", "replay_buffer_class", "rollout_buffer_class"}
 _LOGIT_PENALTY = 2e-3
 _LAST_RATE = 0.02  # of the first: the learning rate falls linearly to this
 
@@ -64,30 +75,48 @@ class Metered(VecEnvWrapper):
 
 
 def make_learner(settings: Settings, env: VecEnv) -> Any:
-    """A new model. Its learning rate follows its own step count, over however many calls of `learn`."""
+    """A new model. Its learning rate follows its own step count, over however many calls of
+    `learn`.
+    """
     algorithm, tuned = _TUNED[settings.algo]
-    defaults = {name: option.default for name, option in inspect.signature(algorithm).parameters.items()} | tuned
+    defaults = {
+        name: option.default for name, option in inspect.signature(algorithm).parameters.items()
+    } | tuned
     for name, value in settings.hyper.items():
         check_name(f"{settings.algo} hyperparameter", name, sorted(defaults.keys() - _NOT_HYPER))
         if type(defaults[name]) is int:
-            check_count(name, value, {"learning_starts": 0, "gradient_steps": -1, "sde_sample_freq": -1}.get(name, 1))
+            check_count(
+                name,
+                value,
+                {"learning_starts": 0, "gradient_steps": -1, "sde_sample_freq": -1}.get(name, 1),
+            )
         elif type(defaults[name]) is float:
             check_number(name, value, -20.0 if name == "log_std_init" else 0.0)
     hyper = tuned | settings.hyper
     first_rate = hyper.pop("learning_rate")
-    network: dict[str, Any] = {name: hyper.pop(name) for name in ("net_arch", "log_std_init") if name in hyper}
+    network: dict[str, Any] = {
+        name: hyper.pop(name) for name in ("net_arch", "log_std_init") if name in hyper
+    }
     network |= {"activation_fn": torch.nn.ReLU, "optimizer_kwargs": {"fused": True, "eps": 1e-5}}
     model = None
 
     def rate(_: float) -> float:
-        return first_rate * max(1.0 - (model.num_timesteps if model else 0) / settings.steps, _LAST_RATE)
+        return first_rate * max(
+            1.0 - (model.num_timesteps if model else 0) / settings.steps, _LAST_RATE
+        )
 
     try:
         if hyper.get("action_noise") is not None:
-            hyper["action_noise"] = NormalActionNoise(np.zeros(2), np.full(2, float(hyper["action_noise"])))
-        model = algorithm("MlpPolicy", env, rate, policy_kwargs=network, seed=settings.seed, device="cpu", **hyper)
+            hyper["action_noise"] = NormalActionNoise(
+                np.zeros(2), np.full(2, float(hyper["action_noise"]))
+            )
+        model = algorithm(
+            "MlpPolicy", env, rate, policy_kwargs=network, seed=settings.seed, device="cpu", **hyper
+        )
     except (AssertionError, RuntimeError, TypeError) as error:
-        raise ValueError(f"{settings.algo} cannot use the hyperparameters {settings.hyper}: {error}") from error
+        raise ValueError(
+            f"{settings.algo} cannot use the hyperparameters {settings.hyper}: {error}"
+        ) from error
     if settings.algo == "td3":
         model.actor.mu[-2].register_forward_hook(_keep_unsaturated)
     return model
@@ -96,7 +125,8 @@ def make_learner(settings: Settings, env: VecEnv) -> Any:
 def _keep_unsaturated(_: Any, __: Any, logits: torch.Tensor) -> None:
     """Add the gradient of a penalty on the squares of the actor's outputs before their tanh.
 
-    Without it the first crashes drive the speed to -1, where tanh is flat, and the car never sets off again.
+    Without it the first crashes drive the speed to -1, where tanh is flat, and the car never sets
+    off again.
     """
     if logits.requires_grad:
         pull = logits.detach() * (2 * _LOGIT_PENALTY / len(logits))

@@ -13,24 +13,38 @@ _CRASH_KINDS = np.array([None, "wall", "car"], object)
 
 
 class SelfPlay:
-    """Steps like Gymnasium's vector env with same-step autoreset. Slot `race * cars + car` is that car.
+    """Steps like Gymnasium's vector env with same-step autoreset.
 
-    A learner needs a live car in every slot, but a race outlasts the cars that retire from it. So such a car
-    practises alone until its race is over, and is then truncated and joins the next. No step is padding.
+    Slot `race * cars + car` is that car.
+
+    A learner needs a live car in every slot, but a race outlasts the cars that retire from it. So
+    such a car practises alone until its race is over, and is then truncated and joins the next. No
+    step is padding.
     """
 
     render_mode = None
 
-    def __init__(self, num_envs: int, *, cars: int, threads: int | None, scaling: Any = None, **options: Any) -> None:
+    def __init__(
+        self, num_envs: int, *, cars: int, threads: int | None, scaling: Any = None, **options: Any
+    ) -> None:
         if num_envs % check_count("cars", cars, 2):
-            raise ValueError(f"each car is one env in self-play, so {num_envs} envs must be a multiple of {cars} cars")
+            raise ValueError(
+                f"each car is one env in self-play, so {num_envs} envs must be a multiple of "
+                f"{cars} cars"
+            )
         self._shape = (num_envs // cars, cars)
         self.scaling = apply_preset("rl", scaling, options) or f0_gym.Scaling()
         if options["lidar"] is None and "scan" in self.scaling.features:
-            raise ValueError("the scan feature needs a LIDAR; drop lidar=None, or choose other features in scaling")
+            raise ValueError(
+                "the scan feature needs a LIDAR; "
+                "drop lidar=None, or choose other features in scaling"
+            )
         self._races = f0_gym.RaceBatch(self._shape[0], cars=cars, threads=threads, **options)
         given = options.pop("vehicle", "formulazero")
-        vehicles = [f0_gym.load_vehicle(one) for one in (given if isinstance(given, list | tuple) else [given] * cars)]
+        vehicles = [
+            f0_gym.load_vehicle(one)
+            for one in (given if isinstance(given, list | tuple) else [given] * cars)
+        ]
         self._locks = [vehicle.max_steering for vehicle in vehicles]
         options["reward"] = _practice_reward(options.get("reward"), cars)
         self._practices = [
@@ -41,7 +55,9 @@ class SelfPlay:
         self.single_observation_space = spaces.Box(-1.0, 1.0, self.reset()[0].shape[1:], np.float32)
         self.single_action_space = spaces.Box(-1.0, 1.0, (2,), np.float32)
 
-    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Array, dict[str, Any]]:
+    def reset(
+        self, *, seed: int | None = None, options: Any = None
+    ) -> tuple[Array, dict[str, Any]]:
         observations = self.scaling.observe(self._races.reset(seed, options))
         for car, practice in enumerate(self._practices):
             practice.reset(self._races.driver_seed(0, car))
@@ -51,19 +67,25 @@ class SelfPlay:
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         actions = np.asarray(actions, float)
         if actions.shape != (self._is_practising.size, 2) or not np.isfinite(actions).all():
-            raise ValueError(f"actions must be finite numbers of shape {(self._is_practising.size, 2)}")
+            raise ValueError(
+                f"actions must be finite numbers of shape {(self._is_practising.size, 2)}"
+            )
         commands = self.scaling.command(actions.reshape(*self._shape, 2), 1.0)
         commands[..., 0] *= self._locks
         raw, rewards, terminated, truncated = self._races.step(commands)
-        observations, is_over = self.scaling.observe(raw), (terminated | truncated).min(axis=1)
+        observations = self.scaling.observe(raw)
+        is_over = (terminated | truncated).min(axis=1)
         for car, practice in enumerate(self._practices):
             if (chosen := self._is_practising[:, car]).any():
                 raw, *outcomes = practice.step(commands[chosen, car, None], chosen)
                 outcomes.append(self.scaling.observe(raw))
-                for whole, outcome in zip((rewards, terminated, truncated, observations), outcomes, strict=True):
+                for whole, outcome in zip(
+                    (rewards, terminated, truncated, observations), outcomes, strict=True
+                ):
                     whole[chosen, car] = outcome[:, 0]
         truncated |= is_over[:, None] & ~terminated
-        ended, infos = terminated | truncated, {}
+        ended = terminated | truncated
+        infos = {}
         if ended.any():
             infos = {"final_obs": _by_slot(observations).copy(), "final_info": self._infos(ended)}
             self._restart(ended, is_over, observations)
@@ -79,7 +101,9 @@ class SelfPlay:
         for car, practice in enumerate(self._practices):
             if (chosen := self._is_practising[:, car] & ended[:, car]).any():
                 own = practice.info()
-                infos["lap_times"], own["lap_times"] = _equally_long(infos["lap_times"], own["lap_times"])
+                infos["lap_times"], own["lap_times"] = _equally_long(
+                    infos["lap_times"], own["lap_times"]
+                )
                 for name, values in infos.items():
                     values[chosen, car] = own[name][chosen, 0]
         infos |= {"crash": _CRASH_KINDS[infos["crash"]], "practice": self._is_practising.copy()}
@@ -100,7 +124,10 @@ def _by_slot(values: Array) -> Array:
 
 def _equally_long(*lap_times: Array) -> list[Array]:
     room = max(times.shape[2] for times in lap_times)
-    return [np.pad(times, [(0, 0), (0, 0), (0, room - times.shape[2])], constant_values=np.nan) for times in lap_times]
+    return [
+        np.pad(times, [(0, 0), (0, 0), (0, room - times.shape[2])], constant_values=np.nan)
+        for times in lap_times
+    ]
 
 
 def _practice_reward(reward: Any, cars: int) -> Any:
@@ -110,4 +137,6 @@ def _practice_reward(reward: Any, cars: int) -> Any:
     if not callable(reward):
         return reward
     gone = np.zeros((cars - 1, 5), np.float32)
-    return lambda observation, action, info: reward({**observation, "opponents": gone}, action, info)
+    return lambda observation, action, info: reward(
+        {**observation, "opponents": gone}, action, info
+    )

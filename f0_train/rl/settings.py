@@ -19,7 +19,8 @@ ALL_RANGES = {
     "lidar_noise": [0.0, 0.04],
     "lidar_dropout": [0.0, 0.005],
 }
-_PADDED = {"preset": "f1tenth", "length": 0.66, "width": 0.39}  # 4 cm all round, so that the true body has a margin
+# 4 cm all round, so that the true body has a margin.
+_PADDED = {"preset": "f1tenth", "length": 0.66, "width": 0.39}
 PRESETS: dict[str, dict[str, Any]] = {
     "general": {  # the shipped driver
         "steps": 16_000_000,
@@ -35,14 +36,25 @@ PRESETS: dict[str, dict[str, Any]] = {
             "speed_response": [0.07, 0.15],
         },
         "reward": {"crash": -60.0},
-        "env": {"scaling": {"min_speed": 1.0}},  # a policy that may stop learns to stand before what looks risky
+        # A policy that may stop learns to stand before what looks risky.
+        "env": {"scaling": {"min_speed": 1.0}},
         "hyper": {"n_steps": 64, "batch_size": 2048, "n_epochs": 3, "learning_rate": 7e-4},
     },
 }
 _REWARD = {"progress": 1.0, "crash": -30.0, "steering": -0.2}
 # In long stints a replay buffer fills with circling, which a dear crash makes look wise.
 _OFF_POLICY = 6.0, _REWARD | {"crash": -10.0}  # s in a stint, and the reward
-_OTHER_ENV_OPTIONS = ("lidar", "scaling", "timestep", "substeps", "max_time", "laps", "start", "contact", "slot")
+_OTHER_ENV_OPTIONS = (
+    "lidar",
+    "scaling",
+    "timestep",
+    "substeps",
+    "max_time",
+    "laps",
+    "start",
+    "contact",
+    "slot",
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,16 +86,23 @@ class Settings:
         check_number("max_speed", self.max_speed, positive=True)
         for name in ("randomize", "reward", "env", "hyper"):
             if not isinstance(getattr(self, name), dict):
-                raise ValueError(f"{name} must be a dict of names and values, not {getattr(self, name)!r}")
+                raise ValueError(
+                    f"{name} must be a dict of names and values, not {getattr(self, name)!r}"
+                )
         for name in self.env:
             check_name("env option", name, _OTHER_ENV_OPTIONS)
         if not isinstance(self.env.get("scaling", {}), dict):
-            raise ValueError(f'scaling must be a dict such as {{"min_speed": 1}}, not {self.env["scaling"]!r}')
+            raise ValueError(
+                f'scaling must be a dict such as {{"min_speed": 1}}, not {self.env["scaling"]!r}'
+            )
         if self.opponents and self.cars > 1:
             raise ValueError("cars is for self-play; give either cars or opponents")
 
     def env_options(self) -> dict[str, Any]:
-        """All but the tracks. Episodes are stints with no finish line, as a policy cannot see one coming."""
+        """All but the tracks.
+
+        Episodes are stints with no finish line, as a policy cannot see one coming.
+        """
         stint, reward = (20.0, _REWARD) if self.algo == "ppo" else _OFF_POLICY
         return {
             "laps": None,
@@ -105,7 +124,9 @@ def read_settings(options: Mapping[str, Any], stored: Settings | None) -> Settin
         steps, envs = ALGOS[check_name("algo", given.get("algo", "ppo"), ALGOS)]
         cars = check_count("cars", given.get("cars", 1), 1)
         track = [] if given.get("random_tracks") else ["hall"]
-        return Settings(**{"steps": steps, "envs": max(envs // cars, 1) * cars, "track": track, **given})
+        return Settings(
+            **{"steps": steps, "envs": max(envs // cars, 1) * cars, "track": track, **given}
+        )
     for name, value in given.items():
         if name != "steps" and value != getattr(stored, name):
             raise ValueError(
@@ -117,13 +138,21 @@ def read_settings(options: Mapping[str, Any], stored: Settings | None) -> Settin
 
 def _read_options(options: Mapping[str, Any]) -> dict[str, Any]:
     names = ["preset", *(field.name for field in dataclasses.fields(Settings))]
-    given = {check_name("option", name, names): value for name, value in options.items() if value is not None}
+    given = {
+        check_name("option", name, names): value
+        for name, value in options.items()
+        if value is not None
+    }
     if given.get("randomize") == "all":
         given["randomize"] = ALL_RANGES
     if "preset" in given:
         preset = PRESETS[check_name("preset", given.pop("preset"), PRESETS)]
         if given.get("algo", "ppo") != "ppo":  # its sizes are tuned for PPO
-            preset = {name: value for name, value in preset.items() if name not in ("steps", "envs", "hyper")}
+            preset = {
+                name: value
+                for name, value in preset.items()
+                if name not in ("steps", "envs", "hyper")
+            }
         for name, value in preset.items():
             merges = isinstance(value, dict) and isinstance(given.get(name), dict)
             given[name] = value | given[name] if merges else given.get(name, value)
@@ -138,4 +167,7 @@ def _as_json(value: Any) -> Any:
         return os.fspath(value)
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         return dataclasses.asdict(value)
-    raise ValueError(f"a run stores its options, so give names, paths and numbers, not {value!r}; or use RaceVecEnv")
+    raise ValueError(
+        f"a run stores its options, so give names, paths and numbers, not {value!r}; "
+        "or use RaceVecEnv"
+    )

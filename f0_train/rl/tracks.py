@@ -11,22 +11,28 @@ from f0_train.rl.settings import Settings
 
 _HELD_OUT = 25  # generated tracks, at most
 _POINTED_SHARE = 0.35
-_CELL, _STEP = 0.05, 0.04  # m: of a pointed track's map, and between the points of its outline
+_CELL = 0.05  # m: of a pointed track's map
+_STEP = 0.04  # between the points of its outline
 _SURROUND = 5.0  # m added around a map, to make room for rooms
 _ROOM_SPACING = 7.0  # m of track for each room
-_SHORTCUT = 2.5  # m; a wall stays wherever its two sides are further apart than this along the track
+# m; a wall stays wherever its two sides are further apart than this along the track
+_SHORTCUT = 2.5
 
 
 def split_tracks(settings: Settings) -> tuple[list[Track], list[Track]]:
     """For training, and for evaluation. Named tracks are in both; no generated one is."""
-    named = [load_track(name) for name in settings.track or ["hall"] * (settings.random_tracks == 0)]
-    rng, count = np.random.default_rng(settings.seed), settings.random_tracks
+    named = [
+        load_track(name) for name in settings.track or ["hall"] * (settings.random_tracks == 0)
+    ]
+    rng = np.random.default_rng(settings.seed)
+    count = settings.random_tracks
     generated = [_draw_track(rng) for _ in range(count + min(count, _HELD_OUT))]
     return named + generated[:count], named + generated[count:]
 
 
 def _draw_track(rng: np.random.Generator) -> Track:
-    width = math.exp(rng.uniform(math.log(1.2), math.log(4.5)))  # m; narrow tracks have more to teach
+    # m; narrow tracks have more to teach
+    width = math.exp(rng.uniform(math.log(1.2), math.log(4.5)))
     if rng.random() < _POINTED_SHARE:
         return pointed_track(min(max(width, 1.5), 3.2), rng)
     has_obstacles = width > 1.7 and rng.random() < 0.4
@@ -41,17 +47,28 @@ def _draw_track(rng: np.random.Generator) -> Track:
 
 
 def pointed_track(width: float, rng: np.random.Generator) -> Track:
-    """A polygon. The way on from its sharp corners is hidden behind the tip of a wall until the car is almost there."""
+    """A polygon. The way on from its sharp corners is hidden behind the tip of a wall until the car
+    is almost there.
+    """
     while True:
         count = int(rng.integers(4, 9))
-        angles = (np.arange(count) + rng.uniform(-0.4, 0.4, count)) * rng.choice([-1, 1]) * math.tau / count
-        corners = np.column_stack([np.cos(angles), np.sin(angles)]) * rng.uniform(1.5 * width, 18.0, (count, 1))
+        angles = (
+            (np.arange(count) + rng.uniform(-0.4, 0.4, count))
+            * rng.choice([-1, 1])
+            * math.tau
+            / count
+        )
+        corners = np.column_stack([np.cos(angles), np.sin(angles)]) * rng.uniform(
+            1.5 * width, 18.0, (count, 1)
+        )
         corners *= 1.0, rng.uniform(0.4, 1.0)
         if _has_room(corners, width):
             break
     ends = np.vstack([corners, corners[:1]]) - corners.min(axis=0) + width
     along = np.append(0.0, np.linalg.norm(np.diff(ends, axis=0), axis=1).cumsum())
-    outline = np.column_stack([np.interp(np.arange(0.0, along[-1], _STEP), along, axis) for axis in ends.T])
+    outline = np.column_stack(
+        [np.interp(np.arange(0.0, along[-1], _STEP), along, axis) for axis in ends.T]
+    )
     off_outline = np.ones(((ends.max(axis=0) + width) / _CELL).astype(int)[::-1], bool)
     off_outline[tuple((outline / _CELL).astype(int).T[::-1])] = False
     free = ndimage.distance_transform_edt(off_outline) * _CELL < width / 2
@@ -63,35 +80,65 @@ def _has_room(corners: Array, width: float) -> bool:
     """Whether no corner is under 25°, and each stays clear of all sides but its own two."""
     sides = np.roll(corners, -1, axis=0) - corners
     lengths = np.linalg.norm(sides, axis=1)
-    directions, offsets = sides / lengths[:, None], corners[:, None] - corners
+    directions = sides / lengths[:, None]
+    offsets = corners[:, None] - corners
     abreast = (offsets * directions).sum(axis=2).clip(0.0, lengths)
     distances = np.linalg.norm(offsets - abreast[..., None] * directions, axis=2)
     sharpest = (directions * np.roll(directions, 1, axis=0)).sum(axis=1).min()
-    return bool(sharpest > -math.cos(math.radians(25.0)) and np.sort(distances, axis=1)[:, 2].min() > width + 0.3)
+    return bool(
+        sharpest > -math.cos(math.radians(25.0))
+        and np.sort(distances, axis=1)[:, 2].min() > width + 0.3
+    )
 
 
 def add_rooms(track: Track, rng: np.random.Generator) -> Track:
-    """Cut bays and dead ends into the walls, as a building has. They leave thin barriers, and open no shortcut."""
+    """Cut bays and dead ends into the walls, as a building has.
+
+    They leave thin barriers, and open no shortcut.
+    """
     size, (x, y, _) = track.grid.resolution, track.grid.origin  # generated maps are not turned
     margin = round(_SURROUND / size)
     corner = np.array([x, y]) - margin * size
-    free, points = np.pad(track.grid.free, margin), track.centerline - corner
-    ys, xs = size * np.arange(free.shape[0])[:, None], size * np.arange(free.shape[1])
+    free = np.pad(track.grid.free, margin)
+    points = track.centerline - corner
+    ys = size * np.arange(free.shape[0])[:, None]
+    xs = size * np.arange(free.shape[1])
     rooms = np.zeros_like(free)
     for index in rng.integers(len(points), size=round(track.length / _ROOM_SPACING)):
-        (run, rise), (dx, dy) = points[index] - points[index - 1], (xs - points[index, 0], ys - points[index, 1])
+        (run, rise), (dx, dy) = (
+            points[index] - points[index - 1],
+            (xs - points[index, 0], ys - points[index, 1]),
+        )
         angle = math.atan2(rise, run) + rng.choice([-1, 1]) * rng.uniform(0.0, 2.0)
-        along, across = dx * math.cos(angle) + dy * math.sin(angle), dy * math.cos(angle) - dx * math.sin(angle)
-        depth, breadth = rng.uniform((2.0, 1.0), (8.0, 3.0)) if rng.random() < 0.4 else rng.uniform(1.5, (4.0, 6.0))
+        along = dx * math.cos(angle) + dy * math.sin(angle)
+        across = dy * math.cos(angle) - dx * math.sin(angle)
+        depth, breadth = (
+            rng.uniform((2.0, 1.0), (8.0, 3.0))
+            if rng.random() < 0.4
+            else rng.uniform(1.5, (4.0, 6.0))
+        )
         rooms |= (along > 0.0) & (along < depth) & (np.abs(across) < breadth / 2)
     free |= rooms & ~_barriers(free.shape, points / size, track.length)
-    return Track(OccupancyGrid(free, size, (corner[0], corner[1], 0.0)), track.centerline, track.name)
+    return Track(
+        OccupancyGrid(free, size, (corner[0], corner[1], 0.0)), track.centerline, track.name
+    )
 
 
 def _barriers(shape: tuple[int, ...], cells: Array, length: float) -> Array:
     """The cells that lie midway between two distant parts of the centreline, given in `cells`."""
     along = np.full(shape, np.nan)
-    along[cells[:, 1].astype(int), cells[:, 0].astype(int)] = np.linspace(0.0, length, len(cells), endpoint=False)
-    along = along[tuple(ndimage.distance_transform_edt(np.isnan(along), return_distances=False, return_indices=True))]
-    leaps = [np.abs((along - np.roll(along, 1, axis) + length / 2) % length - length / 2) for axis in (0, 1)]
+    along[cells[:, 1].astype(int), cells[:, 0].astype(int)] = np.linspace(
+        0.0, length, len(cells), endpoint=False
+    )
+    along = along[
+        tuple(
+            ndimage.distance_transform_edt(
+                np.isnan(along), return_distances=False, return_indices=True
+            )
+        )
+    ]
+    leaps = [
+        np.abs((along - np.roll(along, 1, axis) + length / 2) % length - length / 2)
+        for axis in (0, 1)
+    ]
     return ndimage.binary_dilation(np.maximum(*leaps) > _SHORTCUT, iterations=2)

@@ -25,15 +25,26 @@ from f0_train.rl.settings import Settings, read_settings
 from f0_train.rl.tracks import split_tracks
 from f0_train.rl.vec_env import RaceVecEnv
 
-_KIND, _VERSION = "RL checkpoint", 1
-_CHECKPOINT, _POLICY, _CURVE = "checkpoint.safetensors", "policy.safetensors", "curve.json"
+_KIND = "RL checkpoint"
+_VERSION = 1
+_CHECKPOINT = "checkpoint.safetensors"
+_POLICY = "policy.safetensors"
+_CURVE = "curve.json"
 _ROUNDS = 15
-_ROUND_STEPS = (500, 2500)  # for each env: at least a whole stint, and at most what one would be sorry to lose
+# for each env: at least a whole stint, and at most what one would be sorry to lose
+_ROUND_STEPS = (500, 2500)
 
 
-def train(out: str | os.PathLike[str], *, threads: int = 1, progress: bool = True, **options: Any) -> dict[str, Any]:
-    """Train, or resume the run in `out`, with the options of `f0 train rl`. Return what `out/curve.json` holds."""
-    began, out, threads = time.process_time(), Path(out).expanduser(), check_count("threads", threads, 1, 1024)
+def train(
+    out: str | os.PathLike[str], *, threads: int = 1, progress: bool = True, **options: Any
+) -> dict[str, Any]:
+    """Train, or resume the run in `out`, with the options of `f0 train rl`.
+
+    Return what `out/curve.json` holds.
+    """
+    began = time.process_time()
+    out = Path(out).expanduser()
+    threads = check_count("threads", threads, 1, 1024)
     import_extra("tensorboard", "train")
     arrays, stored, curve = _read_run(out)
     settings = read_settings(options, stored)
@@ -41,10 +52,16 @@ def train(out: str | os.PathLike[str], *, threads: int = 1, progress: bool = Tru
     with contextlib.ExitStack() as cleanup:
         cleanup.callback(torch.set_num_threads, torch.get_num_threads())
         torch.set_num_threads(threads)
-        bar = cleanup.enter_context(Progress(console=Console(stderr=True, quiet=not progress), transient=True))
+        bar = cleanup.enter_context(
+            Progress(console=Console(stderr=True, quiet=not progress), transient=True)
+        )
         task = bar.add_task(settings.algo, total=settings.steps)
         training_tracks, evaluation_tracks = split_tracks(settings)
-        env = Metered(RaceVecEnv(settings.envs, threads=threads, track_pool=training_tracks, **settings.env_options()))
+        env = Metered(
+            RaceVecEnv(
+                settings.envs, threads=threads, track_pool=training_tracks, **settings.env_options()
+            )
+        )
         cleanup.callback(env.close)
         env.seconds = curve[-1]["env_seconds"] if curve else 0.0
         evaluate = Evaluation(settings, evaluation_tracks, threads)
@@ -54,8 +71,12 @@ def train(out: str | os.PathLike[str], *, threads: int = 1, progress: bool = Tru
             try:
                 restore_model(model, arrays)
             except (KeyError, RuntimeError, ValueError) as error:
-                raise ValueError(f"{out / _CHECKPOINT} is damaged ({error}); train into a new folder") from error
-            bar.console.print(f"Resuming at step {model.num_timesteps:,} of {settings.steps:,}.", highlight=False)
+                raise ValueError(
+                    f"{out / _CHECKPOINT} is damaged ({error}); train into a new folder"
+                ) from error
+            bar.console.print(
+                f"Resuming at step {model.num_timesteps:,} of {settings.steps:,}.", highlight=False
+            )
         summary = _write_run(out, model, settings, curve)
         model.set_logger(configure(str(out / "tensorboard"), ["tensorboard"]))
         cleanup.callback(model.logger.close)
@@ -70,20 +91,30 @@ def train(out: str | os.PathLike[str], *, threads: int = 1, progress: bool = Tru
             for name in ("completion", "lap_time", "speed"):
                 model.logger.record(f"eval/{name}", point[name])
             model.logger.dump(model.num_timesteps)
-            bar.console.print(_describe(point) + "  best" * (_best(curve) is point), highlight=False, soft_wrap=True)
+            bar.console.print(
+                _describe(point) + "  best" * (_best(curve) is point),
+                highlight=False,
+                soft_wrap=True,
+            )
     return summary
 
 
 def _learn_round(model: Any, settings: Settings, show: Callable[[], None]) -> None:
-    """A round starts from fresh episodes and its own seed, so a resumed run equals an unbroken one bit for bit."""
+    """A round starts from fresh episodes and its own seed, so a resumed run equals an unbroken one
+    bit for bit.
+    """
 
     def on_step(*_: Any) -> bool:
         show()
         return True
 
-    each = min(max(math.ceil(settings.steps / _ROUNDS / settings.envs), _ROUND_STEPS[0]), _ROUND_STEPS[1])
+    each = min(
+        max(math.ceil(settings.steps / _ROUNDS / settings.envs), _ROUND_STEPS[0]), _ROUND_STEPS[1]
+    )
     model.set_env(model.env, force_reset=True)
-    model.set_random_seed(int(np.random.SeedSequence([settings.seed, model.num_timesteps]).generate_state(1)[0]))
+    model.set_random_seed(
+        int(np.random.SeedSequence([settings.seed, model.num_timesteps]).generate_state(1)[0])
+    )
     model.learn(
         min(each * settings.envs, settings.steps - model.num_timesteps),
         on_step,
@@ -110,16 +141,22 @@ def _read_run(out: Path) -> tuple[dict[str, Any], Settings | None, list[dict[str
             raise ValueError(f"{out} is a file; give a folder for the run")
         for name in (_POLICY, _CURVE):
             if (out / name).exists():
-                raise ValueError(f"{out} holds {name} but no {_CHECKPOINT} to resume from; choose another folder")
+                raise ValueError(
+                    f"{out} holds {name} but no {_CHECKPOINT} to resume from; choose another folder"
+                )
         return {}, None, []
     arrays, details = load_arrays(out / _CHECKPOINT, _KIND, _VERSION)
     try:
         return arrays, Settings(**details["settings"]), list(details["curve"])
     except (KeyError, TypeError) as error:
-        raise ValueError(f"{out / _CHECKPOINT} is damaged ({error}); train into a new folder") from error
+        raise ValueError(
+            f"{out / _CHECKPOINT} is damaged ({error}); train into a new folder"
+        ) from error
 
 
-def _write_run(out: Path, model: Any, settings: Settings, curve: list[dict[str, Any]]) -> dict[str, Any]:
+def _write_run(
+    out: Path, model: Any, settings: Settings, curve: list[dict[str, Any]]
+) -> dict[str, Any]:
     details = {"settings": dataclasses.asdict(settings), "curve": curve}
     save_arrays(out / _CHECKPOINT, _KIND, _VERSION, model_arrays(model), details)
     summary = {"version": _VERSION, **details, "best": _best(curve)}

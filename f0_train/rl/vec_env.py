@@ -21,8 +21,8 @@ _FINAL_INFO = ("laps", "progress", "rank", "finished", "crash", "time", "practic
 class RaceVecEnv(VecEnv):
     """`num_envs` cars of `F0RaceRL-v0`, whose options it takes.
 
-    Each races alone, or against `opponents`; or with `cars=N` they share races of N in self-play. It counts as
-    monitored. For speed, an info is empty except on an episode's last step.
+    Each races alone, or against `opponents`; or with `cars=N` they share races of N in self-play.
+    It counts as monitored. For speed, an info is empty except on an episode's last step.
     """
 
     def __init__(self, num_envs: int, *, threads: int | None = None, **options: Any) -> None:
@@ -31,21 +31,30 @@ class RaceVecEnv(VecEnv):
         self._env: Any
         if options.get("opponents") or options.get("cars", 1) == 1:
             self._env = gymnasium.make_vec(
-                "f0_gym:F0RaceRL-v0", num_envs, threads=threads, autoreset_mode="SameStep", **options
+                "f0_gym:F0RaceRL-v0",
+                num_envs,
+                threads=threads,
+                autoreset_mode="SameStep",
+                **options,
             )
         else:
             options.pop("opponents", None)
             self._env = SelfPlay(num_envs, threads=threads, **options)
         self.scaling: f0_gym.Scaling = self._env.scaling
         self.render_mode = self._env.render_mode
-        self._returns, self._lengths, self._born = np.zeros(num_envs), np.zeros(num_envs, int), time.time()
-        super().__init__(num_envs, self._env.single_observation_space, self._env.single_action_space)
+        self._returns = np.zeros(num_envs)
+        self._lengths = np.zeros(num_envs, int)
+        self._born = time.time()
+        super().__init__(
+            num_envs, self._env.single_observation_space, self._env.single_action_space
+        )
 
     def reset(self) -> Array:
         observations, _ = self._env.reset(seed=self._seeds[0], options=self._options[0] or None)
         self._reset_seeds()
         self._reset_options()
-        self._returns[:], self._lengths[:] = 0.0, 0
+        self._returns[:] = 0.0
+        self._lengths[:] = 0
         return observations
 
     def step_async(self, actions: Array) -> None:
@@ -59,7 +68,9 @@ class RaceVecEnv(VecEnv):
         infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
         for slot in np.flatnonzero(ended).tolist():
             final = batched["final_info"]
-            info = infos[slot] = {name: final[name].item(slot) for name in _FINAL_INFO if name in final}
+            info = infos[slot] = {
+                name: final[name].item(slot) for name in _FINAL_INFO if name in final
+            }
             info["lap_times"] = final["lap_times"][slot, : info["laps"]].tolist()
             info["terminal_observation"] = batched["final_obs"][slot].copy()
             info["TimeLimit.truncated"] = not terminated[slot]
@@ -68,24 +79,33 @@ class RaceVecEnv(VecEnv):
                 "l": self._lengths.item(slot),
                 "t": time.time() - self._born,
             }
-            self._returns[slot], self._lengths[slot] = 0.0, 0
+            self._returns[slot] = 0.0
+            self._lengths[slot] = 0
         return observations, rewards.astype(np.float32), ended, infos
 
     def close(self) -> None:
         self._env.close()
 
     def get_images(self) -> Sequence[Array | None]:
-        return list(self._env.render()) if self.render_mode == "rgb_array" else [None] * self.num_envs
+        return (
+            list(self._env.render()) if self.render_mode == "rgb_array" else [None] * self.num_envs
+        )
 
     # The envs are rows of one batch, so they share their attributes and methods.
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         return [getattr(self, attr_name) for _ in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        raise ValueError(f"{attr_name} cannot be set, as a batch's options are fixed; make a new RaceVecEnv")
+        raise ValueError(
+            f"{attr_name} cannot be set, as a batch's options are fixed; make a new RaceVecEnv"
+        )
 
-    def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
+    def env_method(
+        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
+    ) -> list[Any]:
         return [getattr(self, method_name)(*args, **kwargs)] * len(list(self._get_indices(indices)))
 
-    def env_is_wrapped(self, wrapper_class: type[gymnasium.Wrapper], indices: VecEnvIndices = None) -> list[bool]:
+    def env_is_wrapped(
+        self, wrapper_class: type[gymnasium.Wrapper], indices: VecEnvIndices = None
+    ) -> list[bool]:
         return [wrapper_class is Monitor for _ in self._get_indices(indices)]

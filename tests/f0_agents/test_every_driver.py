@@ -11,7 +11,9 @@ import pytest
 import f0_agents
 import f0_gym
 
-pytestmark = pytest.mark.parametrize("name", sorted(importlib.metadata.entry_points(group="f0.agents").names))
+pytestmark = pytest.mark.parametrize(
+    "name", sorted(importlib.metadata.entry_points(group="f0.agents").names)
+)
 
 
 def opponents_path(env, steps):
@@ -36,7 +38,9 @@ def test_max_speed_holds_and_bad_beams_give_finite_commands(name):
     driver.reset(env.race_info("car_1"), 0)
     for step in range(120):
         scan = observations["car_1"]["scan"]
-        scan[rng.random(len(scan)) < (0.05 if step < 100 else 1.0)] = rng.choice([np.nan, np.inf, -np.inf])
+        scan[rng.random(len(scan)) < (0.05 if step < 100 else 1.0)] = rng.choice(
+            [np.nan, np.inf, -np.inf]
+        )
         commands.append(driver.act(observations["car_1"]))
         observations = env.step({"car_0": (0.0, 1.0), "car_1": commands[-1]})[0]
     assert np.isfinite(commands).all()

@@ -33,7 +33,10 @@ def drive_on(env, seen, drivers, steps):
 
 @pytest.mark.parametrize("track", built_in_tracks())
 def test_alone_it_is_within_15_percent_of_pure_pursuit(rival, track):
-    own, par = (f0_agents.race([spec], track=track, laps=1, **QUICK).cars[0] for spec in (rival, "pure-pursuit"))
+    own, par = (
+        f0_agents.race([spec], track=track, laps=1, **QUICK).cars[0]
+        for spec in (rival, "pure-pursuit")
+    )
     assert own.time < 1.15 * par.time
 
 
@@ -45,7 +48,9 @@ def test_it_passes_a_slower_car_on_hall(rival, vehicle):
 
 
 def test_it_passes_a_slower_car_on_the_papers_track(rival, maps):
-    assert f0_agents.race(["pure-pursuit,pace=0.7", rival], track=maps / "paper", **QUICK).winner == 1
+    assert (
+        f0_agents.race(["pure-pursuit,pace=0.7", rival], track=maps / "paper", **QUICK).winner == 1
+    )
 
 
 def test_it_gets_around_a_car_that_has_all_but_stopped(rival):
@@ -67,7 +72,9 @@ def test_the_same_seed_and_a_copy_drive_the_same_race(rival):
     env, seen, drivers = start(rival)
     seen = drive_on(env, seen, drivers, 37)
     copies = [pickle.loads(pickle.dumps((env, seen, drivers))), copy.deepcopy((env, seen, drivers))]
-    ends = [drive_on(*race, 40) for race in ((env, seen, drivers), *copies)] + [drive_on(*start(rival), 77)]
+    ends = [drive_on(*race, 40) for race in ((env, seen, drivers), *copies)] + [
+        drive_on(*start(rival), 77)
+    ]
     assert all(np.array_equal(end["car_1"]["pose"], ends[0]["car_1"]["pose"]) for end in ends)
 
 
@@ -82,5 +89,8 @@ def test_its_overlay_shows_a_plan_from_the_car(rival):
 
 
 def test_it_races_without_torch(rival):
-    code = f"import sys, f0_agents; f0_agents.race([{rival!r}] * 2, max_time=0.2); exit('torch' in sys.modules)"
+    code = (
+        f"import sys, f0_agents; f0_agents.race([{rival!r}] * 2, max_time=0.2); "
+        "exit('torch' in sys.modules)"
+    )
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -16,7 +16,9 @@ def ring():
 @pytest.fixture(scope="session")
 def field():
     """An empty square of 1 km around the origin, with no loop."""
-    return f0_gym.Track(f0_gym.OccupancyGrid(np.ones((200, 200)), 5.0, (-500.0, -500.0, 0.0)), None, "field")
+    return f0_gym.Track(
+        f0_gym.OccupancyGrid(np.ones((200, 200)), 5.0, (-500.0, -500.0, 0.0)), None, "field"
+    )
 
 
 @pytest.fixture(scope="session")
@@ -29,10 +31,15 @@ def lane():
 
 @pytest.fixture(scope="session")
 def posed():
-    """Make a free-driving parallel env with cars at these poses. Returns it with its first observations."""
+    """Make a free-driving parallel env with cars at these poses.
+
+    Returns it with its first observations.
+    """
 
     def make(track, *poses, **options):
-        env = f0_gym.parallel_env(**{"track": track, "cars": len(poses), "laps": None, "lidar": None, **options})
+        env = f0_gym.parallel_env(
+            **{"track": track, "cars": len(poses), "laps": None, "lidar": None, **options}
+        )
         return env, env.reset(seed=0, options={"poses": poses})[0]
 
     return make
@@ -40,7 +47,10 @@ def posed():
 
 @pytest.fixture(scope="session")
 def hold():
-    """Hold one action for each car for some seconds, or until a car ends. Returns the last step's five values."""
+    """Hold one action for each car for some seconds, or until a car ends.
+
+    Returns the last step's five values.
+    """
 
     def drive(env, seconds, *actions):
         for _ in range(round(seconds * env.metadata["render_fps"])):
@@ -55,4 +65,6 @@ def hold():
 @pytest.fixture(scope="session")
 def circle():
     """Steering that holds a car on the ring's centreline."""
-    return lambda observation: 0.066 - 1.0 * observation["frenet"][1] - 1.2 * observation["frenet"][2]
+    return lambda observation: (
+        0.066 - 1.0 * observation["frenet"][1] - 1.2 * observation["frenet"][2]
+    )

@@ -14,9 +14,10 @@ from typer.testing import CliRunner
 
 import f0_agents
 import f0_gym
-from f0_gym.hardware.cli import app
+from f0_cli.car import app
 
-_SLOW_STOP = 5.0  # s; the machine may be loaded, and without the bridge's stop this car would never halt
+# s; the machine may be loaded, and without the bridge's stop this car would never halt
+_SLOW_STOP = 5.0
 
 
 @pytest.fixture(scope="module")
@@ -28,13 +29,24 @@ def rig(tmp_path_factory):
 
 
 def make_env(rig, **options):
-    options = {"track": rig.track, "timeout": 4.0, "reset_timeout": 60.0, "particles": 300, **options}
-    return contextlib.closing(gymnasium.make("f0_gym:F0RealCar-v0", address=rig.bridge.address, **options))
+    options = {
+        "track": rig.track,
+        "timeout": 4.0,
+        "reset_timeout": 60.0,
+        "particles": 300,
+        **options,
+    }
+    return contextlib.closing(
+        gymnasium.make("f0_gym:F0RealCar-v0", address=rig.bridge.address, **options)
+    )
 
 
 @contextlib.contextmanager
 def creeping(rig):
-    """An env that steps in a thread until the block ends. It gives the future that holds any error."""
+    """An env that steps in a thread until the block ends.
+
+    It gives the future that holds any error.
+    """
     with make_env(rig) as env, ThreadPoolExecutor(1) as pool:
         env.reset()
         ended = []
@@ -74,7 +86,9 @@ def test_a_driver_goes_down_the_track(rig, pose_source):
 
 
 def test_check_sees_the_car(rig):
-    report = json.loads(CliRunner().invoke(app, ["check", "--address", rig.bridge.address, "--json"]).stdout)
+    report = json.loads(
+        CliRunner().invoke(app, ["check", "--address", rig.bridge.address, "--json"]).stdout
+    )
     assert report["scan"]["beams"] == 1081 and report["rates"]["pose"]["hz"] > 0
 
 

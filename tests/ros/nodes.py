@@ -1,6 +1,7 @@
 """The ROS 2 nodes of a stock car, for the ROS environment's Python: nodes.py ROLE [ADDRESS].
 
-The car's body is an emulator at ADDRESS. Each node prints lines of JSON, with times on the system's monotonic clock.
+The car's body is an emulator at ADDRESS. Each node prints lines of JSON, with times on the system's
+monotonic clock.
 """
 
 import array
@@ -53,19 +54,33 @@ def sensors(node, address):
         for reading, payload in body.read(50):
             kind, message = reading["type"], Odometry()
             if kind == "scan":
-                message = LaserScan(angle_min=reading["angle_min"], angle_increment=reading["angle_step"])
+                message = LaserScan(
+                    angle_min=reading["angle_min"], angle_increment=reading["angle_step"]
+                )
                 message.range_min, message.range_max = reading["range_min"], reading["range_max"]
                 message.ranges = array.array("f", payload)[::-1]
             elif kind == "odom":
-                message.twist.twist.linear.x, message.twist.twist.angular.z = -reading["speed"], -reading["yaw_rate"]
+                message.twist.twist.linear.x, message.twist.twist.angular.z = (
+                    -reading["speed"],
+                    -reading["yaw_rate"],
+                )
             elif kind == "pose":
                 pose = message.pose.pose
                 pose.position.x, pose.position.y = reading["x"], reading["y"]
-                pose.orientation.z, pose.orientation.w = math.sin(reading["yaw"] / 2), math.cos(reading["yaw"] / 2)
-                message.pose.covariance[[0, 4, 8]] = reading["variance"] / 2, reading["variance"] / 2, 1e-4
+                pose.orientation.z, pose.orientation.w = (
+                    math.sin(reading["yaw"] / 2),
+                    math.cos(reading["yaw"] / 2),
+                )
+                message.pose.covariance[[0, 4, 8]] = (
+                    reading["variance"] / 2,
+                    reading["variance"] / 2,
+                    1e-4,
+                )
             else:
                 continue
-            stamp = node.get_clock().now().nanoseconds - int(1e9 * (time.monotonic() - reading["time"]))
+            stamp = node.get_clock().now().nanoseconds - int(
+                1e9 * (time.monotonic() - reading["time"])
+            )
             message.header.stamp.sec, message.header.stamp.nanosec = divmod(stamp, 10**9)
             publishers[kind].publish(message)
 
@@ -80,12 +95,15 @@ def motors(node, address):
         body.send("drive", number=time.monotonic(), seen=time.monotonic() - 0.02, **command)
 
     def take(message):
-        if command != (new := {"steering": message.drive.steering_angle, "speed": message.drive.speed}):
+        if command != (
+            new := {"steering": message.drive.steering_angle, "speed": message.drive.speed}
+        ):
             command.update(new)
             say(**new)
             send()
 
-    node.create_subscription(AckermannDriveStamped, "/drive", take, 10)  # reliable, so it hears no other kind
+    # Reliable, so it hears no other kind.
+    node.create_subscription(AckermannDriveStamped, "/drive", take, 10)
     node.create_timer(0.05, send)
     rclpy.spin(node)
 

@@ -27,7 +27,9 @@ _SET_INTERFACE_FLAGS, _UP = 0x8914, 0x1
 
 CLIENT = """
 import sys, f0_gym
-env = f0_gym.real_parallel_env(address=sys.argv[1], track=sys.argv[2], pose_source="car", timeout=60, reset_timeout=60)
+env = f0_gym.real_parallel_env(
+    address=sys.argv[1], track=sys.argv[2], pose_source="car", timeout=60, reset_timeout=60
+)
 env.reset()
 while True:
     env.step({"car_0": (0.0, 0.3)})
@@ -38,8 +40,13 @@ def why_not():
     """The reason that ROS cannot run here, if there is one."""
     if not (ROS_VENV / "recipe").exists():
         return f"there is no ROS 2 in {ROS_VENV}; tests/ros/install.sh builds it"
-    if not shutil.which("unshare") or subprocess.run([*ISOLATED, "true"], capture_output=True).returncode:
-        return "ROS 2 runs only in a network namespace of its own, and 'unshare' cannot make one here"
+    if (
+        not shutil.which("unshare")
+        or subprocess.run([*ISOLATED, "true"], capture_output=True).returncode
+    ):
+        return (
+            "ROS 2 runs only in a network namespace of its own, and 'unshare' cannot make one here"
+        )
     return None
 
 
@@ -56,16 +63,24 @@ class Rig(contextlib.ExitStack):
 
     def __init__(self, folder):
         super().__init__()
-        assert [name for _, name in socket.if_nameindex()] == ["lo"], "this must run in a new network namespace"
+        assert [name for _, name in socket.if_nameindex()] == ["lo"], (
+            "this must run in a new network namespace"
+        )
         with socket.socket() as handle:
             fcntl.ioctl(handle, _SET_INTERFACE_FLAGS, struct.pack("16sH22x", b"lo", _UP))
         # Shared memory would reach beyond the namespace.
-        ros = {"AMENT_PREFIX_PATH": str(ROS_VENV), "ROS_HOME": str(folder), "FASTDDS_BUILTIN_TRANSPORTS": "UDPv4"}
+        ros = {
+            "AMENT_PREFIX_PATH": str(ROS_VENV),
+            "ROS_HOME": str(folder),
+            "FASTDDS_BUILTIN_TRANSPORTS": "UDPv4",
+        }
         self._environment = {**os.environ, **ros, "OPENBLAS_NUM_THREADS": "1"}
 
     def start(self, *command):
         """A process, whose `lines` fill with what it prints."""
-        process = subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=self._environment)
+        process = subprocess.Popen(
+            command, stdout=subprocess.PIPE, text=True, env=self._environment
+        )
         process.lines = []
         threading.Thread(target=process.lines.extend, args=[process.stdout], daemon=True).start()
         self.callback(process.wait)
@@ -90,7 +105,9 @@ class Rig(contextlib.ExitStack):
 
     def start_bridge(self, *settings):
         """The bridge, set up for the car's quirks."""
-        return self.serve("bridge", "--python", ROS_PYTHON, "--scan-sign=-1", "--odom-sign=-1", *settings)
+        return self.serve(
+            "bridge", "--python", ROS_PYTHON, "--scan-sign=-1", "--odom-sign=-1", *settings
+        )
 
     def start_client(self, address):
         """A program that creeps straight ahead."""

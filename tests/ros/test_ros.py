@@ -12,7 +12,21 @@ def test_the_bridge_under_real_ros(tmp_path):
     rig = runpy.run_path(str(HERE / "rig.py"))
     if reason := rig["why_not"]():
         pytest.skip(reason)
-    options = ["-x", "-q", "--import-mode=prepend", "-p", "no:cacheprovider", f"--basetemp={tmp_path}"]
-    command = [*rig["ISOLATED"], sys.executable, "-m", "pytest", *options, str(HERE / "in_namespace.py")]
+    options = [
+        "-x",
+        "-q",
+        "--import-mode=prepend",
+        "-p",
+        "no:cacheprovider",
+        f"--basetemp={tmp_path}",
+    ]
+    command = [
+        *rig["ISOLATED"],
+        sys.executable,
+        "-m",
+        "pytest",
+        *options,
+        str(HERE / "in_namespace.py"),
+    ]
     done = subprocess.run(command, capture_output=True, text=True, timeout=600)
     assert done.returncode == 0, done.stdout + done.stderr

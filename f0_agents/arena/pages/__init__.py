@@ -13,8 +13,12 @@ def render_page(name: str, **values: Any) -> str:
 
 
 def printable(text: str, longest: int = 300) -> str:
-    """Someone else's text on one line, with no character that a terminal would obey or UTF-8 would refuse."""
-    shown = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text[: longest + 1])
+    """Someone else's text on one line, with no character that a terminal would obey or UTF-8 would
+    refuse.
+    """
+    shown = "".join(
+        letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text[: longest + 1]
+    )
     return shown if len(shown) <= longest else shown[: longest - 1] + "…"
 
 

@@ -1,7 +1,8 @@
 """A Python process that runs calls for its parent, and ends when the parent does.
 
-Unlike multiprocessing it never imports the user's main script, so scripts and notebooks need no `__main__` guard,
-and it can be started from a daemon such as a Dask worker. This file is also the program that the process runs.
+Unlike multiprocessing it never imports the user's main script, so scripts and notebooks need no
+`__main__` guard, and it can be started from a daemon such as a Dask worker. This file is also the
+program that the process runs.
 """
 
 import contextlib
@@ -47,7 +48,10 @@ def pack_call(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> byt
 
 
 class WorkerProcess:
-    """One process with one BLAS thread. It starts at the first call, and again at the first call after it ended."""
+    """One process with one BLAS thread.
+
+    It starts at the first call, and again at the first call after it ended.
+    """
 
     def __init__(self) -> None:
         self._process: subprocess.Popen[bytes] | None = None
@@ -56,7 +60,10 @@ class WorkerProcess:
         self._dismissed = False
 
     def call(self, packed: bytes, watch: Callable[[], None] | None = None) -> Any:
-        """Return or raise what the call does. `watch` runs every `WATCH_PERIOD`, and ends the process by raising."""
+        """Return or raise what the call does.
+
+        `watch` runs every `WATCH_PERIOD`, and ends the process by raising.
+        """
         process = self._running()
         try:
             assert process.stdin
@@ -74,7 +81,8 @@ class WorkerProcess:
     def stop(self) -> None:
         """End the process, and any that it started."""
         with self._lock:
-            process, self._process = self._process, None
+            process = self._process
+            self._process = None
         if process is not None:
             if hasattr(os, "killpg"):
                 with contextlib.suppress(OSError):
@@ -101,14 +109,21 @@ class WorkerProcess:
                     [sys.executable, "-P", "-u", __file__, *map(str, sys.path)],
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
-                    env={**os.environ, **{f"{library}_NUM_THREADS": "1" for library in _THREAD_LIMITS}},
+                    env={
+                        **os.environ,
+                        **{f"{library}_NUM_THREADS": "1" for library in _THREAD_LIMITS},
+                    },
                     start_new_session=True,  # Ctrl-C is for the parent to handle
                 )
                 self._replies = queue.SimpleQueue()
-                threading.Thread(target=_relay, args=(self._process.stdout, self._replies), daemon=True).start()
+                threading.Thread(
+                    target=_relay, args=(self._process.stdout, self._replies), daemon=True
+                ).start()
             return self._process
 
-    def _await_reply(self, process: subprocess.Popen[bytes], watch: Callable[[], None] | None) -> bytes:
+    def _await_reply(
+        self, process: subprocess.Popen[bytes], watch: Callable[[], None] | None
+    ) -> bytes:
         while True:
             with contextlib.suppress(queue.Empty):
                 if (reply := self._replies.get(timeout=WATCH_PERIOD)) is not None:
@@ -149,10 +164,12 @@ def _answer(packed: bytes) -> bytes:
 def _serve() -> None:
     if sys.platform == "linux":  # this works even while a call holds the GIL
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-    requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    requests = os.fdopen(os.dup(0), "rb")
+    replies = os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)  # what a call prints goes to standard error
-    sys.path[:], sys.argv[1:] = sys.argv[1:], []
+    sys.path[:] = sys.argv[1:]
+    sys.argv[1:] = []
     calls: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
 
     def listen() -> None:

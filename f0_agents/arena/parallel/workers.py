@@ -1,7 +1,8 @@
 """Processes on this machine or on a Dask cluster, behind one `concurrent.futures.Executor`.
 
-Either way a call runs in a `WorkerProcess`, tended by a thread: one of ours, or one of a Dask worker's. So a call sees the
-same kind of process everywhere, and cannot take a Dask worker down with it.
+Either way a call runs in a `WorkerProcess`, tended by a thread: one of ours, or one of a Dask
+worker's. So a call sees the same kind of process everywhere, and cannot take a Dask worker down
+with it.
 """
 
 import concurrent.futures
@@ -27,13 +28,16 @@ _ATTEMPTS = 5  # of a call whose process keeps dying
 _CONNECT_TIMEOUT = 10.0  # s
 _ABANDONED_AFTER = 600.0  # s without a call, after which another run's process makes way
 
-# By run and thread: its process, and since when that has been idle. On a Dask worker this outlasts the calls.
+# By run and thread: its process, and since when that has been idle. On a Dask worker this outlasts
+# the calls.
 _processes: dict[tuple[str, int], tuple[WorkerProcess, float | None]] = {}
 _children_lock = threading.Lock()
 
 
 class Workers(Executor):
-    """Calls may run twice, if a worker dies, and on another machine: pass data in and return data, never paths."""
+    """Calls may run twice, if a worker dies, and on another machine: pass data in and return data,
+    never paths.
+    """
 
     def __init__(self) -> None:
         self._run = uuid.uuid4().hex
@@ -47,7 +51,9 @@ class Workers(Executor):
         return self.supervise(_call_until_done, pack_call(fn, *args, **kwargs))
 
     def supervise(self, supervisor: Callable[..., Any], /, *args: Any) -> Future:
-        """Run `supervisor(process, *args)` beside a worker's process, for calls that may hang or kill it."""
+        """Run `supervisor(process, *args)` beside a worker's process, for calls that may hang or
+        kill it.
+        """
         raise NotImplementedError
 
     def __exit__(self, error_type: Any, *_: Any) -> None:
@@ -55,12 +61,16 @@ class Workers(Executor):
 
 
 def open_workers(*, workers: int | None = None, scheduler: str | None = None) -> Workers:
-    """`workers` local processes (by default one for each core), or the Dask cluster at the address `scheduler`.
+    """`workers` local processes (by default one for each core), or the Dask cluster at the address
+    `scheduler`.
 
-    Use it in a `with` block. Leaving that by an exception, or `shutdown(wait=False)`, abandons the calls under way.
+    Use it in a `with` block. Leaving that by an exception, or `shutdown(wait=False)`, abandons the
+    calls under way.
     """
     if scheduler is None:
-        return _LocalWorkers(_cores() if workers is None else check_count("workers", workers, 1, 4096))
+        return _LocalWorkers(
+            _cores() if workers is None else check_count("workers", workers, 1, 4096)
+        )
     if workers is not None:
         raise ValueError("give workers or scheduler, not both: a cluster brings its own workers")
     return _ClusterWorkers(scheduler)
@@ -106,16 +116,22 @@ class _ClusterWorkers(Workers):
         self._address = address
         self._pending: dict[Future, Any] = {}
         self._closed = False
-        logging.getLogger("distributed.client").setLevel(logging.CRITICAL)  # its troubles are raised, once
+        # Its troubles are raised, once.
+        logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
         try:
-            self._client = self._distributed.Client(address, timeout=_CONNECT_TIMEOUT, set_as_default=False)
+            self._client = self._distributed.Client(
+                address, timeout=_CONNECT_TIMEOUT, set_as_default=False
+            )
         except (OSError, ValueError, TypeError, RuntimeError) as error:
             raise ConnectionError(
-                f"no Dask scheduler answers at {address!r} ({error}); start one with `dask scheduler`, and give the "
+                f"no Dask scheduler answers at {address!r} ({error}); "
+                "start one with `dask scheduler`, and give the "
                 "address that it prints, such as tcp://127.0.0.1:8786"
             ) from error
         if not self._client.nthreads():
-            warnings.warn(f"waiting for workers; start some with `dask worker {address}`", stacklevel=3)
+            warnings.warn(
+                f"waiting for workers; start some with `dask worker {address}`", stacklevel=3
+            )
 
     @property
     def count(self) -> int:
@@ -128,7 +144,8 @@ class _ClusterWorkers(Workers):
         if self._closed:
             raise RuntimeError("cannot schedule new futures after shutdown")
         future: Future = Future()
-        self._send(future, cloudpickle.dumps((supervisor, args)))  # as bytes, or Dask would look for tasks inside
+        # as bytes, or Dask would look for tasks inside
+        self._send(future, cloudpickle.dumps((supervisor, args)))
         future.add_done_callback(self._forget)
         return future
 
@@ -143,23 +160,30 @@ class _ClusterWorkers(Workers):
             for future in list(self._pending):
                 future.cancel()
             if self._client.status == "running":
-                with contextlib.suppress(Exception):  # the cluster may be gone, and the processes with it
-                    self._client.run(_dismiss, self._run, on_error="ignore", callback_timeout=_CONNECT_TIMEOUT)
+                # The cluster may be gone, and the processes with it.
+                with contextlib.suppress(Exception):
+                    self._client.run(
+                        _dismiss, self._run, on_error="ignore", callback_timeout=_CONNECT_TIMEOUT
+                    )
             self._client.close()
 
     def _send(self, future: Future, packed: bytes) -> None:
         if self._client.status != "running":
             raise self._lost()
-        task = self._client.submit(_tend_on_cluster, self._run, _release(), packed, key=f"f0-{uuid.uuid4().hex}")
+        task = self._client.submit(
+            _tend_on_cluster, self._run, _release(), packed, key=f"f0-{uuid.uuid4().hex}"
+        )
         self._pending[future] = task
         self._client.loop.add_callback(self._settle, future, task, packed)
 
     async def _settle(self, future: Future, task: Any, packed: bytes) -> None:
-        with contextlib.suppress(concurrent.futures.InvalidStateError):  # it was cancelled meanwhile
+        # It was cancelled meanwhile.
+        with contextlib.suppress(concurrent.futures.InvalidStateError):
             try:
                 try:
                     future.set_result(pickle.loads(await task))
-                except self._distributed.KilledWorker:  # Dask blames the task, but that ran in a process of its own
+                # Dask blames the task, but that ran in a process of its own.
+                except self._distributed.KilledWorker:
                     self._send(future, packed)
             except (concurrent.futures.CancelledError, self._distributed.comm.CommClosedError):
                 future.set_exception(self._lost())
@@ -172,7 +196,9 @@ class _ClusterWorkers(Workers):
             future.set_running_or_notify_cancel()
 
     def _lost(self) -> ConnectionError:
-        return ConnectionError(f"lost the Dask scheduler at {self._address}; start it again, then run this again")
+        return ConnectionError(
+            f"lost the Dask scheduler at {self._address}; start it again, then run this again"
+        )
 
 
 def _call_until_done(process: WorkerProcess, packed: bytes) -> Any:
@@ -182,13 +208,17 @@ def _call_until_done(process: WorkerProcess, packed: bytes) -> Any:
         except WorkerDiedError as error:
             last = error
     raise ChildProcessError(
-        f"a worker died {_ATTEMPTS} times in the same task, last with {last}; if memory is short, use fewer workers"
+        f"a worker died {_ATTEMPTS} times in the same task, last with {last}; "
+        "if memory is short, use fewer workers"
     )
 
 
 def _tend_on_cluster(run: str, release: str, packed: bytes) -> bytes:
     if release != _release():
-        raise ValueError(f"a worker has formulazero {_release()}, but this is {release}; install the same on both")
+        raise ValueError(
+            f"a worker has formulazero {_release()}, but this is {release}; "
+            "install the same on both"
+        )
     supervisor, args = pickle.loads(packed)
     key = run, threading.get_ident()
     with _children_lock:

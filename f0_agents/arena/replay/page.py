@@ -1,4 +1,7 @@
-"""A recording as one page. However long the race, its parts are thinned to fit their shares of 2 MB."""
+"""A recording as one page.
+
+However long the race, its parts are thinned to fit their shares of 2 MB.
+"""
 
 import base64
 import itertools
@@ -31,7 +34,8 @@ def write_replay(recording: Recording, path: str | os.PathLike[str]) -> None:
 
 
 def replay_page(recording: Recording) -> str:
-    track, cars = recording.track, recording.cars
+    track = recording.track
+    cars = recording.cars
     leader = min(cars, key=lambda car: car.rank)
     names = [printable(car.name, _LONGEST_NAME) for car in cars]
     colours = list(itertools.islice(itertools.cycle(COLOURS), len(cars)))
@@ -44,7 +48,12 @@ def replay_page(recording: Recording) -> str:
         "leader": cars.index(leader),
         "events": [event[:3] for event in events],
         "cars": [
-            {**_car_data(car, leader, _MOST_SAMPLES // len(cars)), **layer, "name": name, "colour": colour}
+            {
+                **_car_data(car, leader, _MOST_SAMPLES // len(cars)),
+                **layer,
+                "name": name,
+                "colour": colour,
+            }
             for car, layer, name, colour in zip(cars, layers, names, colours, strict=True)
         ],
     }
@@ -66,7 +75,8 @@ def _shortened(events: Sequence[Event], longest: int) -> list[Event]:
 
 
 def _track_data(track: Track, car: CarLog) -> dict[str, Any]:
-    from f0_agents.arena.replay.outline import floor_outline  # SciPy and scikit-image are slow to import
+    # SciPy and scikit-image are slow to import.
+    from f0_agents.arena.replay.outline import floor_outline
 
     start = None if track.has_loop else tuple(car.samples["pose"][0, :2].tolist())
     polygons = floor_outline(track, start)
@@ -114,7 +124,8 @@ def _car_data(car: CarLog, leader: CarLog, most_samples: int) -> dict[str, Any]:
 
 def _fit_overlays(cars: Sequence[CarLog]) -> list[dict[str, Any]]:
     """Fewer paths in each bundle, and then fewer moments, until all fit."""
-    most_paths, stride = 48, 1
+    most_paths = 48
+    stride = 1
     while True:
         layers = [_overlay_data(car, most_paths, stride) for car in cars]
         excess = len(json.dumps(layers, separators=(",", ":"))) / _OVERLAY_BYTES
@@ -135,14 +146,21 @@ def _overlay_data(car: CarLog, most_paths: int, stride: int) -> dict[str, Any]:
     def place(paths: Array) -> int:
         if id(paths) not in places:
             places[id(paths)] = len(shapes)
-            shapes.append(_encode_paths(paths[None] if paths.ndim == 2 else paths[spread(len(paths), most_paths)]))
+            shapes.append(
+                _encode_paths(
+                    paths[None] if paths.ndim == 2 else paths[spread(len(paths), most_paths)]
+                )
+            )
         return places[id(paths)]
 
     overlays = [
         [
             round(time, 2),
             {name: place(paths) for name, paths in overlay.paths.items()},
-            {name: (bars * 100).round().astype(int).tolist() for name, bars in overlay.bars.items()},
+            {
+                name: (bars * 100).round().astype(int).tolist()
+                for name, bars in overlay.bars.items()
+            },
         ]
         for time, overlay in car.overlays[::stride]
     ]
@@ -150,9 +168,13 @@ def _overlay_data(car: CarLog, most_paths: int, stride: int) -> dict[str, Any]:
 
 
 def _encode_paths(paths: Array) -> list[Any]:
-    """Paths (N, K, 2) as N, a unit in metres, their first points, and signed bytes: the steps from there, in units."""
+    """Paths (N, K, 2) as N, a unit in metres, their first points, and signed bytes: the steps from
+    there, in units.
+    """
     offsets = paths.astype(float) - paths[:, :1]
-    unit = round(float(np.abs(np.diff(offsets, axis=1)).max(initial=0.0)) / 125 + _CENTIMETRE / 2, 3)
+    unit = round(
+        float(np.abs(np.diff(offsets, axis=1)).max(initial=0.0)) / 125 + _CENTIMETRE / 2, 3
+    )
     steps = np.diff((offsets / unit).round(), axis=1)
     starts = paths[:1, 0] if np.ptp(paths[:, 0], axis=0).max() < _CENTIMETRE else paths[:, 0]
     return [len(paths), unit, _encode(starts), _encode(steps, "i1")]

@@ -16,20 +16,27 @@ from f0_gym.toolkit import Array
 _OVERLAY_PERIOD = 0.1  # s
 _SAME_CRASH = 0.5  # s; contacts closer together than this are one
 _MOST_PATHS = 48  # in a bundle
-_MOST_POINTS, _MOST_POINTS_ON_PLANS = 1500, 16  # on a path; on each of a bundle of short ones
+_MOST_POINTS = 1500  # on a path
+_MOST_POINTS_ON_PLANS = 16  # on each of a bundle of short ones
 _LONGEST_PLAN = 25.0  # m; longer paths, such as lanes round the track, keep their detail
-_MOST_LAYERS, _MOST_BARS = 8, 64
+_MOST_LAYERS = 8
+_MOST_BARS = 64
 
 
 class Recorder:
-    """Collects a race step by step. All mappings are by agent, `car_0` and so on, as a parallel env has them.
+    """Collects a race step by step.
+
+    All mappings are by agent, `car_0` and so on, as a parallel env has them.
 
     `race` is what the drivers were told: one for all, or one for each of `names`.
     """
 
-    def __init__(self, race: RaceInfo | Sequence[RaceInfo], names: Sequence[str], *, seed: int | None = None) -> None:
+    def __init__(
+        self, race: RaceInfo | Sequence[RaceInfo], names: Sequence[str], *, seed: int | None = None
+    ) -> None:
         races = [race] * len(names) if isinstance(race, RaceInfo) else race
-        self._race, self._seed = races[0], None if seed is None else int(seed)
+        self._race = races[0]
+        self._seed = None if seed is None else int(seed)
         self._cars = {
             f"car_{index}": _CarRecorder(CarLog(name=name, vehicle=told.vehicle))
             for index, (name, told) in enumerate(zip(names, races, strict=True))
@@ -42,11 +49,18 @@ class Recorder:
         actions: Mapping[str, Any] | None = None,
         overlays: Mapping[str, Any] | None = None,
     ) -> None:
-        """Note what `reset` returned, or what `step(actions)` did. An overlay is an `Overlay` or a driver."""
-        for agent, observation in observations.items():
-            self._cars[agent].add(observation, infos[agent], (actions or {}).get(agent), (overlays or {}).get(agent))
+        """Note what `reset` returned, or what `step(actions)` did.
 
-    def finish(self, *, ranks: Sequence[int] | None = None, forfeits: Mapping[str, str] | None = None) -> Recording:
+        An overlay is an `Overlay` or a driver.
+        """
+        for agent, observation in observations.items():
+            self._cars[agent].add(
+                observation, infos[agent], (actions or {}).get(agent), (overlays or {}).get(agent)
+            )
+
+    def finish(
+        self, *, ranks: Sequence[int] | None = None, forfeits: Mapping[str, str] | None = None
+    ) -> Recording:
         """The recording so far. Give the final `ranks` if they changed after a car's last step."""
         if not all(car.rows for car in self._cars.values()):
             raise ValueError("there is nothing to record: a car has no observation yet")
@@ -64,10 +78,16 @@ class _CarRecorder:
         self._last_contact = -math.inf
         self._next_overlay = 0.0
 
-    def add(self, observation: Observation, info: Mapping[str, Any], action: Any, overlay: Any) -> None:
+    def add(
+        self, observation: Observation, info: Mapping[str, Any], action: Any, overlay: Any
+    ) -> None:
         time = observation["time"].item()
         steering, speed = (math.nan, math.nan) if action is None else action
-        state = *observation["pose"].tolist(), *observation["velocity"].tolist(), observation["steering"].item()
+        state = (
+            *observation["pose"].tolist(),
+            *observation["velocity"].tolist(),
+            observation["steering"].item(),
+        )
         self.rows.fromlist([time, *state, steering, speed, info["progress"], info["ittc"]])
         self._info = info
         if info["crash"]:
@@ -79,7 +99,8 @@ class _CarRecorder:
             self._add_overlay(time, overlay)
 
     def finish(self, forfeit: str | None) -> CarLog:
-        rows, info = np.array(self.rows, np.float32).reshape(-1, ROW_SIZE), self._info
+        rows = np.array(self.rows, np.float32).reshape(-1, ROW_SIZE)
+        info = self._info
         return dataclasses.replace(
             self._log,
             samples={name: rows[:, columns].copy() for name, columns in SERIES.items()},
@@ -95,11 +116,20 @@ class _CarRecorder:
         overlays = self._log.overlays
         last = overlays[-1][1] if overlays else Overlay()
         try:
-            shown = source if isinstance(source, Overlay) else getattr(source, "overlay", Overlay)() or Overlay()
-            paths, bars = _copy(shown.paths, _thin_paths, last.paths), _copy(shown.bars, _read_bars, last.bars)
+            shown = (
+                source
+                if isinstance(source, Overlay)
+                else getattr(source, "overlay", Overlay)() or Overlay()
+            )
+            paths = _copy(shown.paths, _thin_paths, last.paths)
+            bars = _copy(shown.bars, _read_bars, last.bars)
         except Exception as error:  # the race matters more than its decoration
-            warnings.warn(f"the overlay of {self._log.name} is left out from here on: {error!r}", stacklevel=2)
-            paths, bars, self._next_overlay = {}, {}, math.inf
+            warnings.warn(
+                f"the overlay of {self._log.name} is left out from here on: {error!r}", stacklevel=2
+            )
+            paths = {}
+            bars = {}
+            self._next_overlay = math.inf
         if _identities(paths, bars) != _identities(last.paths, last.bars):
             overlays.append((time, Overlay(paths, bars)))
 
@@ -113,9 +143,12 @@ def _copy(layers: Mapping[str, Any], read: Any, last: Mapping[str, Array]) -> di
     """Our own copies, but the last overlay's where nothing has changed."""
     copies = {}
     for key in list(layers)[:_MOST_LAYERS]:
-        name, given = str(key)[:40], np.asarray(layers[key], np.float32)
+        name = str(key)[:40]
+        given = np.asarray(layers[key], np.float32)
         if given.size and (values := read(given)).size:
-            copies[name] = last[name] if name in last and np.array_equal(last[name], values) else values
+            copies[name] = (
+                last[name] if name in last and np.array_equal(last[name], values) else values
+            )
     return copies
 
 

@@ -11,7 +11,8 @@ import numpy as np
 from f0_gym import OccupancyGrid, Overlay, Track, VehicleParams
 from f0_gym.toolkit import Array, load_arrays, save_arrays
 
-_KIND, _VERSION = "recording", 1
+_KIND = "recording"
+_VERSION = 1
 # Each series and its columns in a row of samples. `action` is the command that led to the row.
 SERIES: Mapping[str, int | slice] = {
     "time": 0,
@@ -27,12 +28,15 @@ ROW_SIZE = 12
 
 @dataclass(kw_only=True, eq=False)
 class CarLog:
-    """One car's race. `samples` holds the `SERIES`, a row for each step until the car left the track."""
+    """One car's race. `samples` holds the `SERIES`, a row for each step until the car left the
+    track.
+    """
 
     name: str
     vehicle: VehicleParams
     samples: dict[str, Array] = field(default_factory=dict)
-    overlays: list[tuple[float, Overlay]] = field(default_factory=list)  # each from its time until the next
+    # Each from its time until the next.
+    overlays: list[tuple[float, Overlay]] = field(default_factory=list)
     rank: int = 1
     time: float | None = None  # s for all laps, if it finished
     lap_times: list[float] = field(default_factory=list)
@@ -61,7 +65,13 @@ class Recording:
             "origin": [float(value) for value in grid.origin],
         }
         cars = [_store_car(car, f"car_{index}", arrays) for index, car in enumerate(self.cars)]
-        save_arrays(path, _KIND, _VERSION, arrays, {"track": track, "laps": self.laps, "seed": self.seed, "cars": cars})
+        save_arrays(
+            path,
+            _KIND,
+            _VERSION,
+            arrays,
+            {"track": track, "laps": self.laps, "seed": self.seed, "cars": cars},
+        )
 
 
 def load_recording(path: str | os.PathLike[str]) -> Recording:
@@ -74,12 +84,17 @@ def load_recording(path: str | os.PathLike[str]) -> Recording:
         grid = OccupancyGrid(free, track["resolution"], tuple(track["origin"]))
         return Recording(
             track=Track(grid, arrays.get("centerline"), track["name"]),
-            cars=[_restore_car(car, f"car_{index}", arrays) for index, car in enumerate(details["cars"])],
+            cars=[
+                _restore_car(car, f"car_{index}", arrays)
+                for index, car in enumerate(details["cars"])
+            ],
             laps=details["laps"],
             seed=details["seed"],
         )
     except (KeyError, TypeError, ValueError, IndexError) as error:
-        raise ValueError(f"{path} is a damaged recording ({error!r}); restore it or record it again") from error
+        raise ValueError(
+            f"{path} is a damaged recording ({error!r}); restore it or record it again"
+        ) from error
 
 
 def _store_car(car: CarLog, prefix: str, arrays: dict[str, Array]) -> dict[str, Any]:
@@ -97,11 +112,20 @@ def _store_car(car: CarLog, prefix: str, arrays: dict[str, Array]) -> dict[str, 
         return places[id(array)]
 
     overlays = [
-        [time, *({name: place(array) for name, array in part.items()} for part in (overlay.paths, overlay.bars))]
+        [
+            time,
+            *(
+                {name: place(array) for name, array in part.items()}
+                for part in (overlay.paths, overlay.bars)
+            ),
+        ]
         for time, overlay in car.overlays
     ]
     arrays[f"{prefix}/overlays"] = np.concatenate(values)
-    plain = {name: getattr(car, name) for name in ("name", "rank", "time", "lap_times", "crashes", "forfeit")}
+    plain = {
+        name: getattr(car, name)
+        for name in ("name", "rank", "time", "lap_times", "crashes", "forfeit")
+    }
     return {**plain, "vehicle": dataclasses.asdict(car.vehicle), "overlays": overlays}
 
 
@@ -119,6 +143,8 @@ def _restore_car(car: dict[str, Any], prefix: str, arrays: Mapping[str, Array]) 
         **{name: car[name] for name in ("name", "rank", "time", "lap_times", "forfeit")},
         vehicle=VehicleParams(**car["vehicle"]),
         samples={name: arrays[f"{prefix}/{name}"] for name in SERIES},
-        overlays=[(time, Overlay(fetch(paths), fetch(bars))) for time, paths, bars in car["overlays"]],
+        overlays=[
+            (time, Overlay(fetch(paths), fetch(bars))) for time, paths, bars in car["overlays"]
+        ],
         crashes=[(time, kind) for time, kind in car["crashes"]],
     )

@@ -1,4 +1,6 @@
-"""Drivers as they enter a tournament: named, recognisable later, and able to travel to a machine without our disk."""
+"""Drivers as they enter a tournament: named, recognisable later, and able to travel to a machine
+without our disk.
+"""
 
 import ast
 import dataclasses
@@ -18,8 +20,22 @@ from f0_agents.arena.race import name_of
 from f0_gym import Agent
 from f0_gym.toolkit import cache_folder, make_agent, read_spec, write_atomically
 
-# Files that decide how a driver drives. Others that it names may be logs, which change without making it another.
-_DEFINING = (".py", ".safetensors", ".npy", ".npz", ".pt", ".pth", ".onnx", ".zip", ".pkl", ".yaml", ".yml", ".toml")
+# Files that decide how a driver drives. Others that it names may be logs, which change without
+# making it another.
+_DEFINING = (
+    ".py",
+    ".safetensors",
+    ".npy",
+    ".npz",
+    ".pt",
+    ".pth",
+    ".onnx",
+    ".zip",
+    ".pkl",
+    ".yaml",
+    ".yml",
+    ".toml",
+)
 _MOST_MEGABYTES = 200
 
 
@@ -29,12 +45,17 @@ class Entrant:
     spec: str | None  # None for a driver that was already made
     made: bytes = b""  # that driver, pickled
     traits: str = ""  # its class and its plain attributes
-    files: Mapping[str, Path] = field(default_factory=dict)  # by their places in a parcel: code/... or option-KEY/...
+    # by their places in a parcel: code/... or option-KEY/...
+    files: Mapping[str, Path] = field(default_factory=dict)
     parcel: Mapping[str, bytes] | None = None  # their contents, for a cluster
 
     def digest(self) -> str:
         """Changes when the driver's own code or weights do."""
-        defining = {place: path.read_bytes() for place, path in self.files.items() if path.suffix in _DEFINING}
+        defining = {
+            place: path.read_bytes()
+            for place, path in self.files.items()
+            if path.suffix in _DEFINING
+        }
         return _digest({"": self.traits.encode(), **defining})
 
     def stamps(self) -> list[int | None]:
@@ -45,10 +66,13 @@ class Entrant:
         """This entrant with its files inside."""
         if sum(path.stat().st_size for path in self.files.values()) > _MOST_MEGABYTES * 1e6:
             raise ValueError(
-                f"the files of {self.name} are over the {_MOST_MEGABYTES} MB that can be sent with each race; "
+                f"the files of {self.name} are over the {_MOST_MEGABYTES} MB that can be sent "
+                "with each race; "
                 "install it on the workers as a package, and name it as module:Class"
             )
-        return dataclasses.replace(self, parcel={place: path.read_bytes() for place, path in self.files.items()})
+        return dataclasses.replace(
+            self, parcel={place: path.read_bytes() for place, path in self.files.items()}
+        )
 
     def make(self) -> Agent:
         """A new driver, in a worker."""
@@ -56,7 +80,9 @@ class Entrant:
             try:
                 return pickle.loads(self.made)
             except ImportError as error:
-                raise ValueError(f"a worker lacks a module ({error}); give the driver as file.py:Class") from error
+                raise ValueError(
+                    f"a worker lacks a module ({error}); give the driver as file.py:Class"
+                ) from error
         if not self.parcel:
             return make_agent(self.spec)
         folder = cache_folder() / "drivers" / _digest(self.parcel)
@@ -100,16 +126,24 @@ def _enter(name: str, agent: str | Agent) -> Entrant:
     try:
         made = _pickle(agent)
     except Exception as error:  # pickling runs the driver's own code
-        raise ValueError(f"{name} cannot be copied to a worker ({error}); give it as file.py:Class") from error
+        raise ValueError(
+            f"{name} cannot be copied to a worker ({error}); give it as file.py:Class"
+        ) from error
     attributes = getattr(agent, "__dict__", {}).items()
-    plain = sorted((key, value) for key, value in attributes if isinstance(value, str | int | float))
+    plain = sorted(
+        (key, value) for key, value in attributes if isinstance(value, str | int | float)
+    )
     return Entrant(name=name, spec=None, made=made, traits=f"{type(agent).__qualname__}{plain!r}")
 
 
 def _pickle(agent: Agent) -> bytes:
     """With the code of its class, unless that is installed."""
     module = sys.modules.get(type(agent).__module__)
-    if module is None or module.__name__.startswith("f0_") or "site-packages" in getattr(module, "__file__", ""):
+    if (
+        module is None
+        or module.__name__.startswith("f0_")
+        or "site-packages" in getattr(module, "__file__", "")
+    ):
         return cloudpickle.dumps(agent)
     cloudpickle.register_pickle_by_value(module)
     try:
@@ -123,7 +157,8 @@ def _files_of(spec: str) -> Iterator[tuple[str, Path]]:
     source = name.rpartition(":")[0]
     if source.endswith(".py"):
         file = _absolute(source).resolve()
-        folder, roots = file.parent, [file] if file.is_file() else []
+        folder = file.parent
+        roots = [file] if file.is_file() else []
         if roots and file.name != Path(source).name:  # a link
             yield f"code/{Path(source).name}", file
     else:
@@ -147,7 +182,9 @@ def _named_files(value: Any) -> list[Path]:
 
 
 def _with_dependencies(folder: Path, sources: list[Path]) -> set[Path]:
-    """Those sources, what they import from `folder`, and the files below it whose names they spell out."""
+    """Those sources, what they import from `folder`, and the files below it whose names they spell
+    out.
+    """
     found: set[Path] = set()
     while sources:
         if (source := sources.pop()) in found:
@@ -157,12 +194,22 @@ def _with_dependencies(folder: Path, sources: list[Path]) -> set[Path]:
             nodes = list(ast.walk(ast.parse(source.read_bytes())))
         except (SyntaxError, ValueError):  # loading the driver will say so
             continue
-        modules = [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
-        modules += [node.module for node in nodes if isinstance(node, ast.ImportFrom) and node.module]
+        modules = [
+            alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names
+        ]
+        modules += [
+            node.module for node in nodes if isinstance(node, ast.ImportFrom) and node.module
+        ]
         sources += [path for module in modules for path in _module_files(folder, module)]
-        words = {node.value for node in nodes if isinstance(node, ast.Constant) and isinstance(node.value, str)}
+        words = {
+            node.value
+            for node in nodes
+            if isinstance(node, ast.Constant) and isinstance(node.value, str)
+        }
         words = {word for word in words if not os.path.isabs(word) and ".." not in word}
-        homes = [source.parent / word for word in words | {""} if os.path.isdir(source.parent / word)]
+        homes = [
+            source.parent / word for word in words | {""} if os.path.isdir(source.parent / word)
+        ]
         data = {home / word for home in homes for word in words if os.path.isfile(home / word)}
         sources += [path for path in data if path.suffix == ".py"]
         found |= {path for path in data if path.suffix != ".py"}
@@ -173,7 +220,9 @@ def _module_files(folder: Path, module: str) -> list[Path]:
     top = module.partition(".")[0]
     if not top.isidentifier() or top.startswith("f0_") or top in sys.stdlib_module_names:
         return []
-    return [path for path in (folder / f"{top}.py", *(folder / top).rglob("*.py")) if path.is_file()]
+    return [
+        path for path in (folder / f"{top}.py", *(folder / top).rglob("*.py")) if path.is_file()
+    ]
 
 
 def _absolute(path: str) -> Path:

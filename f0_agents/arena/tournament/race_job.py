@@ -1,4 +1,6 @@
-"""One race of a tournament, as it runs inside a worker's process: each driver is timed, and forfeits if it fails."""
+"""One race of a tournament, as it runs inside a worker's process: each driver is timed, and
+forfeits if it fails.
+"""
 
 import contextlib
 import functools
@@ -26,10 +28,12 @@ from f0_gym import Agent, Observation, Overlay, RaceInfo, Track
 from f0_gym.jit.events import watch_compiling
 from f0_gym.toolkit import MissingExtraError
 
-# The board is a few integers in a shared file, from which the watchdog sees whose turn it is, even after a crash.
+# The board is a few integers in a shared file, from which the watchdog sees whose turn it is, even
+# after a crash.
 PHASE, CAR, CALL, COMPILING, COMPILATIONS = range(5)
 BOARD_BYTES = 5 * 8
-PHASES = ("", "loading", "reset", "act", "overlay")  # what the driver is doing; at first, no driver's turn
+# What the driver is doing; at first, no driver's turn.
+PHASES = ("", "loading", "reset", "act", "overlay")
 NO_TURN, LOADING, RESET, ACT, OVERLAY = range(5)
 
 
@@ -58,7 +62,8 @@ def run_race(job: Job, board_path: str, verdicts: Verdicts) -> tuple[RaceRecord,
     track = unpack_track(job.track)
     with _open_board(board_path) as board:
         drivers = [
-            _SupervisedDriver(entrant, car, board, verdicts.get(car)) for car, entrant in enumerate(job.entrants)
+            _SupervisedDriver(entrant, car, board, verdicts.get(car))
+            for car, entrant in enumerate(job.entrants)
         ]
         names = [entrant.name for entrant in job.entrants]
         race = Race(drivers, names, job.seed, {**job.options, "track": track}, job.with_replay)
@@ -73,13 +78,21 @@ def run_race(job: Job, board_path: str, verdicts: Verdicts) -> tuple[RaceRecord,
     ]
     thinking = [driver.thinking() for driver in drivers]
     record = RaceRecord(
-        race=job.race, track=job.track_name, seed=job.seed, winner=result.winner, cars=cars, thinking=thinking
+        race=job.race,
+        track=job.track_name,
+        seed=job.seed,
+        winner=result.winner,
+        cars=cars,
+        thinking=thinking,
     )
     return record, replay_page(race.recording()) if job.with_replay else None
 
 
 def find_mistake(entrant: Entrant, board_path: str) -> str | None:
-    """What is wrong with how the driver was named or set up. Any other failure is left for it to forfeit by."""
+    """What is wrong with how the driver was named or set up.
+
+    Any other failure is left for it to forfeit by.
+    """
     with _open_board(board_path) as board:
         board[PHASE] = LOADING
         try:
@@ -118,8 +131,12 @@ def _open_board(path: str) -> Iterator[memoryview]:
 class _SupervisedDriver:
     """A driver whose every failure becomes a forfeit at its next `act`."""
 
-    def __init__(self, entrant: Entrant, car: int, board: memoryview, verdict: tuple[int, str] | None) -> None:
-        self._car, self._board, self._verdict = car, board, verdict
+    def __init__(
+        self, entrant: Entrant, car: int, board: memoryview, verdict: tuple[int, str] | None
+    ) -> None:
+        self._car = car
+        self._board = board
+        self._verdict = verdict
         self._calls = 0
         self._failure: str | None = None
         self._times: list[float] = []
@@ -138,8 +155,10 @@ class _SupervisedDriver:
         if self._failure or not hasattr(self._driver, "overlay"):
             return None
         shown = self._take_turn(OVERLAY, self._driver.overlay)
-        if self._failure and not self._is_judged():  # a result must not depend on whether it is replayed
-            failure, self._failure = self._failure, None
+        # A result must not depend on whether it is replayed.
+        if self._failure and not self._is_judged():
+            failure = self._failure
+            self._failure = None
             raise ValueError(failure)
         return shown
 
@@ -148,7 +167,8 @@ class _SupervisedDriver:
         return Thinking(len(self._times), float(np.mean(times)), float(np.percentile(times, 99)))
 
     def _timed_act(self, observation: Observation) -> tuple[float, float] | None:
-        compilations, start = self._board[COMPILATIONS], time.perf_counter()
+        compilations = self._board[COMPILATIONS]
+        start = time.perf_counter()
         answer = self._driver.act(observation)
         if self._board[COMPILATIONS] == compilations:
             self._times.append(time.perf_counter() - start)
@@ -166,13 +186,17 @@ class _SupervisedDriver:
         if self._failure:
             return None
         board = self._board
-        board[CAR], board[CALL], board[PHASE] = self._car, self._calls, phase
+        board[CAR] = self._car
+        board[CALL] = self._calls
+        board[PHASE] = phase
         try:
             return call(*args)
         except BaseException as error:  # sys.exit() too
             place = traceback.extract_tb(error.__traceback__)[-1]
             what = traceback.format_exception_only(error)[0].strip()[:200]
-            self._failure = f"raised {what} (in {PHASES[phase]}, {Path(place.filename).name}:{place.lineno})"
+            self._failure = (
+                f"raised {what} (in {PHASES[phase]}, {Path(place.filename).name}:{place.lineno})"
+            )
             return None
         finally:
             board[PHASE] = NO_TURN
@@ -182,8 +206,11 @@ class _Tally:
     """One car's close calls, and the circumstances of its first crash."""
 
     def __init__(self, agent: str, track: Track) -> None:
-        self._agent, self._track = agent, track
-        self._steps, self._low_steps, self._least = 0, 0, math.inf
+        self._agent = agent
+        self._track = track
+        self._steps = 0
+        self._low_steps = 0
+        self._least = math.inf
         self._crash: dict[str, Any] = {}
 
     def add(self, step: Step) -> None:
@@ -193,7 +220,10 @@ class _Tally:
             self._low_steps += info["ittc"] < LOW_ITTC
             self._least = min(self._least, info["ittc"])
         if info["crash"] and not self._crash:
-            self._crash = {"crash_time": info["time"], "behind": self._behind(step) if info["crash"] == "car" else None}
+            self._crash = {
+                "crash_time": info["time"],
+                "behind": self._behind(step) if info["crash"] == "car" else None,
+            }
 
     def summary(self) -> dict[str, Any]:
         return {
@@ -205,7 +235,9 @@ class _Tally:
 
     def _behind(self, step: Step) -> bool:
         own = step.observations[self._agent]
-        moved = [seen["pose"][:2] for agent, seen in step.observations.items() if agent != self._agent]
+        moved = [
+            seen["pose"][:2] for agent, seen in step.observations.items() if agent != self._agent
+        ]
         others = [*moved, *(row[:2] for row in own["opponents"] if row[4])]
         nearest = min(others, key=lambda other: math.dist(other, own["pose"][:2]))
         return is_behind(self._track, own["pose"][:2], nearest)

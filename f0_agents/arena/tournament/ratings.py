@@ -10,7 +10,8 @@ from f0_gym.toolkit import Array
 _Z = NormalDist().inv_cdf(0.975)
 _AVERAGE = 1000.0
 _POINTS = 400 / math.log(10)  # for one unit of log-odds: as in Elo, 400 points are odds of 10 to 1
-_PRIOR_PRECISION = (_POINTS / 800.0) ** 2  # a normal prior of 800 points keeps an unbeaten driver's rating finite
+# A normal prior of 800 points keeps an unbeaten driver's rating finite.
+_PRIOR_PRECISION = (_POINTS / 800.0) ** 2
 
 
 def wilson_interval(wins: float, races: float) -> tuple[float, float]:
@@ -23,27 +24,34 @@ def wilson_interval(wins: float, races: float) -> tuple[float, float]:
 def bradley_terry(beats: Array) -> Array:
     """Each driver's rating and its interval (N, 3), from how often i beat j, `beats[i, j]`.
 
-    The model is P(i beats j) = 1 / (1 + 10^((r_j - r_i) / 400)), with ratings that average 1000. An interval holds
-    the values at which the posterior, maximised over the other ratings, is within z²/2 of its peak. Unlike a
-    standard error, that stays meaningful for a driver that never lost.
+    The model is P(i beats j) = 1 / (1 + 10^((r_j - r_i) / 400)), with ratings that average 1000. An
+    interval holds the values at which the posterior, maximised over the other ratings, is within
+    z²/2 of its peak. Unlike a standard error, that stays meaningful for a driver that never lost.
     """
     count = len(beats)
     if count < 2:
         return np.full((count, 3), _AVERAGE)
     best = _climb(beats, np.zeros(count), None)
     floor = _log_posterior(beats, best) - _Z**2 / 2
-    ends = [[_interval_end(beats, best, driver, side, floor) for side in (-1, 1)] for driver in range(count)]
+    ends = [
+        [_interval_end(beats, best, driver, side, floor) for side in (-1, 1)]
+        for driver in range(count)
+    ]
     return _AVERAGE + _POINTS * np.column_stack([best, ends])
 
 
 def _interval_end(beats: Array, best: Array, driver: int, side: int, floor: float) -> float:
-    """Newton's method. The profile is concave, so from the second step on it closes in from outside."""
+    """Newton's method. The profile is concave, so from the second step on it closes in from
+    outside.
+    """
     away = np.eye(len(best))[driver] - 1 / len(best)
     away /= away[driver]  # moves this driver by 1, and keeps the sum
     strengths = best + side * away
     for _ in range(100):
         strengths = _climb(beats, strengths, driver)
-        move = (floor - _log_posterior(beats, strengths)) / (_derivatives(beats, strengths)[0] @ away)
+        move = (floor - _log_posterior(beats, strengths)) / (
+            _derivatives(beats, strengths)[0] @ away
+        )
         strengths = strengths + move * away
         if abs(move) < 1e-6:
             break

@@ -38,7 +38,8 @@ class RaceRecord:
     seed: int
     winner: int | None
     cars: list[CarRecord]
-    thinking: list[Thinking] = field(default_factory=list, compare=False)  # the one part that no seed decides
+    # The one part that no seed decides.
+    thinking: list[Thinking] = field(default_factory=list, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
         """What `f0 race --json` prints, and more; without `thinking`."""

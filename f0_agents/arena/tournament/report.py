@@ -25,11 +25,16 @@ class ReportSettings:
     total: int  # races
 
 
-def report_page(result: TournamentResult, report_settings: ReportSettings, replays: Mapping[int, str]) -> str:
+def report_page(
+    result: TournamentResult, report_settings: ReportSettings, replays: Mapping[int, str]
+) -> str:
     """`replays` holds links by race."""
     names = [row.agent for row in result.standings]
     met, beats, _ = count_duels(names, result.races)
-    telling = sorted(result.races, key=lambda race: (race.race not in replays, all(car.finished for car in race.cars)))
+    telling = sorted(
+        result.races,
+        key=lambda race: (race.race not in replays, all(car.finished for car in race.cars)),
+    )
     listed = sorted(telling[:_MOST_LISTED], key=lambda race: race.race)
     return render_page(
         "report.html",
@@ -42,11 +47,15 @@ def report_page(result: TournamentResult, report_settings: ReportSettings, repla
         lowest=min(row.rating_low for row in result.standings) - 1,
         highest=max(row.rating_high for row in result.standings) + 1,
         records={
-            track: min((row.laps[track].best for row in result.standings if track in row.laps), default=None)
+            track: min(
+                (row.laps[track].best for row in result.standings if track in row.laps),
+                default=None,
+            )
             for track in report_settings.tracks
         },
         conditions=[
-            printable(f"{name.replace('_', ' ')} {value}", 80) for name, value in report_settings.options.items()
+            printable(f"{name.replace('_', ' ')} {value}", 80)
+            for name, value in report_settings.options.items()
         ],
         repeats=describe_repeats(result.races),
         races=[(race, replays.get(race.race), _command(race, report_settings)) for race in listed],
@@ -56,7 +65,9 @@ def report_page(result: TournamentResult, report_settings: ReportSettings, repla
 
 
 def describe_repeats(races: Sequence[RaceRecord]) -> str | None:
-    """A caution, if seeds made no difference to some races: those add no evidence, yet narrow the intervals."""
+    """A caution, if seeds made no difference to some races: those add no evidence, yet narrow the
+    intervals.
+    """
     # Lap times never agree by chance, but two early crashes can.
     driven = [race for race in races if any(car.lap_times for car in race.cars)]
     driven = [race for race in driven if not any(car.forfeit for car in race.cars)]
@@ -64,7 +75,8 @@ def describe_repeats(races: Sequence[RaceRecord]) -> str | None:
     if not repeats:
         return None
     return (
-        f"{repeats} of {len(races)} races repeat an earlier one exactly, as their drivers use no chance, so the "
+        f"{repeats} of {len(races)} races repeat an earlier one exactly, "
+        "as their drivers use no chance, so the "
         "intervals are too narrow. --pose-noise 0.01 makes each race differ."
     )
 
@@ -75,7 +87,13 @@ def _outcome(car: CarRecord) -> str:
     if car.finished:
         return f"{car.time:.2f} s"
     if car.crash:
-        how = "hit a wall" if car.crash == "wall" else "ran into a car" if car.behind else "was hit by a car"
+        how = (
+            "hit a wall"
+            if car.crash == "wall"
+            else "ran into a car"
+            if car.behind
+            else "was hit by a car"
+        )
         return f"{how} at {car.crash_time:.1f} s"
     return "out of time"
 
@@ -83,12 +101,26 @@ def _outcome(car: CarRecord) -> str:
 def _command(race: RaceRecord, report_settings: ReportSettings) -> str | None:
     """The `f0 race` that runs this race again, if the command line can say it."""
     specs = [report_settings.specs[car.agent] for car in race.cars]
-    options = {"track": report_settings.tracks[race.track], "seed": race.seed, **report_settings.options}
-    is_text = all(isinstance(value, str | int | float | os.PathLike) for value in (*specs, *options.values()))
+    options = {
+        "track": report_settings.tracks[race.track],
+        "seed": race.seed,
+        **report_settings.options,
+    }
+    is_text = all(
+        isinstance(value, str | int | float | os.PathLike) for value in (*specs, *options.values())
+    )
     if not (is_text and set(report_settings.options) <= set(_RACE_FLAGS)):
         return None
-    flags = [word for name, value in options.items() for word in (f"--{name.replace('_', '-')}", str(value))]
+    flags = [
+        word
+        for name, value in options.items()
+        for word in (f"--{name.replace('_', '-')}", str(value))
+    ]
     flags += ["--replay", f"race-{race.race}.html"]
     drivers = [str(spec) for spec in specs]
-    words = [*flags, "--", *drivers] if any(spec.startswith("-") for spec in drivers) else [*drivers, *flags]
+    words = (
+        [*flags, "--", *drivers]
+        if any(spec.startswith("-") for spec in drivers)
+        else [*drivers, *flags]
+    )
     return shlex.join(["f0", "race", *words]) if all(word.isprintable() for word in words) else None

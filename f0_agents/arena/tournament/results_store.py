@@ -14,7 +14,9 @@ from f0_agents.arena.tournament.records import RaceRecord, Thinking
 from f0_gym.toolkit import write_atomically
 
 _VERSION = 1
-_SETTINGS, _RACES, _THINKING = "tournament.json", "races.jsonl", "thinking.jsonl"
+_SETTINGS = "tournament.json"
+_RACES = "races.jsonl"
+_THINKING = "thinking.jsonl"
 
 
 class ResultsStore:
@@ -41,7 +43,9 @@ class ResultsStore:
     def add(self, record: RaceRecord, page: str | None) -> None:
         """Keep a race. One that is already kept was only run again for its replay."""
         if self.races.get(record.race, record) != record:
-            warnings.warn(f"race {record.race} gets no replay: its drivers did not repeat it", stacklevel=2)
+            warnings.warn(
+                f"race {record.race} gets no replay: its drivers did not repeat it", stacklevel=2
+            )
             return
         if page is not None:
             write_atomically(self.replay_path(record.race), page)
@@ -78,7 +82,10 @@ class ResultsStore:
 
 @contextlib.contextmanager
 def open_store(folder: Path, settings: Mapping[str, Any], total: int) -> Iterator[ResultsStore]:
-    """Start a tournament of `total` races in `folder`, or resume the same one there. No other can meanwhile."""
+    """Start a tournament of `total` races in `folder`, or resume the same one there.
+
+    No other can meanwhile.
+    """
     folder.mkdir(parents=True, exist_ok=True)
     with _locked(folder):
         if not check_folder(folder, settings):
@@ -88,26 +95,40 @@ def open_store(folder: Path, settings: Mapping[str, Any], total: int) -> Iterato
 
 
 def check_folder(folder: Path, settings: Mapping[str, Any]) -> bool:
-    """Whether `folder` holds this tournament. It is refused if it holds another, or files that we would overwrite."""
+    """Whether `folder` holds this tournament.
+
+    It is refused if it holds another, or files that we would overwrite.
+    """
     path = folder / _SETTINGS
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"{folder} is a file; give a folder for out")
     if not path.exists():
         for name in (_RACES, _THINKING, "standings.csv", "report.html", "replays"):
             if (folder / name).exists():
-                raise ValueError(f"{folder} has {name} but no {_SETTINGS}; give another folder for out")
+                raise ValueError(
+                    f"{folder} has {name} but no {_SETTINGS}; give another folder for out"
+                )
         return False
     try:
         document = json.loads(path.read_bytes())
-        version, stored = int(document["version"]), dict(document["settings"])
+        version = int(document["version"])
+        stored = dict(document["settings"])
     except (ValueError, KeyError, TypeError) as error:
-        raise ValueError(f"{path} is damaged ({error}); restore it, or give another folder for out") from error
+        raise ValueError(
+            f"{path} is damaged ({error}); restore it, or give another folder for out"
+        ) from error
     if version > _VERSION:
-        raise ValueError(f"{path} has format {version}, newer than this release reads; upgrade formulazero")
+        raise ValueError(
+            f"{path} has format {version}, newer than this release reads; upgrade formulazero"
+        )
     wanted = json.loads(json.dumps(settings))
     for name in {**wanted, **stored}:
         if (old := stored.get(name)) != (new := wanted.get(name)):
-            change = f"{name} changed" if name.startswith("the ") else f"{name} was {_show(old)}, not {_show(new)}"
+            change = (
+                f"{name} changed"
+                if name.startswith("the ")
+                else f"{name} was {_show(old)}, not {_show(new)}"
+            )
             raise ValueError(
                 f"{folder} holds a tournament with different settings ({change}); "
                 "repeat its settings to resume it, or give another folder for out"
@@ -136,7 +157,9 @@ def _locked(folder: Path) -> Iterator[None]:
         try:
             fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise ValueError(f"a tournament is running in {folder}; wait for it, or give another folder") from None
+            raise ValueError(
+                f"a tournament is running in {folder}; wait for it, or give another folder"
+            ) from None
         except OSError:  # some network file systems have no locks
             pass
         yield

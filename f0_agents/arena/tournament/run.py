@@ -28,7 +28,8 @@ from f0_gym.toolkit import check_count, check_number, write_atomically
 _QUEUED = 3  # races handed out for each worker
 _RECOUNT_PERIOD = 5.0  # s, as workers may join a cluster
 _NOT_FOR_TOURNAMENTS = ("track_pool", "preset", "scaling", "render_mode", "camera", "reward")
-_DEFAULTS = {"vehicle": "formulazero", "max_time": None, "pose_noise": 0.0}  # those that the command line always gives
+# Those that the command line always gives.
+_DEFAULTS = {"vehicle": "formulazero", "max_time": None, "pose_noise": 0.0}
 
 
 def tournament(
@@ -48,7 +49,9 @@ def tournament(
     progress: Callable[[int, int], None] | None = None,
     **options: Any,
 ) -> TournamentResult:
-    """Race every pair of `agents` on each track, into the folder `out`. The same call again resumes it.
+    """Race every pair of `agents` on each track, into the folder `out`.
+
+    The same call again resumes it.
 
     Args:
         agents: Specs or drivers, in a list or by name. Each race gets new copies.
@@ -56,18 +59,23 @@ def tournament(
         races: For each pairing on each track.
         cars: In a race, 2 by default. 1 makes time trials.
         pairings: The groups that meet, by name or index, in place of a round robin.
-        timeout: Seconds that one `act` may take before its driver forfeits; loading and `reset` get longer.
+        timeout: Seconds that one `act` may take before its driver forfeits; loading and `reset`
+            get longer.
         replays: How many of each pairing's races on each track get a replay.
-        workers: Local processes, by default one for each core; or give the address of a Dask `scheduler`.
+        workers: Local processes, by default one for each core; or give the address of a Dask
+            `scheduler`.
         progress: Called with the races done and their total, at the start and after each.
         options: The environment's, such as `pose_noise`.
     """
-    entrants, folder = enter(agents), Path(out).expanduser()
+    entrants = enter(agents)
+    folder = Path(out).expanduser()
     groups = choose_pairings([entrant.name for entrant in entrants], cars, pairings)
     given_tracks = list(track) if isinstance(track, list | tuple) else [track]
     tracks = _load_tracks(given_tracks)
-    races, seed = check_count("races", races, 1), check_count("seed", seed, 0)
-    timeout, replays = check_number("timeout (s)", timeout, positive=True), check_count("replays", replays, 0)
+    races = check_count("races", races, 1)
+    seed = check_count("seed", seed, 0)
+    timeout = check_number("timeout (s)", timeout, positive=True)
+    replays = check_count("replays", replays, 0)
     fixtures = plan_races(groups, len(tracks), races, seed)
     given = {name: value for name, value in options.items() if not _is_default(name, value)}
     given["laps"] = check_count("laps", laps, 1)
@@ -133,7 +141,9 @@ def _run(pool: Workers, jobs: Iterator[Job]) -> Iterator[tuple[RaceRecord, str |
         running |= {pool.supervise(supervise_race, job) for job in itertools.islice(jobs, room)}
         if not running:
             return
-        done, running = concurrent.futures.wait(running, _RECOUNT_PERIOD, concurrent.futures.FIRST_COMPLETED)
+        done, running = concurrent.futures.wait(
+            running, _RECOUNT_PERIOD, concurrent.futures.FIRST_COMPLETED
+        )
         for future in sorted(done, key=lambda future: future.exception() is not None):
             yield future.result()
 
@@ -144,8 +154,15 @@ def _publish(store: ResultsStore, report_settings: ReportSettings) -> Tournament
     result = TournamentResult(races=races, standings=rank_drivers(races))
     if races:
         paths = {race.race: store.replay_path(race.race) for race in races}
-        links = {race: path.relative_to(store.folder).as_posix() for race, path in paths.items() if path.exists()}
-        write_atomically(store.folder / "standings.csv", standings_csv(result.standings, list(report_settings.tracks)))
+        links = {
+            race: path.relative_to(store.folder).as_posix()
+            for race, path in paths.items()
+            if path.exists()
+        }
+        write_atomically(
+            store.folder / "standings.csv",
+            standings_csv(result.standings, list(report_settings.tracks)),
+        )
         write_atomically(store.folder / "report.html", report_page(result, report_settings, links))
     return result
 
@@ -158,7 +175,11 @@ def _load_tracks(given: Sequence[Any]) -> dict[str, Track]:
 
 
 def _is_default(name: str, value: Any) -> bool:
-    return name in _DEFAULTS and isinstance(value, str | float | int | None) and value == _DEFAULTS[name]
+    return (
+        name in _DEFAULTS
+        and isinstance(value, str | float | int | None)
+        and value == _DEFAULTS[name]
+    )
 
 
 def _settle_options(given: Mapping[str, Any], tracks: Sequence[Track], cars: int) -> dict[str, Any]:
@@ -172,7 +193,9 @@ def _settle_options(given: Mapping[str, Any], tracks: Sequence[Track], cars: int
     if "vehicle" in options:
         vehicle = options["vehicle"]
         listed = isinstance(vehicle, list | tuple)
-        options["vehicle"] = list(map(f0_gym.load_vehicle, vehicle)) if listed else f0_gym.load_vehicle(vehicle)
+        options["vehicle"] = (
+            list(map(f0_gym.load_vehicle, vehicle)) if listed else f0_gym.load_vehicle(vehicle)
+        )
     return _plain(options)
 
 
@@ -189,7 +212,11 @@ def _plain(value: Any) -> Any:
 def _digest(track: Track) -> str:
     grid = track.grid
     hashed = hashlib.sha256(np.packbits(grid.free).tobytes())
-    for numbers in ([*grid.free.shape, grid.resolution, *grid.origin], track.centerline, track.given_raceline):
+    for numbers in (
+        [*grid.free.shape, grid.resolution, *grid.origin],
+        track.centerline,
+        track.given_raceline,
+    ):
         if numbers is not None:
             hashed.update((np.asarray(numbers) * 1e4).round().astype("<i8").tobytes())
     return hashed.hexdigest()[:16]
@@ -200,14 +227,19 @@ def _files_of(entrant: Entrant) -> str:
 
 
 def _watch_files(entrants: Sequence[Entrant], settings: Mapping[str, Any]) -> Callable[[], None]:
-    """Local workers read a driver's files for each race, so an edit would mix two drivers under one name."""
+    """Local workers read a driver's files for each race, so an edit would mix two drivers under one
+    name.
+    """
     stamps = {entrant.name: entrant.stamps() for entrant in entrants}
 
     def check() -> None:
         for entrant in entrants:
             if (now := entrant.stamps()) != stamps[entrant.name]:
                 if entrant.digest() != settings[_files_of(entrant)]:
-                    raise ValueError(f"{_files_of(entrant)} changed during the tournament; restore them to resume it")
+                    raise ValueError(
+                        f"{_files_of(entrant)} changed during the tournament; "
+                        "restore them to resume it"
+                    )
                 stamps[entrant.name] = now
 
     return check

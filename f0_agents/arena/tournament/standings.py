@@ -26,7 +26,7 @@ class LapTimes(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Standing:
-    """One driver's row. docs/tournaments.md describes each column; what was never measured is None."""
+    """One driver's row. docs/tournaments.md describes each column; an unmeasured one is None."""
 
     rank: int
     agent: str
@@ -61,24 +61,36 @@ class TournamentResult:
     def outcomes(self, agent: str, opponent: str | None = None) -> Array:
         """Whether `agent` won, for each of its races, or each with `opponent`.
 
-        Two such arrays from pairings of one tournament are paired: the same place has the same track, seed and slot.
+        Two such arrays from pairings of one tournament are paired: the same place has the same
+        track, seed and slot.
         """
         names = [standing.agent for standing in self.standings]
-        wanted = {check_name("driver", name, names) for name in (agent, opponent) if name is not None}
-        contests = [cars for cars in find_contests(self.races) if wanted <= {car.agent for car in cars}]
-        return np.array([_wins(car, cars) for cars in contests for car in cars if car.agent == agent], bool)
+        wanted = {
+            check_name("driver", name, names) for name in (agent, opponent) if name is not None
+        }
+        contests = [
+            cars for cars in find_contests(self.races) if wanted <= {car.agent for car in cars}
+        ]
+        return np.array(
+            [_wins(car, cars) for cars in contests for car in cars if car.agent == agent], bool
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """The document that `f0 tournament --json` prints."""
         rows = [
-            {**dataclasses.asdict(row), "laps": {track: laps._asdict() for track, laps in row.laps.items()}}
+            {
+                **dataclasses.asdict(row),
+                "laps": {track: laps._asdict() for track, laps in row.laps.items()},
+            }
             for row in self.standings
         ]
         return {"races": len(self.races), "standings": rows}
 
 
 def find_contests(races: Iterable[RaceRecord]) -> list[list[CarRecord]]:
-    """The cars that are measured against each other: a race's, or those of time trials with one track and seed."""
+    """The cars that are measured against each other: a race's, or those of time trials with one
+    track and seed.
+    """
     contests: dict[Any, list[CarRecord]] = collections.defaultdict(list)
     for race in races:
         contests[race.race if len(race.cars) > 1 else (race.track, race.seed)] += race.cars
@@ -86,15 +98,18 @@ def find_contests(races: Iterable[RaceRecord]) -> list[list[CarRecord]]:
 
 
 def count_duels(names: Sequence[str], races: Sequence[RaceRecord]) -> tuple[Array, Array, Array]:
-    """By driver and opponent (N, N): contests together, those in which it finished ahead, and those weighted.
+    """By driver and opponent (N, N): contests together, those in which it finished ahead, and those
+    weighted.
 
-    A contest of k cars gives k(k - 1)/2 duels but only about k - 1 independent ones, so each weighs 2/k.
+    A contest of k cars gives k(k - 1)/2 duels but only about k - 1 independent ones, so each weighs
+    2/k.
     """
     index = {name: place for place, name in enumerate(names)}
     met, beats, weighted = np.zeros((3, len(names), len(names)))
     for cars in find_contests(races):
         for car, other in itertools.permutations(cars, 2):
-            cell, ahead = (index[car.agent], index[other.agent]), _time(car) < _time(other)
+            cell = (index[car.agent], index[other.agent])
+            ahead = _time(car) < _time(other)
             met[cell] += 1
             beats[cell] += ahead
             weighted[cell] += ahead * 2 / len(cars)
@@ -106,9 +121,14 @@ def rank_drivers(races: Sequence[RaceRecord]) -> list[Standing]:
     for race in races:
         for car, thinking in itertools.zip_longest(race.cars, race.thinking):
             entries[car.agent].append((race.track, car, thinking))
-    wins = collections.Counter(car.agent for cars in find_contests(races) for car in cars if _wins(car, cars))
+    wins = collections.Counter(
+        car.agent for cars in find_contests(races) for car in cars if _wins(car, cars)
+    )
     ratings = bradley_terry(count_duels(list(entries), races)[2]).round(3).tolist()
-    rows = [_standing(name, entries[name], wins[name], *rating) for name, rating in zip(entries, ratings, strict=True)]
+    rows = [
+        _standing(name, entries[name], wins[name], *rating)
+        for name, rating in zip(entries, ratings, strict=True)
+    ]
     rows.sort(key=lambda row: (-row.rating, -row.win_rate, row.forfeits))
     return [dataclasses.replace(row, rank=rank) for rank, row in enumerate(rows, 1)]
 
@@ -171,7 +191,11 @@ def _standing(
         low_ittc_share=_mean([(car.low_ittc_share or 0.0, car.ittc_steps) for car in cars]),
         thinking_mean_ms=_mean([(1000 * times.mean, times.calls) for times in thinking]),
         thinking_p99_ms=_mean([(1000 * times.p99, times.calls) for times in thinking]),
-        laps={track: LapTimes(min(times), sum(times) / len(times)) for track, times in laps.items() if times},
+        laps={
+            track: LapTimes(min(times), sum(times) / len(times))
+            for track, times in laps.items()
+            if times
+        },
     )
 
 

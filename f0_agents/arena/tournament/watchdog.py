@@ -1,7 +1,7 @@
 """Watch a race from outside its process, to catch the driver that hangs or takes the process down.
 
-All drivers of a race share one process, so a step costs no message. When that process is lost, the race is run again
-from its seed, and the culprit's car is taken out at the call that it failed in.
+All drivers of a race share one process, so a step costs no message. When that process is lost, the
+race is run again from its seed, and the culprit's car is taken out at the call that it failed in.
 """
 
 import collections
@@ -12,7 +12,12 @@ import tempfile
 import time
 from collections.abc import Iterator
 
-from f0_agents.arena.parallel.worker_process import WATCH_PERIOD, WorkerDiedError, WorkerProcess, pack_call
+from f0_agents.arena.parallel.worker_process import (
+    WATCH_PERIOD,
+    WorkerDiedError,
+    WorkerProcess,
+    pack_call,
+)
 from f0_agents.arena.tournament import race_job
 from f0_agents.arena.tournament.entrants import Entrant
 from f0_agents.arena.tournament.race_job import (
@@ -46,30 +51,49 @@ def supervise_race(process: WorkerProcess, job: Job) -> tuple[RaceRecord, str | 
     while True:
         with _new_board() as (path, board):
             try:
-                return process.call(pack_call(race_job.run_race, job, path, verdicts), _Watch(board, job.timeout))
+                return process.call(
+                    pack_call(race_job.run_race, job, path, verdicts), _Watch(board, job.timeout)
+                )
             except _HungError as limit:
-                reason, is_certain = f"hung: no answer within the timeout of {limit} s", True
+                reason = f"hung: no answer within the timeout of {limit} s"
+                is_certain = True
             except WorkerDiedError as death:
-                reason, is_certain = f"killed its process: {death}", not death.may_be_from_outside
-            phase, car, call = board[PHASE], board[CAR], board[CALL]
-        if phase == NO_TURN or not is_certain:  # someone else's kill does not strike the same call twice
+                reason = f"killed its process: {death}"
+                is_certain = not death.may_be_from_outside
+            phase = board[PHASE]
+            car = board[CAR]
+            call = board[CALL]
+        # Someone else's kill does not strike the same call twice.
+        if phase == NO_TURN or not is_certain:
             kills[car, call] += 1
-            is_certain = phase != NO_TURN and (kills[car, call] > 1 or kills.total() >= _MOST_LOSSES)
+            is_certain = phase != NO_TURN and (
+                kills[car, call] > 1 or kills.total() >= _MOST_LOSSES
+            )
         if is_certain:
-            # One that fails anew before the call that it was to stop at does not repeat itself, and does not start.
+            # One that fails anew before the call that it was to stop at does not repeat itself, and
+            # does not start.
             verdicts[car] = 0 if car in verdicts else call, f"{reason} (in {PHASES[phase]})"
         elif kills.total() >= _MOST_LOSSES:
             if call == 0:
-                raise ChildProcessError(f"a worker fails before any driver is loaded ({reason}); see its output")
+                raise ChildProcessError(
+                    f"a worker fails before any driver is loaded ({reason}); see its output"
+                )
             lost = "the race's process was lost again and again, outside any driver's turn"
-            verdicts, kills = dict.fromkeys(range(len(job.entrants)), (0, lost)), collections.Counter()
+            verdicts = dict.fromkeys(range(len(job.entrants)), (0, lost))
+            kills = collections.Counter()
 
 
 def check_entrant(process: WorkerProcess, entrant: Entrant, timeout: float) -> None:
     """Refuse a mistyped driver before it forfeits every race."""
     with _new_board() as (path, board), contextlib.suppress(_HungError, WorkerDiedError):
-        if mistake := process.call(pack_call(race_job.find_mistake, entrant, path), _Watch(board, timeout)):
-            raise ValueError(mistake if entrant.name.partition(",")[0] in mistake else f"{entrant.name}: {mistake}")
+        if mistake := process.call(
+            pack_call(race_job.find_mistake, entrant, path), _Watch(board, timeout)
+        ):
+            raise ValueError(
+                mistake
+                if entrant.name.partition(",")[0] in mistake
+                else f"{entrant.name}: {mistake}"
+            )
 
 
 @contextlib.contextmanager
@@ -89,21 +113,31 @@ class _Watch:
     """Raises when the board has shown the same turn for too long."""
 
     def __init__(self, board: memoryview, timeout: float) -> None:
-        self._board, self._timeout = board, timeout
+        self._board = board
+        self._timeout = timeout
         self._turn: tuple[int, ...] = ()
         self._looked = time.monotonic()
         self._waited = self._compiled = 0.0
 
     def __call__(self) -> None:
-        board, now = self._board, time.monotonic()
-        passed, self._looked = min(now - self._looked, 3 * WATCH_PERIOD), now  # more means that we were suspended
+        board = self._board
+        now = time.monotonic()
+        # more means that we were suspended
+        passed = min(now - self._looked, 3 * WATCH_PERIOD)
+        self._looked = now
         turn = board[PHASE], board[CAR], board[CALL]
         if turn != self._turn:
-            self._turn, self._waited, self._compiled = turn, 0.0, 0.0
+            self._turn = turn
+            self._waited = 0.0
+            self._compiled = 0.0
         elif board[COMPILING] or turn[0] == NO_TURN:
             self._compiled += passed
         else:
             self._waited += passed
-        limit = self._timeout if turn[0] in (ACT, OVERLAY) else max(_SETUP_FACTOR * self._timeout, _LEAST_SETUP_TIME)
+        limit = (
+            self._timeout
+            if turn[0] in (ACT, OVERLAY)
+            else max(_SETUP_FACTOR * self._timeout, _LEAST_SETUP_TIME)
+        )
         if self._waited > limit or self._compiled > _PATIENCE:
             raise _HungError(f"{limit if self._waited > limit else _PATIENCE:g}")

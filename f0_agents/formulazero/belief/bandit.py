@@ -9,11 +9,12 @@ from f0_gym.toolkit import Array, check_count, check_number, kernel
 
 
 class Exp3:
-    """EXP3 with several pulls a round: `draw()` some of the `options`, then `update()` with their losses.
+    """EXP3 with several pulls a round: `draw()` some of the `options`, then `update()` with their
+    losses.
 
-    `step` defaults to sqrt(2 ln(options) / (z · rounds)) with z = (options − 1) / arms + 1, which holds the expected
-    regret over `rounds` rounds to sqrt(2 z · rounds · ln(options)). `share` of the belief is spread evenly after
-    each round, so that an option that was written off can return.
+    `step` defaults to sqrt(2 ln(options) / (z · rounds)) with z = (options − 1) / arms + 1, which
+    holds the expected regret over `rounds` rounds to sqrt(2 z · rounds · ln(options)). `share` of
+    the belief is spread evenly after each round, so that an option that was written off can return.
     """
 
     def __init__(
@@ -29,7 +30,11 @@ class Exp3:
         options = check_count("options", options, 1)
         self.arms = check_count("arms", arms, 1)
         if step is None:
-            step = math.sqrt(2 * math.log(options) / (((options - 1) / arms + 1) * check_count("rounds", rounds, 1)))
+            step = math.sqrt(
+                2
+                * math.log(options)
+                / (((options - 1) / arms + 1) * check_count("rounds", rounds, 1))
+            )
         self.step = check_number("step", step, 0.0)
         self.share = check_number("share", share, 0.0, 1.0)
         self.belief: Array = np.full(options, 1.0 / options)
@@ -38,13 +43,23 @@ class Exp3:
     def draw(self) -> Array:
         """The indices (arms,) of options drawn from the belief, with replacement."""
         cumulative = self.belief.cumsum()
-        return cumulative.searchsorted(self._random.random(self.arms) * cumulative[-1], side="right")
+        return cumulative.searchsorted(
+            self._random.random(self.arms) * cumulative[-1], side="right"
+        )
 
     def update(self, drawn: npt.ArrayLike, losses: npt.ArrayLike) -> None:
         """Learn from the loss in [0, 1] of each index that `draw` gave."""
-        indices, options = np.asarray(drawn), len(self.belief)
-        if indices.ndim != 1 or indices.dtype.kind not in "iu" or not all(0 <= i < options for i in indices.tolist()):
-            raise ValueError(f"drawn must be indices from 0 to {options - 1}, as draw() gives them, not {drawn!r}")
+        indices = np.asarray(drawn)
+        options = len(self.belief)
+        if (
+            indices.ndim != 1
+            or indices.dtype.kind not in "iu"
+            or not all(0 <= i < options for i in indices.tolist())
+        ):
+            raise ValueError(
+                f"drawn must be indices from 0 to {options - 1}, as draw() gives them, "
+                f"not {drawn!r}"
+            )
         totals = np.bincount(indices, _check_losses(losses, len(indices)), options)
         self._descend(totals / np.maximum(len(indices) * self.belief, 1e-300))
 
@@ -59,15 +74,21 @@ class Exp3:
 def _check_losses(losses: npt.ArrayLike, count: int) -> Array:
     values = np.array(losses, dtype=float)
     if values.shape != (count,) or not all(0.0 <= loss <= 1.0 for loss in values.tolist()):
-        raise ValueError(f"losses must be {count} numbers from 0 to 1; scale or clip these: {losses!r}")
+        raise ValueError(
+            f"losses must be {count} numbers from 0 to 1; scale or clip these: {losses!r}"
+        )
     return values
 
 
 @kernel
 def _reweigh(belief: Array, gradient: Array, step: float, share: float) -> Array:
-    """belief · exp(−step · gradient), normalised. Logarithms keep a huge gradient from emptying it."""
+    """belief · exp(−step · gradient), normalised.
+
+    Logarithms keep a huge gradient from emptying it.
+    """
     updated = np.empty(len(belief))
-    largest, total = -math.inf, 0.0
+    largest = -math.inf
+    total = 0.0
     for i in range(len(belief)):
         updated[i] = math.log(max(belief[i], 1e-300)) - step * gradient[i]
         largest = max(largest, updated[i])

@@ -17,7 +17,9 @@ def robust_cost(costs: npt.ArrayLike, robustness: float) -> float:
     robustness = check_number("robustness", robustness, 0.0)
     values = np.array(costs, dtype=float)
     if values.ndim != 1 or not len(values):
-        raise ValueError(f"costs must be a list of one or more numbers, not an array of shape {values.shape}")
+        raise ValueError(
+            f"costs must be a list of one or more numbers, not an array of shape {values.shape}"
+        )
     if not (values > -math.inf).all():
         raise ValueError("costs must be numbers or +inf; these hold NaN or -inf")
     scale = float(np.abs(values).max())  # dividing by it keeps the squares from overflowing
@@ -30,8 +32,8 @@ def robust_cost(costs: npt.ArrayLike, robustness: float) -> float:
 def worst_expectation(costs: Array, robustness: float) -> float:
     """`robust_cost` of finite `costs`, which it sorts in place, largest first.
 
-    The worst q rests on the k largest costs. With their mean m and summed squared deviation S it is worth
-    m + sqrt((robustness − 1/k + 1/N) · S), provided that its least weight is not negative.
+    The worst q rests on the k largest costs. With their mean m and summed squared deviation S it is
+    worth m + sqrt((robustness − 1/k + 1/N) · S), provided that its least weight is not negative.
     """
     count = len(costs)
     for i in range(1, count):  # an insertion sort: the planner has a handful of costs
@@ -39,7 +41,9 @@ def worst_expectation(costs: Array, robustness: float) -> float:
         while j > 0 and costs[j - 1] < costs[j]:
             costs[j - 1], costs[j] = costs[j], costs[j - 1]
             j -= 1
-    worst, mean, squares = -math.inf, 0.0, 0.0
+    worst = -math.inf
+    mean = 0.0
+    squares = 0.0
     for k in range(1, count + 1):
         step = costs[k - 1] - mean
         mean += step / k

@@ -1,7 +1,7 @@
 """The paper's conditional autoregressive flow, run without torch.
 
-It equals `zuko.flows.MAF(6, 101, transforms=5, hidden_features=(100, 100))`. One pass through it turns noise into
-goals when it serves as an IAF, and goals into noise when it serves as a MAF.
+It equals `zuko.flows.MAF(6, 101, transforms=5, hidden_features=(100, 100))`. One pass through it
+turns noise into goals when it serves as an IAF, and goals into noise when it serves as a MAF.
 """
 
 import functools
@@ -23,14 +23,17 @@ HIDDEN = 100
 TRANSFORMS = 5
 _MAX_LOG_SCALE = -math.log(1e-3)  # zuko's soft limit
 
-# A hidden unit of degree k depends on the first k features in its transform's order. Sorted by degree, the units
-# that see only the context come first, and every other unit reads a leading run of the layer before.
+# A hidden unit of degree k depends on the first k features in its transform's order. Sorted by
+# degree, the units that see only the context come first, and every other unit reads a leading run
+# of the layer before.
 _DEGREES = np.arange(HIDDEN) % FEATURES
 _BY_DEGREE = np.argsort(_DEGREES, kind="stable")
 _SHARED = int((_DEGREES == 0).sum())
 _VARYING = -((_SHARED - HIDDEN) // BLOCK) * BLOCK  # the other units, padded to whole blocks
 _UNITS = _SHARED + _VARYING
-_BLOCK_DEGREES = np.append(_DEGREES[_BY_DEGREE], [FEATURES - 1] * BLOCK)[_SHARED + BLOCK - 1 : _UNITS : BLOCK]
+_BLOCK_DEGREES = np.append(_DEGREES[_BY_DEGREE], [FEATURES - 1] * BLOCK)[
+    _SHARED + BLOCK - 1 : _UNITS : BLOCK
+]
 _BLOCK_REACH = np.array([(degree >= _DEGREES).sum() - _SHARED for degree in _BLOCK_DEGREES])
 
 
@@ -59,25 +62,31 @@ PARAMETERS = sum(int(mask.sum()) for mask in _MASKS.values())
 
 
 class Network(NamedTuple):
-    """A flow for kernels: float32, a transform a row, weights as (inputs, outputs), hidden units sorted by degree."""
+    """A flow for kernels: float32, a transform a row, weights as (inputs, outputs), hidden units
+    sorted by degree.
+    """
 
     from_context: Array  # (TRANSFORMS, 1 + CONTEXT, _UNITS); the first row is the bias
     from_features: Array  # (TRANSFORMS, FEATURES, _VARYING)
     middle_shared: Array  # (TRANSFORMS, 1 + _SHARED, _UNITS)
     middle: Array  # (TRANSFORMS, _VARYING, _VARYING)
-    last_shared: Array  # (TRANSFORMS, 1 + _SHARED, 2 · FEATURES); a shift and a log scale for each feature
+    # (TRANSFORMS, 1 + _SHARED, 2 · FEATURES); a shift and a log scale for each feature.
+    last_shared: Array
     last: Array  # (TRANSFORMS, _VARYING, 2 · FEATURES)
 
 
 class Flow:
     """A flow over 6 numbers, given a context of 101. With no `parameters` it is the identity.
 
-    `parameters` holds the unmasked weights, rounded to float16 at once so that a stored flow races to the same bits.
+    `parameters` holds the unmasked weights, rounded to float16 at once so that a stored flow races
+    to the same bits.
     """
 
     def __init__(self, parameters: npt.ArrayLike | None = None) -> None:
         with np.errstate(over="ignore"):
-            self.parameters: Array = np.array(np.zeros(PARAMETERS) if parameters is None else parameters, np.float16)
+            self.parameters: Array = np.array(
+                np.zeros(PARAMETERS) if parameters is None else parameters, np.float16
+            )
         if self.parameters.shape != (PARAMETERS,) or not np.isfinite(self.parameters).all():
             raise ValueError(f"a flow needs {PARAMETERS} finite parameters, each within ±65504")
         self.parameters.flags.writeable = False
@@ -93,13 +102,19 @@ class Flow:
             if name not in state or tuple(state[name].shape) != mask.shape:
                 raise ValueError(
                     f"the state lacks {name} of shape {mask.shape}; take it from "
-                    f"zuko.flows.MAF({FEATURES}, {CONTEXT}, transforms={TRANSFORMS}, hidden_features={HIDDEN, HIDDEN})"
+                    f"zuko.flows.MAF({FEATURES}, {CONTEXT}, transforms={TRANSFORMS}, "
+                    f"hidden_features={HIDDEN, HIDDEN})"
                 )
         return cls(np.concatenate([np.asarray(state[name])[mask] for name, mask in _MASKS.items()]))
 
     def state(self) -> dict[str, Array]:
-        """Float32 weights under zuko's names, for `load_state_dict(..., strict=False)`. Masked entries are zero."""
-        state, start, values = {}, 0, self.parameters.astype(np.float32)
+        """Float32 weights under zuko's names, for `load_state_dict(..., strict=False)`.
+
+        Masked entries are zero.
+        """
+        state = {}
+        start = 0
+        values = self.parameters.astype(np.float32)
         for name, mask in _MASKS.items():
             stop = start + int(np.count_nonzero(mask))
             state[name] = np.zeros(mask.shape, np.float32)
@@ -111,19 +126,29 @@ class Flow:
     def network(self) -> Network:
         state = self.state()
         transforms = [_arrange(state, transform) for transform in range(TRANSFORMS)]
-        return Network(*(np.ascontiguousarray(np.stack(parts)) for parts in zip(*transforms, strict=True)))
+        return Network(
+            *(np.ascontiguousarray(np.stack(parts)) for parts in zip(*transforms, strict=True))
+        )
 
     def transform(self, points: npt.ArrayLike, context: npt.ArrayLike) -> tuple[Array, Array]:
-        """Map `points` (N, 6) under one `context` (101,). Returns them with each one's log |det Jacobian|."""
-        moved, given = np.array(points, np.float32, order="C"), np.array(context, np.float32)
+        """Map `points` (N, 6) under one `context` (101,).
+
+        Returns them with each one's log |det Jacobian|.
+        """
+        moved = np.array(points, np.float32, order="C")
+        given = np.array(context, np.float32)
         if moved.ndim != 2 or moved.shape[1] != FEATURES or given.shape != (CONTEXT,):
             raise ValueError(
-                f"a flow takes points (N, {FEATURES}) and a context ({CONTEXT},), not {moved.shape} and {given.shape}"
+                f"a flow takes points (N, {FEATURES}) and a context ({CONTEXT},), "
+                f"not {moved.shape} and {given.shape}"
             )
         return moved, self.move(moved, given)
 
     def move(self, points: Array, context: Array) -> Array:
-        """`transform` in place and unchecked, for contiguous float32 arrays. Returns each log |det Jacobian|."""
+        """`transform` in place and unchecked, for contiguous float32 arrays.
+
+        Returns each log |det Jacobian|.
+        """
         log_jacobians = np.zeros(len(points), np.float32)
         if not self.is_identity:
             _run(self.network, context, points, log_jacobians)
@@ -132,17 +157,25 @@ class Flow:
     def log_likelihood(self, goal: npt.ArrayLike, context: npt.ArrayLike) -> float:
         """The log density of one `goal` (6,) under this flow as a MAF."""
         noise, log_jacobians = self.transform(np.asarray(goal)[None], context)
-        return float(log_jacobians[0]) - 0.5 * (math.hypot(*noise[0].tolist()) ** 2 + FEATURES * math.log(math.tau))
+        return float(log_jacobians[0]) - 0.5 * (
+            math.hypot(*noise[0].tolist()) ** 2 + FEATURES * math.log(math.tau)
+        )
 
 
 def _arrange(state: Mapping[str, Array], transform: int) -> Network:
     def with_bias(layer: int) -> Array:
-        return np.vstack([state[_key(transform, layer, "bias")], state[_key(transform, layer, "weight")].T])
+        return np.vstack(
+            [state[_key(transform, layer, "bias")], state[_key(transform, layer, "weight")].T]
+        )
 
     def sorted_units(matrix: Array) -> Array:
-        return np.hstack([matrix[:, _BY_DEGREE], np.zeros((len(matrix), _UNITS - HIDDEN), np.float32)])
+        return np.hstack(
+            [matrix[:, _BY_DEGREE], np.zeros((len(matrix), _UNITS - HIDDEN), np.float32)]
+        )
 
-    first, middle, last = sorted_units(with_bias(0)), sorted_units(with_bias(1)), with_bias(2)
+    first = sorted_units(with_bias(0))
+    middle = sorted_units(with_bias(1))
+    last = with_bias(2)
     middle, last = (np.vstack([layer[:1], sorted_units(layer[1:].T).T]) for layer in (middle, last))
     return Network(
         from_context=np.vstack([first[:1], first[1 + FEATURES :]]),
@@ -156,7 +189,10 @@ def _arrange(state: Mapping[str, Array], transform: int) -> Network:
 
 @kernel
 def _run(network: Network, context: Array, points: Array, log_jacobians: Array) -> None:
-    """Transform `points` (N, FEATURES) in place. What depends only on the context is worked out once."""
+    """Transform `points` (N, FEATURES) in place.
+
+    What depends only on the context is worked out once.
+    """
     batches = (len(points) + BATCH - 1) // BATCH
     features = np.zeros((batches, FEATURES, BATCH), np.float32)
     log_scales = np.zeros((batches, BATCH), np.float32)
@@ -169,15 +205,29 @@ def _run(network: Network, context: Array, points: Array, log_jacobians: Array) 
         _shared_part(network.from_context[transform], context, -math.inf, biases[0])
         _shared_part(network.middle_shared[transform], biases[0], 0.0, biases[1])
         _shared_part(network.last_shared[transform], biases[1], 0.0, biases[2])
-        first_biases, middle_biases, last_biases = biases[0][_SHARED:], biases[1][_SHARED:], biases[2]
-        first, middle, last = network.from_features[transform], network.middle[transform], network.last[transform]
-        first_units, middle_units, affine = hidden[0], hidden[1], hidden[2]
+        first_biases = biases[0][_SHARED:]
+        middle_biases = biases[1][_SHARED:]
+        last_biases = biases[2]
+        first = network.from_features[transform]
+        middle = network.middle[transform]
+        last = network.last[transform]
+        first_units = hidden[0]
+        middle_units = hidden[1]
+        affine = hidden[2]
         for batch in range(batches):
             inputs = features[batch]
             for unit in range(0, _VARYING, BLOCK):
                 dense_block(first, first_biases, inputs, first_units, unit, FEATURES, 0.0)
             for unit in range(0, _VARYING, BLOCK):
-                dense_block(middle, middle_biases, first_units, middle_units, unit, _BLOCK_REACH[unit // BLOCK], 0.0)
+                dense_block(
+                    middle,
+                    middle_biases,
+                    first_units,
+                    middle_units,
+                    unit,
+                    _BLOCK_REACH[unit // BLOCK],
+                    0.0,
+                )
             for unit in range(0, 2 * FEATURES, BLOCK):
                 dense_block(last, last_biases, middle_units, affine, unit, _VARYING, -math.inf)
             _shift_and_scale(affine, inputs, log_scales[batch].reshape((-1, SIMD_WIDTH)))
@@ -200,14 +250,15 @@ def _shared_part(weights: Array, inputs: Array, floor: float, sums: Array) -> No
 
 @kernel(allocates=False)
 def _shift_and_scale(affine: Array, features: Array, log_scales: Array) -> None:
-    units, values, sums = (
-        bundle(affine.reshape((-1, SIMD_WIDTH))),
-        bundle(features.reshape((-1, SIMD_WIDTH))),
-        bundle(log_scales),
-    )
+    units = bundle(affine.reshape((-1, SIMD_WIDTH)))
+    values = bundle(features.reshape((-1, SIMD_WIDTH)))
+    sums = bundle(log_scales)
     for feature in range(FEATURES):
         for part in range(len(sums)):
-            shift, raw = units[2 * feature * len(sums) + part], units[(2 * feature + 1) * len(sums) + part]
+            shift = units[2 * feature * len(sums) + part]
+            raw = units[(2 * feature + 1) * len(sums) + part]
             log_scale = raw / (1.0 + abs(raw) * (1.0 / _MAX_LOG_SCALE))
-            values[feature * len(sums) + part] = values[feature * len(sums) + part] * exp(log_scale) + shift
+            values[feature * len(sums) + part] = (
+                values[feature * len(sums) + part] * exp(log_scale) + shift
+            )
             sums[part] += log_scale

@@ -1,4 +1,6 @@
-"""The paper's 13 costs. Ten belong to a path (POINT), and three to two cars' motions (POSE) at equal times.
+"""The paper's 13 costs.
+
+Ten belong to a path (POINT), and three to two cars' motions (POSE) at equal times.
 
 Each takes one path or motion, or a bundle of them for a cost in each slot.
 """
@@ -13,13 +15,16 @@ from f0_agents.formulazero.trajectory.spiral import Path
 from f0_gym.toolkit import Array, ClearanceField, Floats, clearance_at, kernel, where, wrap
 
 TICK = 0.1  # s between the poses of a motion; the first lies one tick ahead
-SHORT, LONG = 10, 20  # ticks in the two horizons
+# ticks in the two horizons
+SHORT = 10
+LONG = 20
 POSE = np.dtype([(name, "f8") for name in ("x", "y", "cos", "sin", "s")])
 Trajectory: TypeAlias = Any  # POSE (LONG,), or a bundle of them
 _DISCOUNT = 0.9**2  # a tick; the paper's 0.9 is for 0.05 s
 _NEAREST = 0.1  # m or m/s: the least that a cost divides by
 
-# Each cost is divided by its usual spread among the goals of one plan, so that equal weights have an equal say.
+# Each cost is divided by its usual spread among the goals of one plan, so that equal weights have
+# an equal say.
 _SPREADS = {
     "length": 0.04,
     "max_curvature": 0.05,
@@ -66,25 +71,36 @@ def mean_curvature(path: Path) -> Floats:
 
 @kernel(allocates=False, inline=True)
 def hysteresis(path: Path, previous: Array) -> Floats:
-    """4. The mean squared difference in heading from what is left of the `previous` path, where the two overlap."""
+    """4. The mean squared difference in heading from what is left of the `previous` path, where the
+    two overlap.
+    """
     if len(previous) < 2:
         return 0.0
     per_metre = (len(previous) - 1) / previous[-1].along
-    whole_turns = path[0].heading - previous[0].heading - wrap(path[0].heading - previous[0].heading, math.tau)
-    total, count = 0.0, 0.0
+    whole_turns = (
+        path[0].heading
+        - previous[0].heading
+        - wrap(path[0].heading - previous[0].heading, math.tau)
+    )
+    total = 0.0
+    count = 0.0
     for i in range(len(path)):
         overlaps = path[i].along <= previous[-1].along
         place = where(overlaps, max(path[i].along, 0.0) * per_metre, 0.0)
         j = min(int(place), len(previous) - 2)
         before = previous[j].heading + (place - j) * (previous[j + 1].heading - previous[j].heading)
         change = where(overlaps, path[i].heading - whole_turns - before, 0.0)
-        total, count = total + change * change, count + where(overlaps, 1.0, 0.0)
+        total = total + change * change
+        count = count + where(overlaps, 1.0, 0.0)
     return total / count
 
 
 @kernel(allocates=False, inline=True)
 def progress(start_s: float, motion: Trajectory) -> Floats:
-    """5. 1 / the metres gained along the track by the long horizon. A motion's `s` does not wrap."""
+    """5. 1 / the metres gained along the track by the long horizon.
+
+    A motion's `s` does not wrap.
+    """
     return 1.0 / max(motion[-1].s - start_s, _NEAREST)
 
 
@@ -93,7 +109,9 @@ def max_acceleration(path: Path) -> Floats:
     """6. max |Δv / Δt|."""
     largest = 0.0
     for i in range(1, len(path)):
-        largest = max(largest, abs(path[i].speed - path[i - 1].speed) / (path[i].time - path[i - 1].time))
+        largest = max(
+            largest, abs(path[i].speed - path[i - 1].speed) / (path[i].time - path[i - 1].time)
+        )
     return largest
 
 
@@ -102,7 +120,10 @@ def max_curvature_rate(path: Path) -> Floats:
     """7. max |Δκ / Δt|."""
     largest = 0.0
     for i in range(1, len(path)):
-        largest = max(largest, abs(path[i].curvature - path[i - 1].curvature) / (path[i].time - path[i - 1].time))
+        largest = max(
+            largest,
+            abs(path[i].curvature - path[i - 1].curvature) / (path[i].time - path[i - 1].time),
+        )
     return largest
 
 
@@ -117,7 +138,10 @@ def max_lateral_acceleration(path: Path) -> Floats:
 
 @kernel(allocates=False, inline=True)
 def min_speed(path: Path) -> Floats:
-    """9. 1 / the least speed from the first speed knot on. Before it, a slow car's own speed would hide the goal's."""
+    """9. 1 / the least speed from the first speed knot on.
+
+    Before it, a slow car's own speed would hide the goal's.
+    """
     least = math.inf
     for i in range(len(path) // 3, len(path)):
         least = min(least, path[i].speed)
@@ -138,18 +162,24 @@ def wall_room(field: ClearanceField, point: Any, car: Car, back: Floats) -> Floa
     inward = min(max(point.curvature * slide, -0.3), 0.3)  # rad, of the nose
     dx, dy = reach * (point.cos - inward * point.sin), reach * (point.sin + inward * point.cos)
     bow = 0.5 * point.curvature * back * back
-    x, y = point.x - back * point.cos - bow * point.sin, point.y - back * point.sin + bow * point.cos
+    x = point.x - back * point.cos - bow * point.sin
+    y = point.y - back * point.sin + bow * point.cos
     ends = min(clearance_at(field, x + dx, y + dy), clearance_at(field, x - dx, y - dy))
     return min(ends, clearance_at(field, x, y)) - 1.12 * car.half_width
 
 
 @kernel(allocates=False, inline=True)
-def measure_gaps(own: Trajectory, other: Trajectory, half_length: Floats, half_width: float, gaps: Any) -> None:
-    """Metres between two bodies at each tick, along the side of either that parts them most; negative in overlap."""
+def measure_gaps(
+    own: Trajectory, other: Trajectory, half_length: Floats, half_width: float, gaps: Any
+) -> None:
+    """Metres between two bodies at each tick, along the side of either that parts them most;
+    negative in overlap.
+    """
     for tick in range(len(gaps)):
         a, b = own[tick], other[tick]
         dx, dy = b.x - a.x, b.y - a.y
-        along, across = abs(a.cos * b.cos + a.sin * b.sin), abs(a.cos * b.sin - a.sin * b.cos)
+        along = abs(a.cos * b.cos + a.sin * b.sin)
+        across = abs(a.cos * b.sin - a.sin * b.cos)
         ahead = max(abs(dx * a.cos + dy * a.sin), abs(dx * b.cos + dy * b.sin))
         beside = max(abs(dy * a.cos - dx * a.sin), abs(dy * b.cos - dx * b.sin))
         gaps[tick] = max(
@@ -170,7 +200,8 @@ def closeness_short(gaps: Any) -> Floats:
 @kernel(allocates=False, inline=True)
 def closeness_long(gaps: Any) -> Floats:
     """12. The discounted Σ 1 / gap from the short horizon to the long one."""
-    total, weight = 0.0, 1.0
+    total = 0.0
+    weight = 1.0
     for tick in range(SHORT, LONG):
         total += weight / max(gaps[tick], _NEAREST)
         weight *= _DISCOUNT
@@ -180,4 +211,6 @@ def closeness_long(gaps: Any) -> Floats:
 @kernel(allocates=False, inline=True)
 def lag(own: Trajectory, other: Trajectory, lap: float) -> Floats:
     """13. Metres behind the opponent at the long horizon, or 0 if ahead."""
-    return max(wrap(other[0].s - own[0].s, lap) + (other[-1].s - other[0].s) - (own[-1].s - own[0].s), 0.0)
+    return max(
+        wrap(other[0].s - own[0].s, lap) + (other[-1].s - other[0].s) - (own[-1].s - own[0].s), 0.0
+    )

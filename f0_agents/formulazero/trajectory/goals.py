@@ -1,8 +1,9 @@
 """From goals to scored candidates.
 
-A goal is six numbers: how far along the raceline, how far to its side, the heading relative to it, and the pace at
-three knots. All are relative to the line's speed and to the room beside it, so one flow serves every track. Under
-the identity flow each is standard normal, so the scales below are the prior.
+A goal is six numbers: how far along the raceline, how far to its side, the heading relative to it,
+and the pace at three knots. All are relative to the line's speed and to the room beside it, so one
+flow serves every track. Under the identity flow each is standard normal, so the scales below are
+the prior.
 """
 
 import math
@@ -21,16 +22,19 @@ from f0_gym.toolkit import Array, Floats, bundle, kernel, locate_near, where, wr
 
 REACH, SIDE, HEADING, PACE_1, PACE_2, PACE_3 = range(6)  # a goal's numbers
 _GOAL_LIMIT = 7.0  # standard deviations of the prior, whatever a flow proposes
-_REACH, _REACH_TIME = 1.3, 0.95  # m at rest, and s of travel
+_REACH = 1.3  # m at rest
+_REACH_TIME = 0.95  # s of travel
 _REACH_SPREAD = 0.2  # of its logarithm
 _SIDE_KEPT = 0.5  # of the car's own distance from the line
 _SIDE_REACH = 1.3  # m to either side of that, where there is room: enough to pass
 _SIDE_SPREAD = 0.38  # of that reach, before a tanh
 _DRIFT_KEPT = 0.3  # of the angle at which the path crosses the line, which its end still has
 _HEADING_SPREAD = 0.05  # rad
-_PACE_SPREAD, _PACE_STEP = 0.1, 0.06  # of the line's speed at the first knot, and from one knot to the next
+_PACE_SPREAD = 0.1  # of the line's speed at the first knot
+_PACE_STEP = 0.06  # from one knot to the next
 
-_WALL_MARGIN, _WALL_MARGIN_TIME = 0.08, 0.005  # m at rest, and s of travel
+_WALL_MARGIN = 0.08  # m at rest
+_WALL_MARGIN_TIME = 0.005  # s of travel
 _FORESIGHT = 0.8  # s: a path that is over sooner can end just short of trouble
 _SKID = 1.1  # of the grip, or of the steering's range: a path that takes more cannot be followed
 _MAX_JERK = 40.0  # m/s³ sideways, at the start of a path
@@ -38,21 +42,26 @@ _SLOT_NUMBERS = np.arange(SIMD_WIDTH, dtype=np.float32)[None]
 
 
 class Candidates(NamedTuple):
-    """Trajectories from one state, in B bundles that are worked out SIMD_WIDTH at a time. Row i is slot i % SIMD_WIDTH."""
+    """Trajectories from one state, in B bundles that are worked out SIMD_WIDTH at a time.
+
+    Row i is slot i % SIMD_WIDTH.
+    """
 
     paths: Array  # (B, POINTS), with float32 (SIMD_WIDTH,) for each field of POINT
     motions: Array  # (B, LONG), and the same for POSE
     costs: Array  # float32 (B, PATH_COSTS, SIMD_WIDTH), unscaled
-    hazards: (
-        Array  # float32 (B, SIMD_WIDTH): 0 if safe from walls and skids, more the worse it is; infinite with no path
-    )
+    # float32 (B, SIMD_WIDTH): 0 if safe from walls and skids, more the worse it is; infinite
+    # with no path
+    hazards: Array
 
 
 def make_candidates(goals: int, *, braking: bool = False) -> Candidates:
     count = math.ceil(goals / SIMD_WIDTH) + braking
     return Candidates(
         np.zeros((count, POINTS), [(name, "f4", SIMD_WIDTH) for name in POINT.names or ()]),
-        np.zeros((count, costs.LONG), [(name, "f4", SIMD_WIDTH) for name in costs.POSE.names or ()]),
+        np.zeros(
+            (count, costs.LONG), [(name, "f4", SIMD_WIDTH) for name in costs.POSE.names or ()]
+        ),
         np.zeros((count, costs.PATH_COSTS, SIMD_WIDTH), np.float32),
         np.full((count, SIMD_WIDTH), math.inf, np.float32),
     )
@@ -61,30 +70,44 @@ def make_candidates(goals: int, *, braking: bool = False) -> Candidates:
 @kernel(allocates=False)
 def take_row(bundles: Array, row: int, out: Array) -> None:
     """Copy one row of a Candidates' paths or motions to the plain path or motion `out`."""
-    packed, numbers = bundles[row // SIMD_WIDTH].view(np.float32), out.view(np.float64)
+    packed = bundles[row // SIMD_WIDTH].view(np.float32)
+    numbers = out.view(np.float64)
     for i in range(len(numbers)):
         numbers[i] = packed[i * SIMD_WIDTH + row % SIMD_WIDTH]
 
 
 @kernel(allocates=False)
 def lay_out(
-    reference: ReferenceLine, style: Style, state: PlanningState, goals: Array, previous: Array, out: Candidates
+    reference: ReferenceLine,
+    style: Style,
+    state: PlanningState,
+    goals: Array,
+    previous: Array,
+    out: Candidates,
 ) -> None:
-    """Join each of `goals` (N, 6) by a spiral with speeds, and score it. `previous` is what is left of the last plan.
+    """Join each of `goals` (N, 6) by a spiral with speeds, and score it.
+
+    `previous` is what is left of the last plan.
 
     If `out` has a bundle for `braking`, that becomes the way to brake along `previous`.
     """
-    start, hazards = Knot(state.x, state.y, state.heading, state.curvature), bundle(out.hazards)
-    usual_reach = _REACH + _REACH_TIME * 0.5 * (state.speed + mark_at(reference, state.s + 0.5 * state.speed).speed)
-    spacing, numbers = reference.frame.length / len(reference.marks), goals.reshape(-1)
+    start = Knot(state.x, state.y, state.heading, state.curvature)
+    hazards = bundle(out.hazards)
+    usual_reach = _REACH + _REACH_TIME * 0.5 * (
+        state.speed + mark_at(reference, state.s + 0.5 * state.speed).speed
+    )
+    spacing = reference.frame.length / len(reference.marks)
+    numbers = goals.reshape(-1)
     for index in range(len(hazards)):
-        path, motion = bundle(out.paths[index]), bundle(out.motions[index])
+        path = bundle(out.paths[index])
+        motion = bundle(out.motions[index])
         rows = index * SIMD_WIDTH + int(bundle(_SLOT_NUMBERS)[0])
         if index * SIMD_WIDTH < len(goals):
             goal = min(rows, len(goals) - 1) * goals.shape[1]
             end_s = state.s + usual_reach * exp(_REACH_SPREAD * _bounded(numbers[goal + REACH]))
             end_s = np.floor(end_s / spacing + 0.5) * spacing  # a goal lies abreast of a station
-            side, turn = _bounded(numbers[goal + SIDE]), _bounded(numbers[goal + HEADING])
+            side = _bounded(numbers[goal + SIDE])
+            turn = _bounded(numbers[goal + HEADING])
             end, end_d = _place_goal(reference, style, state, end_s, side, turn)
             exists = join(start, end, path) & (rows < len(goals))
             first = 1.0 + _PACE_SPREAD * _bounded(numbers[goal + PACE_1])
@@ -111,34 +134,62 @@ def _bounded(number: Floats) -> Floats:
 
 @kernel(allocates=False, inline=True)
 def _place_goal(
-    reference: ReferenceLine, style: Style, state: PlanningState, s: Floats, side: Floats, turn: Floats
+    reference: ReferenceLine,
+    style: Style,
+    state: PlanningState,
+    s: Floats,
+    side: Floats,
+    turn: Floats,
 ) -> tuple[Knot, Floats]:
     """A goal in the world, and its distance to the left of the line."""
     index = station_at(reference, s + 0.05)
-    station, mark = reference.frame.stations[index], reference.marks[index]
+    station = reference.frame.stations[index]
+    mark = reference.marks[index]
     berth = min(style.berth, 0.4 * (mark.left + mark.right))
-    least, most = berth - mark.right, mark.left - berth
+    least = berth - mark.right
+    most = mark.left - berth
     d = min(max(_SIDE_KEPT * state.d, least), most)
     d += tanh(_SIDE_SPREAD * side) * min(where(side > 0.0, most - d, d - least), _SIDE_REACH)
-    heading = mark.heading + _DRIFT_KEPT * min(max((d - state.d) / (s - state.s), -0.5), 0.5) + _HEADING_SPREAD * turn
+    heading = (
+        mark.heading
+        + _DRIFT_KEPT * min(max((d - state.d) / (s - state.s), -0.5), 0.5)
+        + _HEADING_SPREAD * turn
+    )
     curvature = mark.curvature / max(1.0 - mark.curvature * d, 0.3)
     return Knot(station.x - d * station.sin, station.y + d * station.cos, heading, curvature), d
 
 
 @kernel(allocates=False, inline=True)
-def _brake_along(reference: ReferenceLine, state: PlanningState, previous: Array, path: Path) -> tuple[float, float]:
+def _brake_along(
+    reference: ReferenceLine, state: PlanningState, previous: Array, path: Path
+) -> tuple[float, float]:
     """Ask for no speed along `previous`. Returns the s and d of its end."""
     for i in range(POINTS):
-        point, given = path[i], previous[i]
-        point.x, point.y, point.heading, point.cos, point.sin = given.x, given.y, given.heading, given.cos, given.sin
-        point.curvature, point.along, point.speed = given.curvature, given.along, 0.0
-    s, d, _ = locate_near(reference.frame, previous[-1].x, previous[-1].y, state.s + previous[-1].along)
+        point = path[i]
+        given = previous[i]
+        point.x = given.x
+        point.y = given.y
+        point.heading = given.heading
+        point.cos = given.cos
+        point.sin = given.sin
+        point.curvature = given.curvature
+        point.along = given.along
+        point.speed = 0.0
+    s, d, _ = locate_near(
+        reference.frame, previous[-1].x, previous[-1].y, state.s + previous[-1].along
+    )
     return state.s + wrap(s - state.s, reference.frame.length), d
 
 
 @kernel(allocates=False, inline=True)
 def _score(
-    reference: ReferenceLine, state: PlanningState, path: Path, exists: Any, motion: Any, previous: Array, values: Any
+    reference: ReferenceLine,
+    state: PlanningState,
+    path: Path,
+    exists: Any,
+    motion: Any,
+    previous: Array,
+    values: Any,
 ) -> Floats:
     """Fill in a path's costs, and return its hazard."""
     least_room, hazard = _check_walls(reference, path, exists)
@@ -164,21 +215,29 @@ def _score(
 
 @kernel(allocates=False, inline=True)
 def _check_walls(reference: ReferenceLine, path: Path, exists: Any) -> tuple[Floats, Floats]:
-    """The least room along a path, and a hazard that grows the deeper, faster and sooner it nears a wall."""
-    least_room, hazard = math.inf, 0.0
+    """The least room along a path, and a hazard that grows the deeper, faster and sooner it nears a
+    wall.
+    """
+    least_room = math.inf
+    hazard = 0.0
     spacing = path[1].along
     looks = where(exists, 1.0 + np.floor(spacing / (1.5 * reference.car.half_length)), 0.0)
     first_room = costs.wall_room(reference.walls, path[0], reference.car, 0.0)
     for i in range(1, POINTS):
-        point, look = path[i], 1.0
+        point = path[i]
+        look = 1.0
         room = costs.wall_room(reference.walls, point, reference.car, 0.0)
         is_close = room < spacing  # a sharp corner could poke in between two points
         while any_true(is_close & (look < looks)):
             between = costs.wall_room(reference.walls, point, reference.car, spacing * look / looks)
-            room, look = where(is_close & (look < looks), min(room, between), room), look + 1.0
+            room = where(is_close & (look < looks), min(room, between), room)
+            look = look + 1.0
         least_room = min(least_room, room)
         # A car that is already too near a wall may carry on, so long as it draws away.
-        needed = min(_WALL_MARGIN + _WALL_MARGIN_TIME * point.speed, max(first_room - 0.03, 0.0) + 0.05 * point.along)
+        needed = min(
+            _WALL_MARGIN + _WALL_MARGIN_TIME * point.speed,
+            max(first_room - 0.03, 0.0) + 0.05 * point.along,
+        )
         danger = (needed - room + 3.0 * max(-room, 0.0)) * (1.0 + point.speed) / (0.3 + point.time)
         hazard += where((room < needed) & (path[i - 1].speed > CRAWL), danger, 0.0)
     return least_room, hazard

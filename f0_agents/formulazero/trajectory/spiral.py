@@ -1,7 +1,8 @@
 """Cubic spirals: paths whose curvature is a cubic in arc length, fitted between two poses.
 
-The heading is then a quartic. Given both end headings and curvatures, two unknowns remain, the length and a bulge
-16u²(1 − u)² that changes neither end, and Newton's method finds them from a closed-form first guess.
+The heading is then a quartic. Given both end headings and curvatures, two unknowns remain, the
+length and a bulge 16u²(1 − u)² that changes neither end, and Newton's method finds them from a
+closed-form first guess.
 """
 
 import math
@@ -14,8 +15,14 @@ from f0_gym.jit.simd_math import atan2, cos_sin
 from f0_gym.toolkit import Array, Floats, kernel, where, wrap
 
 POINTS = 16  # in a path, evenly spaced
-POINT = np.dtype([(name, "f8") for name in ("x", "y", "heading", "cos", "sin", "curvature", "along", "speed", "time")])
-Path: TypeAlias = Any  # POINT (POINTS,), or a bundle of SIMD_WIDTH such paths, whose every number is then a vector
+POINT = np.dtype(
+    [
+        (name, "f8")
+        for name in ("x", "y", "heading", "cos", "sin", "curvature", "along", "speed", "time")
+    ]
+)
+# POINT (POINTS,), or a bundle of SIMD_WIDTH such paths, whose every number is then a vector.
+Path: TypeAlias = Any
 _TOLERANCE = 0.002  # m, at the goal
 _NEWTON_STEPS = 8
 _NODES, _WEIGHTS = (np.array(np.polynomial.legendre.leggauss(8)) + np.array([[1.0], [0.0]])) / 2
@@ -43,21 +50,31 @@ class _Shape(NamedTuple):
 
 @kernel(allocates=False, inline=True)
 def join(start: Knot, goal: Knot, path: Path) -> Any:
-    """Fill the geometry of `path` with the spiral from `start` to `goal`. False where none was found."""
+    """Fill the geometry of `path` with the spiral from `start` to `goal`.
+
+    False where none was found.
+    """
     dx, dy = goal.x - start.x, goal.y - start.y
-    chord, bearing = math.sqrt(dx * dx + dy * dy), atan2(dy, dx)
-    first, last = wrap(start.heading - bearing, math.tau), wrap(goal.heading - bearing, math.tau)
+    chord = math.sqrt(dx * dx + dy * dy)
+    bearing = atan2(dy, dx)
+    first = wrap(start.heading - bearing, math.tau)
+    last = wrap(goal.heading - bearing, math.tau)
     is_sound = (chord > 0.05) & (abs(first) < 2.0) & (abs(last) < 2.0)
     length = chord * (1.0 + (2.0 * first * first - first * last + 2.0 * last * last) / 30.0)
-    bulge = -15.0 / 8.0 * ((first + last) / 2.0 + length * (start.curvature - goal.curvature) / 12.0)
+    bulge = (
+        -15.0 / 8.0 * ((first + last) / 2.0 + length * (start.curvature - goal.curvature) / 12.0)
+    )
     for _ in range(_NEWTON_STEPS):
         shape = _Shape(first, last, start.curvature, goal.curvature, length, bulge)
         miss, next_length, next_bulge = _newton_step(shape, chord)
         is_open = is_sound & (miss >= _TOLERANCE)
         if not any_true(is_open):
             break
-        is_sound &= ~is_open | ((next_length > 0.5 * chord) & (next_length < 3.0 * chord) & (abs(next_bulge) < 3.0))
-        length, bulge = where(is_open & is_sound, next_length, length), where(is_open & is_sound, next_bulge, bulge)
+        is_sound &= ~is_open | (
+            (next_length > 0.5 * chord) & (next_length < 3.0 * chord) & (abs(next_bulge) < 3.0)
+        )
+        length = where(is_open & is_sound, next_length, length)
+        bulge = where(is_open & is_sound, next_bulge, bulge)
     _trace(
         _Shape(first, last, start.curvature, goal.curvature, length, bulge),
         start,
@@ -72,9 +89,10 @@ def join(start: Knot, goal: Knot, path: Path) -> Any:
 
 @kernel(allocates=False, inline=True)
 def _heading(shape: _Shape, u: float) -> tuple[Floats, Floats, Floats]:
-    """The heading at the share `u` of the way, and its derivatives by the length and by the bulge."""
+    """The heading at the share `u` of the way, and its derivatives by length and bulge."""
     both = u * (1.0 - u)
-    by_length, by_bulge = both * (shape.first_curvature * (1.0 - u) - shape.last_curvature * u), 16.0 * both * both
+    by_length = both * (shape.first_curvature * (1.0 - u) - shape.last_curvature * u)
+    by_bulge = 16.0 * both * both
     blend = shape.first + (shape.last - shape.first) * u * u * (3.0 - 2.0 * u)
     return blend + shape.length * by_length + shape.bulge * by_bulge, by_length, by_bulge
 
@@ -102,29 +120,50 @@ def _newton_step(shape: _Shape, chord: Floats) -> tuple[Floats, Floats, Floats]:
 
 
 @kernel(allocates=False, inline=True)
-def _trace(shape: _Shape, start: Knot, bearing: Floats, chord_cos: Floats, chord_sin: Floats, path: Path) -> None:
+def _trace(
+    shape: _Shape, start: Knot, bearing: Floats, chord_cos: Floats, chord_sin: Floats, path: Path
+) -> None:
     step = shape.length / (POINTS - 1)
     for i in range(POINTS):
-        point, u = path[i], i * (1.0 / (POINTS - 1))
+        point = path[i]
+        u = i * (1.0 / (POINTS - 1))
         heading = _heading(shape, u)[0]
         cos, sin = cos_sin(heading)
-        point.heading, point.along = bearing + heading, i * step
+        point.heading = bearing + heading
+        point.along = i * step
         point.cos, point.sin = cos * chord_cos - sin * chord_sin, sin * chord_cos + cos * chord_sin
-        turning = u * (1.0 - u) * (6.0 * (shape.last - shape.first) + 32.0 * shape.bulge * (1.0 - 2.0 * u))
-        ends = shape.first_curvature * (1.0 - u) * (1.0 - 3.0 * u) + shape.last_curvature * u * (3.0 * u - 2.0)
+        turning = (
+            u
+            * (1.0 - u)
+            * (6.0 * (shape.last - shape.first) + 32.0 * shape.bulge * (1.0 - 2.0 * u))
+        )
+        ends = shape.first_curvature * (1.0 - u) * (1.0 - 3.0 * u) + shape.last_curvature * u * (
+            3.0 * u - 2.0
+        )
         point.curvature = turning / shape.length + ends
     path[0].x, path[0].y = start.x, start.y
-    for i in range(1, POINTS):  # the trapezoid rule, with the end correction that makes it fourth order
+    # The trapezoid rule, with the end correction that makes it fourth order.
+    for i in range(1, POINTS):
         a, b = path[i - 1], path[i]
-        b.x = a.x + 0.5 * step * (a.cos + b.cos + step / 6.0 * (b.curvature * b.sin - a.curvature * a.sin))
-        b.y = a.y + 0.5 * step * (a.sin + b.sin + step / 6.0 * (a.curvature * a.cos - b.curvature * b.cos))
+        b.x = a.x + 0.5 * step * (
+            a.cos + b.cos + step / 6.0 * (b.curvature * b.sin - a.curvature * a.sin)
+        )
+        b.y = a.y + 0.5 * step * (
+            a.sin + b.sin + step / 6.0 * (a.curvature * a.cos - b.curvature * b.cos)
+        )
 
 
 @kernel(allocates=False)
 def trim_path(path: Array, x: float, y: float, rest: Array) -> bool:
-    """Fill `rest` with `path` from the point abreast of (x, y) on. False if next to nothing is left."""
+    """Fill `rest` with `path` from the point abreast of (x, y) on.
+
+    False if next to nothing is left.
+    """
     i = 0
-    while i < POINTS - 2 and (x - path[i + 1].x) * path[i + 1].cos + (y - path[i + 1].y) * path[i + 1].sin > 0.0:
+    while (
+        i < POINTS - 2
+        and (x - path[i + 1].x) * path[i + 1].cos + (y - path[i + 1].y) * path[i + 1].sin > 0.0
+    ):
         i += 1
     passed = path[i].along + max((x - path[i].x) * path[i].cos + (y - path[i].y) * path[i].sin, 0.0)
     remaining = path[-1].along - passed
@@ -135,7 +174,9 @@ def trim_path(path: Array, x: float, y: float, rest: Array) -> bool:
         point.along = remaining * j / (POINTS - 1)
         index = (passed + point.along) / path[1].along
         i = min(int(index), POINTS - 2)
-        a, b, u = path[i], path[i + 1], index - i
+        a = path[i]
+        b = path[i + 1]
+        u = index - i
         point.x, point.y = a.x + u * (b.x - a.x), a.y + u * (b.y - a.y)
         point.heading = a.heading + u * (b.heading - a.heading)
         point.cos, point.sin = math.cos(point.heading), math.sin(point.heading)

@@ -17,10 +17,11 @@ class Style(NamedTuple):
 def style_of(weights: Array) -> Style:
     """Three of the cost weights also set a limit.
 
-    As weights alone they trade one nearly linear cost against another. Every quick member then ends up at the same
-    limits, and all drive alike.
+    As weights alone they trade one nearly linear cost against another. Every quick member then ends
+    up at the same limits, and all drive alike.
     """
-    weight, boldest = dict(zip(COSTS, weights.tolist(), strict=True)), Style()
+    weight = dict(zip(COSTS, weights.tolist(), strict=True))
+    boldest = Style()
     return Style(
         drive=boldest.drive / (1.0 + 10.0 * weight["max_acceleration"]),
         cornering=boldest.cornering / (1.0 + 0.8 * weight["max_lateral_acceleration"]),

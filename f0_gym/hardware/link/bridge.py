@@ -1,8 +1,8 @@
 #!/usr/bin/env python3
 """Serve a ROS 2 car's sensors to FormulaZero, and pass its commands on while that is safe.
 
-This one file is all that goes on the car. It runs on Python 3.8 and later, and needs only rclpy, the message
-packages and pyzmq. docs/car-link.md describes its messages.
+This one file is all that goes on the car. It runs on Python 3.8 and later, and needs only rclpy,
+the message packages and pyzmq. docs/car-link.md describes its messages.
 """
 
 from __future__ import annotations
@@ -28,7 +28,8 @@ TIMEOUT = 0.18  # s of silence from commands, scans or the deadman that stops th
 TICK = 0.02  # s between repeats of the drive command
 STALE = 0.25  # s: a command that answers older data is dropped
 LEASE = 1.0  # s of silence after which a client loses the wheel and its messages
-MAX_REQUEST, MAX_CLIENTS = 1024, 16  # bytes; clients
+MAX_REQUEST = 1024  # bytes
+MAX_CLIENTS = 16  # clients
 _REQUESTS = {  # the numbers that each must hold
     "hello": ("echo", "sensors"),
     "drive": ("number", "seen", "steering", "speed"),
@@ -42,7 +43,11 @@ SETTINGS: dict[str, tuple[Any, Any, str]] = {  # name: on the stock car, in f1te
     "scan_topic": ("/scan", "/scan", "LaserScan"),
     "odom_topic": ("/odom", "/ego_racecar/odom", "Odometry"),
     "pose_topic": ("/pf/pose/odom", "/ego_racecar/odom", "Odometry in the map's frame, or 'none'"),
-    "opponent_topic": ("none", "/ego_racecar/opp_odom", "another car's Odometry in the map's frame, or 'none'"),
+    "opponent_topic": (
+        "none",
+        "/ego_racecar/opp_odom",
+        "another car's Odometry in the map's frame, or 'none'",
+    ),
     "drive_topic": ("/drive", "/drive", "AckermannDriveStamped"),
     "joy_topic": ("/joy", "none", "Joy; 'none' drives without a deadman"),
     "deadman_button": (5, 5, "the button that must be held"),
@@ -59,8 +64,15 @@ PRESETS = ("stock", "f1tenth_gym_ros")
 
 
 def encode(kind: str, payload: bytes = b"", **fields: Any) -> bytes:
-    """One message: a line of JSON, then any binary payload. A number that is not finite is a ValueError."""
-    return json.dumps({"f0": VERSION, "type": kind, **fields}, allow_nan=False).encode() + b"\n" + payload
+    """One message: a line of JSON, then any binary payload.
+
+    A number that is not finite is a ValueError.
+    """
+    return (
+        json.dumps({"f0": VERSION, "type": kind, **fields}, allow_nan=False).encode()
+        + b"\n"
+        + payload
+    )
 
 
 def decode(frame: bytes) -> dict[str, Any]:
@@ -70,7 +82,11 @@ def decode(frame: bytes) -> dict[str, Any]:
         message = json.loads(line.decode(), parse_int=float)
     except (ValueError, RecursionError):
         return {}
-    is_message = isinstance(message, dict) and has_numbers(message, ("f0",)) and isinstance(message.get("type"), str)
+    is_message = (
+        isinstance(message, dict)
+        and has_numbers(message, ("f0",))
+        and isinstance(message.get("type"), str)
+    )
     return {**message, "payload": payload} if is_message else {}
 
 
@@ -85,11 +101,15 @@ def check_address(address: str, keys: Any) -> str:
     match = re.fullmatch(r"tcp://([\w.*-]+|\[[\da-fA-F:]+\]):(\d{1,5})", str(address), re.ASCII)
     if not match or int(match[2]) > 65535:
         raise ValueError(f"{address!r} is not an address; write it like {DEFAULT_ADDRESS}")
-    host, is_loopback = "127.0.0.1" if match[1] == "localhost" else match[1], False
+    host = "127.0.0.1" if match[1] == "localhost" else match[1]
+    is_loopback = False
     with contextlib.suppress(ValueError):
         is_loopback = ipaddress.ip_address(host.strip("[]")).is_loopback
     if not is_loopback and not keys:
-        raise ValueError(f"{address} is not loopback, so it needs keys: run 'f0 car keys DIR', and give DIR as keys")
+        raise ValueError(
+            f"{address} is not loopback, so it needs keys: "
+            "run 'f0 car keys DIR', and give DIR as keys"
+        )
     return f"tcp://{host}:{match[2]}"
 
 
@@ -104,12 +124,16 @@ def load_keys(folder: Any, own: str, peer: str) -> tuple[bytes, bytes, bytes]:
             return public, secret, theirs
     except (OSError, ValueError, IndexError):
         pass
-    raise ValueError(f"{folder} must hold {own}.key_secret and {peer}.key, as 'f0 car keys' made them")
+    raise ValueError(
+        f"{folder} must hold {own}.key_secret and {peer}.key, as 'f0 car keys' made them"
+    )
 
 
 def make_settings(preset: str = "stock", **changes: Any) -> argparse.Namespace:
     """A preset with `changes`, of which None means none."""
-    settings: dict[str, Any] = {name: values[PRESETS.index(preset)] for name, values in SETTINGS.items()}
+    settings: dict[str, Any] = {
+        name: values[PRESETS.index(preset)] for name, values in SETTINGS.items()
+    }
     settings.update({name: value for name, value in changes.items() if value is not None})
     for name, value in settings.items():
         option = "--" + name.replace("_", "-")
@@ -123,7 +147,10 @@ def make_settings(preset: str = "stock", **changes: Any) -> argparse.Namespace:
 
 
 class LinkServer:
-    """The car's end of the link, which alone decides whether the car may move. Times are on the car's clock."""
+    """The car's end of the link, which alone decides whether the car may move.
+
+    Times are on the car's clock.
+    """
 
     def __init__(self, address: str, keys: Any, settings: argparse.Namespace) -> None:
         import zmq
@@ -131,16 +158,28 @@ class LinkServer:
 
         address = check_address(address, keys)
         key_pair = load_keys(keys, "car", "driver")[:2] if keys else None
-        self.settings, self.steering, self.speed = settings, 0.0, 0.0  # the command in force
-        self.last_scan = self.last_held = self._last_command = self._last_status = self._last_output = -math.inf
-        self._clients: dict[bytes, tuple[float, bool]] = {}  # when each last spoke, and whether it wants sensors
+        # the command in force
+        self.settings = settings
+        self.steering = 0.0
+        self.speed = 0.0
+        self.last_scan = self.last_held = self._last_command = self._last_status = (
+            self._last_output
+        ) = -math.inf
+        # When each last spoke, and whether it wants sensors.
+        self._clients: dict[bytes, tuple[float, bool]] = {}
         self._driver: bytes | None = None
-        self._number, self._wish = -math.inf, (0.0, 0.0)
-        self._zmq, self._authenticator = zmq, None
-        self._context = zmq.Context() if key_pair else zmq.Context.instance()  # a context has one authenticator
+        self._number = -math.inf
+        self._wish = (0.0, 0.0)
+        self._zmq = zmq
+        self._authenticator = None
+        # A context has one authenticator.
+        self._context = zmq.Context() if key_pair else zmq.Context.instance()
         self.socket = self._context.socket(zmq.ROUTER)
-        self.socket.linger, self.socket.maxmsgsize, self.socket.ipv6 = 0, MAX_REQUEST, "[" in address
-        self.socket.sndhwm = self.socket.rcvhwm = 256  # beyond these, a slow client's messages are dropped
+        self.socket.linger = 0
+        self.socket.maxmsgsize = MAX_REQUEST
+        self.socket.ipv6 = "[" in address
+        # Beyond these, a slow client's messages are dropped.
+        self.socket.sndhwm = self.socket.rcvhwm = 256
         if key_pair:
             self._authenticator = ThreadAuthenticator(self._context)
             self._authenticator.start()
@@ -151,7 +190,9 @@ class LinkServer:
             self.socket.bind(address)
         except zmq.ZMQError as error:
             self.close()
-            raise OSError(f"cannot listen on {address}: {os.strerror(error.errno or 0)}; choose another") from error
+            raise OSError(
+                f"cannot listen on {address}: {os.strerror(error.errno or 0)}; choose another"
+            ) from error
         self.address = self.socket.getsockopt_string(zmq.LAST_ENDPOINT)
 
     def close(self) -> None:
@@ -170,13 +211,20 @@ class LinkServer:
         return "commands" if now - self._last_command > TIMEOUT else None
 
     def update(self, now: float) -> bool:
-        """Take requests and settle `steering` and `speed`. Return whether they are due to go to the motors."""
-        self._clients = {client: entry for client, entry in self._clients.items() if now - entry[0] < LEASE}
+        """Take requests and settle `steering` and `speed`.
+
+        Return whether they are due to go to the motors.
+        """
+        self._clients = {
+            client: entry for client, entry in self._clients.items() if now - entry[0] < LEASE
+        }
         if now - self._last_command > LEASE:
-            self._driver, self._number = None, -math.inf
+            self._driver = None
+            self._number = -math.inf
         for client, frame in self._receive(now):
             self._handle(client, decode(frame), now)
-        command = (self.steering, 0.0) if self.blocked(now) else self._wish  # a stop keeps the car on its arc
+        # A stop keeps the car on its arc.
+        command = (self.steering, 0.0) if self.blocked(now) else self._wish
         due = command != (self.steering, self.speed) or now - self._last_output >= TICK
         if due:
             (self.steering, self.speed), self._last_output = command, now
@@ -199,23 +247,40 @@ class LinkServer:
 
     def _receive(self, now: float) -> list[tuple[bytes, bytes]]:
         received: list[list[bytes]] = []
-        while len(received) < 64 and self.socket.poll(0):  # so few that a flood cannot starve the watchdog
+        # so few that a flood cannot starve the watchdog
+        while len(received) < 64 and self.socket.poll(0):
             received.append(self.socket.recv_multipart())
-        return [(frames[0], frames[1]) for frames in received if len(frames) == 2 and len(frames[1]) <= MAX_REQUEST]
+        return [
+            (frames[0], frames[1])
+            for frames in received
+            if len(frames) == 2 and len(frames[1]) <= MAX_REQUEST
+        ]
 
     def _send(self, client: bytes, frame: bytes, now: float) -> None:
         self.socket.send_multipart([client, frame], self._zmq.NOBLOCK)
 
     def _send_status(self, client: bytes, now: float, **more: Any) -> None:
-        driver = "nobody" if self._driver is None else "you" if client == self._driver else "another"
-        shown = {name: getattr(self.settings, name) for name in ("max_speed", "laser_ahead", "pose_ahead")}
-        self._send(client, encode("status", sent=now, driver=driver, blocked=self.blocked(now), **shown, **more), now)
+        driver = (
+            "nobody" if self._driver is None else "you" if client == self._driver else "another"
+        )
+        shown = {
+            name: getattr(self.settings, name)
+            for name in ("max_speed", "laser_ahead", "pose_ahead")
+        }
+        self._send(
+            client,
+            encode("status", sent=now, driver=driver, blocked=self.blocked(now), **shown, **more),
+            now,
+        )
 
     def _handle(self, client: bytes, message: dict[str, Any], now: float) -> None:
-        kind, limits = message.get("type"), self.settings
+        kind = message.get("type")
+        limits = self.settings
         if message and message["f0"] != VERSION:
             self._send_status(client, now)  # which carries our version
-        elif kind not in _REQUESTS or message["payload"] or not has_numbers(message, _REQUESTS[kind]):
+        elif (
+            kind not in _REQUESTS or message["payload"] or not has_numbers(message, _REQUESTS[kind])
+        ):
             return
         elif kind == "hello" and (client in self._clients or len(self._clients) < MAX_CLIENTS):
             self._clients[client] = (now, bool(message["sensors"]))
@@ -223,13 +288,20 @@ class LinkServer:
         elif kind == "drive" and self._driver in (None, client):
             if message["number"] > self._number and 0.0 <= now - message["seen"] <= STALE:
                 steering = min(max(message["steering"], -limits.max_right), limits.max_left)
-                self._wish = (steering, min(max(message["speed"], -limits.max_speed), limits.max_speed))
-                self._driver, self._number, self._last_command = client, message["number"], now
+                self._wish = (
+                    steering,
+                    min(max(message["speed"], -limits.max_speed), limits.max_speed),
+                )
+                self._driver = client
+                self._number = message["number"]
+                self._last_command = now
                 self._clients[client] = (now, True)
         elif kind == "share" and client == self._driver:
             self.publish("shared", now, **{name: message[name] for name in _REQUESTS[kind]})
         elif kind == "release" and client == self._driver:
-            self._driver, self._number, self._last_command = None, -math.inf, -math.inf
+            self._driver = None
+            self._number = -math.inf
+            self._last_command = -math.inf
 
 
 def stamp_of(message: Any) -> float:
@@ -246,12 +318,20 @@ def translate(kind: str, message: Any, settings: argparse.Namespace) -> dict[str
             "range_min": message.range_min,
             "range_max": min(message.range_max, 1e6),
         }
-    sign, twist = settings.odom_sign, message.twist.twist
-    if kind == "odom":  # the stock yaw rate is worked out from this speed and the steering sent, so has both signs
-        return {"speed": sign * twist.linear.x, "yaw_rate": sign * settings.steering_sign * twist.angular.z}
-    place, q, spread = message.pose.pose.position, message.pose.pose.orientation, message.pose.covariance
+    sign = settings.odom_sign
+    twist = message.twist.twist
+    # The stock yaw rate is worked out from this speed and the steering sent, so has both signs.
+    if kind == "odom":
+        return {
+            "speed": sign * twist.linear.x,
+            "yaw_rate": sign * settings.steering_sign * twist.angular.z,
+        }
+    place = message.pose.pose.position
+    q = message.pose.pose.orientation
+    spread = message.pose.covariance
     yaw = math.atan2(2 * (q.w * q.z + q.x * q.y), q.w * q.w + q.x * q.x - q.y * q.y - q.z * q.z)
-    variance = float(spread[0] + max(spread[4], spread[7]))  # the stock filter packs 3 x 3, and others 6 x 6
+    # The stock filter packs 3 x 3, and others 6 x 6.
+    variance = float(spread[0] + max(spread[4], spread[7]))
     return {"x": place.x, "y": place.y, "yaw": yaw, "variance": variance, "speed": twist.linear.x}
 
 
@@ -263,31 +343,49 @@ class RosCar:
         from ackermann_msgs.msg import AckermannDriveStamped
 
         rclpy.init(args=[])
-        self.node, self.settings, self._command_type = rclpy.create_node(name), settings, AckermannDriveStamped
-        self._publisher = self.node.create_publisher(AckermannDriveStamped, settings.drive_topic, 1)  # reliable
+        self.node = rclpy.create_node(name)
+        self.settings = settings
+        self._command_type = AckermannDriveStamped
+        # Reliable.
+        self._publisher = self.node.create_publisher(AckermannDriveStamped, settings.drive_topic, 1)
         self._scan_stamp = 0.0
 
     def listen(self, link: LinkServer, turn: threading.Lock) -> Callable[[], None]:
-        """Forward readings from a thread, which holds `turn` to use the link. Return the function that ends it."""
+        """Forward readings from a thread, which holds `turn` to use the link.
+
+        Return the function that ends it.
+        """
         from nav_msgs.msg import Odometry
         from rclpy.executors import SingleThreadedExecutor
-        from rclpy.qos import qos_profile_sensor_data  # best effort, which hears either kind of publisher
+
+        # Best effort, which hears either kind of publisher.
+        from rclpy.qos import qos_profile_sensor_data
         from sensor_msgs.msg import Joy, LaserScan
 
         def forwarder(kind: str) -> Callable[[Any], None]:
             def forward(message: Any) -> None:
-                with turn:  # handing it to the main thread instead would delay it by half a millisecond
+                # Handing it to the main thread instead would delay it by half a millisecond.
+                with turn:
                     if not ended.is_set():
                         self.forward(kind, message, link, time.monotonic())
 
             return forward
 
-        types = {"scan": LaserScan, "odom": Odometry, "pose": Odometry, "opponent": Odometry, "joy": Joy}
+        types = {
+            "scan": LaserScan,
+            "odom": Odometry,
+            "pose": Odometry,
+            "opponent": Odometry,
+            "joy": Joy,
+        }
         for kind, message_type in types.items():
             topic = getattr(self.settings, f"{kind}_topic")
             if topic != "none":
-                self.node.create_subscription(message_type, topic, forwarder(kind), qos_profile_sensor_data)
-        executor, ended = SingleThreadedExecutor(), threading.Event()
+                self.node.create_subscription(
+                    message_type, topic, forwarder(kind), qos_profile_sensor_data
+                )
+        executor = SingleThreadedExecutor()
+        ended = threading.Event()
         executor.add_node(self.node)
 
         def spin() -> None:
@@ -303,27 +401,36 @@ class RosCar:
         return end
 
     def forward(self, kind: str, message: Any, link: LinkServer, now: float) -> None:
-        stamp, button = stamp_of(message), self.settings.deadman_button
+        stamp = stamp_of(message)
+        button = self.settings.deadman_button
         if kind == "joy":
-            link.last_held = now if button < len(message.buttons) and message.buttons[button] else -math.inf
+            link.last_held = (
+                now if button < len(message.buttons) and message.buttons[button] else -math.inf
+            )
             return
         if kind == "scan":
-            is_repeat, self._scan_stamp = 0.0 < stamp == self._scan_stamp, stamp  # a stuck driver repeats its scan
+            # a stuck driver repeats its scan
+            is_repeat = 0.0 < stamp == self._scan_stamp
+            self._scan_stamp = stamp
             if is_repeat or len(message.ranges) < 2:
                 return
         age = self.node.get_clock().now().nanoseconds * 1e-9 - stamp
-        measured = now - age if 0.0 <= age < 1.0 else now  # otherwise the stamp is from another clock
+        # Otherwise the stamp is from another clock.
+        measured = now - age if 0.0 <= age < 1.0 else now
         link.publish(kind, now, time=measured, **translate(kind, message, self.settings))
 
     def drive(self, steering: float, speed: float) -> None:
         message = self._command_type()
         message.header.stamp = self.node.get_clock().now().to_msg()
-        message.drive.steering_angle = float(self.settings.steering_sign * (steering + self.settings.steering_trim))
+        message.drive.steering_angle = float(
+            self.settings.steering_sign * (steering + self.settings.steering_trim)
+        )
         message.drive.speed = float(self.settings.speed_sign * speed)
         self._publisher.publish(message)
 
     def stop(self, steering: float = 0.0) -> None:
-        for _ in range(10):  # several times, and slowly enough to be delivered before the process ends
+        # Several times, and slowly enough to be delivered before the process ends.
+        for _ in range(10):
             self.drive(steering, 0.0)
             time.sleep(TICK)
 
@@ -340,12 +447,15 @@ def serve(address: str, keys: Any, settings: argparse.Namespace, arguments: list
         assert guard.stdin
         os.set_blocking(guard.stdin.fileno(), False)
         cleanup.callback(guard.stdin.close)
-        # Waiting on the descriptor leaves the socket to the other thread. It can miss a request, so waits are short.
-        requests, turn = int(link.socket.getsockopt(zmq.FD)), threading.Lock()
+        # Waiting on the descriptor leaves the socket to the other thread. It can miss a request, so
+        # waits are short.
+        requests = int(link.socket.getsockopt(zmq.FD))
+        turn = threading.Lock()
         cleanup.callback(car.listen(link, turn))
         cleanup.callback(lambda: car.stop(link.steering))
         signals = []
-        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):  # rclpy's own would shut ROS before the stop
+        # Rclpy's own would shut ROS before the stop.
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
             signal.signal(number, lambda received, _: signals.append(received))
         print(f"listening on {link.address}, at most {settings.max_speed:g} m/s", flush=True)
         while not signals:
@@ -359,7 +469,9 @@ def serve(address: str, keys: Any, settings: argparse.Namespace, arguments: list
 
 
 def stand_guard(settings: argparse.Namespace) -> None:
-    """In a process of its own, stop the car when the bridge's heartbeat ceases: it has hung or been killed."""
+    """In a process of its own, stop the car when the bridge's heartbeat ceases: it has hung or been
+    killed.
+    """
     car = RosCar("f0_bridge_guard", settings)
     while True:
         if not select.select([0], [], [], TIMEOUT)[0]:
@@ -369,29 +481,49 @@ def stand_guard(settings: argparse.Namespace) -> None:
 
 
 def make_parser(prog: str | None = None) -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog, description=str(__doc__).splitlines()[0], allow_abbrev=False)
-    parser.add_argument("--preset", choices=PRESETS, default="stock", help="defaults for the rest (stock)")
-    parser.add_argument("--address", default=DEFAULT_ADDRESS, help=f"where to listen ({DEFAULT_ADDRESS})")
-    parser.add_argument("--keys", metavar="DIR", help="from 'f0 car keys'; needed for any address but loopback")
+    parser = argparse.ArgumentParser(
+        prog, description=str(__doc__).splitlines()[0], allow_abbrev=False
+    )
+    parser.add_argument(
+        "--preset", choices=PRESETS, default="stock", help="defaults for the rest (stock)"
+    )
+    parser.add_argument(
+        "--address", default=DEFAULT_ADDRESS, help=f"where to listen ({DEFAULT_ADDRESS})"
+    )
+    parser.add_argument(
+        "--keys", metavar="DIR", help="from 'f0 car keys'; needed for any address but loopback"
+    )
     parser.add_argument("--guard", action="store_true", help=argparse.SUPPRESS)
     for name, (stock, _, meaning) in SETTINGS.items():
-        parser.add_argument("--" + name.replace("_", "-"), type=type(stock), metavar="X", help=f"{meaning} ({stock})")
+        parser.add_argument(
+            "--" + name.replace("_", "-"),
+            type=type(stock),
+            metavar="X",
+            help=f"{meaning} ({stock})",
+        )
     return parser
 
 
 def main(arguments: list[str]) -> int:
     options = make_parser().parse_args(arguments)
     try:
-        settings = make_settings(options.preset, **{name: getattr(options, name) for name in SETTINGS})
+        settings = make_settings(
+            options.preset, **{name: getattr(options, name) for name in SETTINGS}
+        )
         if options.guard:
             stand_guard(settings)
         else:
             serve(options.address, options.keys, settings, arguments)
         return 0
     except ImportError as error:
-        problem = f"{error.name} is missing: use ROS 2's Python, after its setup.bash, with ackermann_msgs and pyzmq"
+        problem = (
+            f"{error.name} is missing: "
+            "use ROS 2's Python, after its setup.bash, with ackermann_msgs and pyzmq"
+        )
     except Exception as error:
-        if not isinstance(error, (ValueError, OSError)) and not type(error).__name__.startswith("Invalid"):
+        if not isinstance(error, (ValueError, OSError)) and not type(error).__name__.startswith(
+            "Invalid"
+        ):
             raise  # rclpy refuses a topic with an InvalidTopicNameException
         problem = " ".join(str(error).split())
     print(f"f0 car bridge: {problem}", file=sys.stderr)

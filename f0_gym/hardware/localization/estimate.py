@@ -9,37 +9,57 @@ from f0_gym.hardware.link.client import CarLink, read_scan
 from f0_gym.hardware.link.readings import OdometryGain, move_pose, pose_changes, reckon
 from f0_gym.hardware.localization.matching import ScanMatcher
 from f0_gym.hardware.localization.particles import Fix, ParticleFilter, find_car
-from f0_gym.hardware.rollout import SLIP, SPEED, STEERING, YAW_RATE, body_velocity, replay, vehicle_record
+from f0_gym.hardware.rollout import (
+    SLIP,
+    SPEED,
+    STEERING,
+    YAW_RATE,
+    body_velocity,
+    replay,
+    vehicle_record,
+)
 from f0_gym.support.arrays import Array
 from f0_gym.track.track import Track
 from f0_gym.vehicle.params import VehicleParams
 
 STILL = 0.05  # m/s
-# Seconds over which measurements pull at each part of the model's velocity, and over which its bias is learned.
-_PULL_TIMES, _BIAS_TIMES = np.array([np.inf, 0.07, 0.03]), np.array([0.06, 0.2, 0.15])
-_CAR_ERROR = np.diag([0.1, 0.1, 0.03]) ** 2  # that the car's own pose is forgiven when it is held against the map
+# Seconds over which measurements pull at each part of the model's velocity, and over which its bias
+# is learned.
+_PULL_TIMES = np.array([np.inf, 0.07, 0.03])
+_BIAS_TIMES = np.array([0.06, 0.2, 0.15])
+# That the car's own pose is forgiven when it is held against the map.
+_CAR_ERROR = np.diag([0.1, 0.1, 0.03]) ** 2
 _POSE_LIFE = 0.3  # s for which the car's own pose is carried on by odometry
 
 
 class Estimator:
     """Follows one car from rest.
 
-    The pose comes from our particle filter or, with no `particles`, from the car. No sensor gives the steering angle
-    or the sideways speed, and odometry's yaw rate is a guess. So the vehicle model runs on the commands, and the poses
-    and the wheels correct its velocity.
+    The pose comes from our particle filter or, with no `particles`, from the car. No sensor gives
+    the steering angle or the sideways speed, and odometry's yaw rate is a guess. So the vehicle
+    model runs on the commands, and the poses and the wheels correct its velocity.
     """
 
-    def __init__(self, link: CarLink, track: Track, vehicle: VehicleParams, particles: int, seed: int | None) -> None:
-        self.link, self._track, self._vehicle = link, track, vehicle
-        self._particles, self._seed, self._record = particles, seed, vehicle_record(vehicle)
+    def __init__(
+        self, link: CarLink, track: Track, vehicle: VehicleParams, particles: int, seed: int | None
+    ) -> None:
+        self.link = link
+        self._track = track
+        self._vehicle = vehicle
+        self._particles = particles
+        self._seed = seed
+        self._record = vehicle_record(vehicle)
         self._filter: ParticleFilter | None = None
-        self._model, self._bias = np.zeros(7), np.zeros(3)
+        self._model = np.zeros(7)
+        self._bias = np.zeros(3)
         self._gain = OdometryGain()
-        self._matched = np.zeros(3)  # the pose that fits the scan best, which is steadier than a car's own
+        # The pose that fits the scan best, which is steadier than a car's own.
+        self._matched = np.zeros(3)
         self.scan = read_scan(link.latest["scan"])
         self.fix = Fix(np.zeros(3), np.zeros((3, 3)), 0.0)  # of the rear axle
         self.velocity = np.zeros(3)  # forward, leftward and yaw rate, at the centre of gravity
-        self.measured: tuple[float, ...] = ()  # time and the rear axle's pose, before odometry carried it on
+        # Time and the rear axle's pose, before odometry carried it on.
+        self.measured: tuple[float, ...] = ()
         self.doubted_for = 0.0  # s
 
     @property
@@ -56,32 +76,46 @@ class Estimator:
         return float(self._model[STEERING])
 
     def find(self, hints: Sequence[Array], everywhere: bool) -> None:
-        """Place the standing car on the map, given likely poses of its centre of gravity; or raise a ValueError."""
+        """Place the standing car on the map, given likely poses of its centre of gravity; or raise
+        a ValueError.
+        """
         if self._particles:
-            pose = find_car(self._matcher(), [move_pose(at, -self._vehicle.cog_to_rear) for at in hints], everywhere)
+            pose = find_car(
+                self._matcher(),
+                [move_pose(at, -self._vehicle.cog_to_rear) for at in hints],
+                everywhere,
+            )
             self._filter = ParticleFilter(pose, self._particles, self._seed)
         self.fix = self._locate(self.scan.time)
         if self.fix.is_doubtful:
             raise ValueError(
-                f"its pose explains {self.fix.fit:.0%} of its scan and is uncertain by {self.fix.spread:.2f} m; "
+                f"its pose explains {self.fix.fit:.0%} of its scan and is uncertain by "
+                f"{self.fix.spread:.2f} m; "
                 "check the map, and initialise the car's own filter or set pose_source to 'filter'"
             )
 
     def update(self) -> None:
         """Move on to the link's newest scan."""
-        before, matched = self.scan.time, self._matched
+        before = self.scan.time
+        matched = self._matched
         self.scan = read_scan(self.link.latest["scan"])
-        self.fix, now = self._locate(before), self.scan.time
+        self.fix = self._locate(before)
+        now = self.scan.time
         if now <= before:
             return
-        self.doubted_for = self.doubted_for + min(now - before, 0.1) if self.fix.is_doubtful else 0.0
+        self.doubted_for = (
+            self.doubted_for + min(now - before, 0.1) if self.fix.is_doubtful else 0.0
+        )
         centres = (move_pose(pose, self._vehicle.cog_to_rear) for pose in (matched, self._matched))
         self._follow_velocity(before, now, pose_changes(*centres))
 
     def _follow_velocity(self, before: float, now: float, moved: Array) -> None:
-        odometry, duration = self.link.odometry, now - before
+        odometry = self.link.odometry
+        duration = now - before
         self._model[:SPEED] = 0.0
-        self._model = replay(self._record, self._model, max(before, now - 1.0), self.link.commands, np.array([now]))[0]
+        self._model = replay(
+            self._record, self._model, max(before, now - 1.0), self.link.commands, np.array([now])
+        )[0]
         wheels = np.interp(now, odometry[:, 0], odometry[:, 1])
         if abs(wheels) < STILL or duration > 1.0:
             self._bias[:] = 0.0
@@ -101,13 +135,18 @@ class Estimator:
         return ScanMatcher(self._track, self.scan, self.link.latest["status"]["laser_ahead"])
 
     def _locate(self, since: float) -> Fix:
-        link, matcher, now = self.link, self._matcher(), self.scan.time
+        link = self.link
+        matcher = self._matcher()
+        now = self.scan.time
         if self._filter:
             fix = self._filter.update(matcher, reckon(link.odometry, since, now))
-            self.measured, self._matched = (now, *fix.pose), fix.pose
+            self.measured = (now, *fix.pose)
+            self._matched = fix.pose
             return fix
         given = link.latest["pose"]
-        pose = move_pose(np.array([given["x"], given["y"], given["yaw"]]), -link.latest["status"]["pose_ahead"])
+        pose = move_pose(
+            np.array([given["x"], given["y"], given["yaw"]]), -link.latest["status"]["pose_ahead"]
+        )
         self.measured = (given["time"], *pose)
         pose = move_pose(pose, *reckon(link.odometry, given["time"], now)[:3])
         self._matched = matcher.polish(pose, _CAR_ERROR)

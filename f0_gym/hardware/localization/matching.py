@@ -1,4 +1,5 @@
-"""Compare a scan with the map: polish a pose, say how well it fits, and search the whole map for it.
+"""Compare a scan with the map: polish a pose, say how well it fits, and search the whole map for
+it.
 
 Poses here are the middle of the rear axle.
 """
@@ -19,13 +20,21 @@ from f0_gym.track.track import Track
 
 _MATCHED_BEAMS = 540  # at most
 _FEWEST_RETURNS = 20
-_WALL_SPAN = 0.3  # m to either side that give a wall's direction; with less, the map's cells would seem to be features
+# m to either side that give a wall's direction; with less, the map's cells would seem to be
+# features
+_WALL_SPAN = 0.3
 _PINNING_BEAMS = 6.0  # that meet a wall head on, or as much from slanted ones
 _BEAM_ERROR = 0.1  # m; well above a sensor's noise, as neighbouring beams share the map's faults
-_TRACKING, _SEARCHING = (0.2, 0.1, 0.05), (0.4, 0.4, 0.2, 0.2, 0.1, 0.1, 0.05)  # m at which a beam is an outlier
+# m at which a beam is an outlier
+_TRACKING = (0.2, 0.1, 0.05)
+_SEARCHING = (0.4, 0.4, 0.2, 0.2, 0.1, 0.1, 0.05)
 _SEARCH_PRIOR = np.diag([0.3, 0.3, 0.1]) ** 2
-_HEADINGS, _SPACING, _MOST_PLACES = 120, 0.15, 60_000  # of the search's lattice; m
-_CANDIDATES, _DISTINCT = 40, 0.5  # polished in a search; m or rad between two that count as different
+# of the search's lattice; m
+_HEADINGS = 120
+_SPACING = 0.15
+_MOST_PLACES = 60_000
+_CANDIDATES = 40  # polished in a search
+_DISTINCT = 0.5  # m or rad between two that count as different
 HINT_REACH = 2.5  # m
 
 
@@ -33,10 +42,13 @@ class ScanMatcher:
     """One scan's returns, ready to be held against the map."""
 
     def __init__(self, track: Track, scan: Scan, laser_ahead: float) -> None:
-        self.track, self.scan, self.laser_ahead = track, scan, laser_ahead
+        self.track = track
+        self.scan = scan
+        self.laser_ahead = laser_ahead
         beams = np.flatnonzero(np.isfinite(scan.ranges))
         beams = beams[:: len(beams) // (_MATCHED_BEAMS + 1) + 1]
-        self.angles, self.ranges = scan.first + scan.step * beams, scan.ranges[beams]
+        self.angles = scan.first + scan.step * beams
+        self.ranges = scan.ranges[beams]
         self.is_blind = len(beams) < _FEWEST_RETURNS
         self._scanner = self.scanner(self.angles, laser_ahead)
 
@@ -45,27 +57,45 @@ class ScanMatcher:
         directions[0] = 1.0
         directions[:, : len(angles)] = np.cos(angles), np.sin(angles)
         reach = float(self.ranges.max(initial=0.0)) + 2.0
-        return Scanner(self.track.grid.walls, directions, self.scan.step * len(self.scan.ranges), reach, float(ahead))
+        return Scanner(
+            self.track.grid.walls,
+            directions,
+            self.scan.step * len(self.scan.ranges),
+            reach,
+            float(ahead),
+        )
 
     def fit(self, pose: Array) -> float:
-        """The share of returns that the map explains. One that falls short, as on another car, counts half against."""
+        """The share of returns that the map explains.
+
+        One that falls short, as on another car, counts half against.
+        """
         return 0.0 if self.is_blind else self._compare(pose, 1.0)[1]
 
     def pins(self, pose: Array) -> bool:
-        """Whether the scan says how far along its heading the car is, which a bare corridor does not."""
+        """Whether the scan says how far along its heading the car is, which a bare corridor does
+        not.
+        """
         heading = np.array([math.cos(pose[2]), math.sin(pose[2])])
-        return bool(heading @ self._compare(pose, _TRACKING[-1])[0][:2, :2] @ heading > _PINNING_BEAMS)
+        return bool(
+            heading @ self._compare(pose, _TRACKING[-1])[0][:2, :2] @ heading > _PINNING_BEAMS
+        )
 
     def polish(self, pose: Array, covariance: Array, scales: Sequence[float] = _TRACKING) -> Array:
-        """The likeliest pose near this belief, by Gauss-Newton on each return's distance from its wall."""
-        prior, change = np.linalg.inv(covariance), np.zeros(3)
+        """The likeliest pose near this belief, by Gauss-Newton on each return's distance from its
+        wall.
+        """
+        prior = np.linalg.inv(covariance)
+        change = np.zeros(3)
         for scale in scales:
             sums = self._compare(pose + change, scale)[0] / _BEAM_ERROR**2
             change -= np.linalg.solve(sums[:, :3] + prior, sums[:, 3] + prior @ change)
         return move_pose(pose + change, 0.0)
 
     def search(self, hints: Sequence[Array], everywhere: bool) -> list[tuple[float, Array]]:
-        """(fit, pose) pairs near the `hints`, and from all over the map if `everywhere`; the best first."""
+        """(fit, pose) pairs near the `hints`, and from all over the map if `everywhere`; the best
+        first.
+        """
         if self.is_blind:
             return []
         places = _lattice(self.track) if everywhere else np.empty((0, 2))
@@ -73,11 +103,16 @@ class ScanMatcher:
         starts = self._best_of(places, _CANDIDATES)
         for hint in hints:
             starts += [hint, *self._best_of(hint[:2] + near, 4, hint[2])]
-        poses = [self.polish(self.polish(start, _SEARCH_PRIOR, _SEARCHING), _SEARCH_PRIOR) for start in starts]
+        poses = [
+            self.polish(self.polish(start, _SEARCH_PRIOR, _SEARCHING), _SEARCH_PRIOR)
+            for start in starts
+        ]
         return sorted(((self.fit(pose), pose) for pose in poses), key=lambda pair: -pair[0])
 
     def _best_of(self, places: Array, count: int, yaw: float | None = None) -> list[Array]:
-        """The best poses with the laser at one of `places`, apart from each other, and roughly facing any `yaw`."""
+        """The best poses with the laser at one of `places`, apart from each other, and roughly
+        facing any `yaw`.
+        """
         headings = np.arange(_HEADINGS) * math.tau / _HEADINGS
         beams = self.scan.nearest_beams(headings)
         seen = np.where(beams >= 0, self.scan.ranges[beams], np.nan).astype(np.float32)
@@ -85,7 +120,9 @@ class ScanMatcher:
         _score_places(self.scanner(headings, 0.0), np.ascontiguousarray(places), seen, costs)
         if yaw is not None:
             costs[:, np.cos(headings - yaw) < 0.5] = np.inf
-        poses = np.column_stack([places, headings[costs.argmin(axis=1)]])[np.argsort(costs.min(axis=1))[:5000]]
+        poses = np.column_stack([places, headings[costs.argmin(axis=1)]])[
+            np.argsort(costs.min(axis=1))[:5000]
+        ]
         chosen: list[Array] = []
         while len(poses) and len(chosen) < count:
             chosen.append(move_pose(poses[0], -self.laser_ahead))
@@ -93,8 +130,11 @@ class ScanMatcher:
         return chosen
 
     def _compare(self, pose: Array, scale: float) -> tuple[Array, float]:
-        sums, expected = np.zeros((3, 4)), np.empty_like(self.ranges)
-        return sums, _compare(self._scanner, np.asarray(pose, float), self.ranges, scale, expected, sums)
+        sums = np.zeros((3, 4))
+        expected = np.empty_like(self.ranges)
+        return sums, _compare(
+            self._scanner, np.asarray(pose, float), self.ranges, scale, expected, sums
+        )
 
 
 def are_distinct(poses: Array, pose: Array) -> Array:
@@ -112,17 +152,22 @@ def _lattice(track: Track) -> Array:
         inside = (d > -widths[stations, 0]) & (d < widths[stations, 1])
         return track.to_world(np.column_stack([s[inside], d[inside]]))
     grid = track.grid
-    stride = max(round(_SPACING / grid.resolution), math.ceil(math.sqrt(grid.free.sum() / _MOST_PLACES)), 1)
+    stride = max(
+        round(_SPACING / grid.resolution), math.ceil(math.sqrt(grid.free.sum() / _MOST_PLACES)), 1
+    )
     return grid.to_world(np.argwhere(grid.free[::stride, ::stride])[:, ::-1] * stride + 0.5)
 
 
 @kernel(allocates=False, inline=True)
 def mismatch(expected: Array, measured: Array, tolerances: Array) -> float:
-    """Roughly, how many beams miss by more than their tolerance, which is in m² (Geman and McClure's loss).
+    """Roughly, how many beams miss by more than their tolerance, which is in m² (Geman and
+    McClure's loss).
 
     All three are contiguous float32.
     """
-    sums, whole, total = on_stack(SIMD_WIDTH, np.float32), len(measured) - len(measured) % SIMD_WIDTH, 0.0
+    sums = on_stack(SIMD_WIDTH, np.float32)
+    whole = len(measured) - len(measured) % SIMD_WIDTH
+    total = 0.0
     losses = 0.0
     for beam in range(0, whole, SIMD_WIDTH):
         losses += _loss(load(expected, beam) - load(measured, beam), load(tolerances, beam))
@@ -143,7 +188,9 @@ def _loss(miss: Floats, tolerance: Floats) -> Floats:
 def _score_places(scanner: Scanner, places: Array, seen: Array, costs: Array) -> None:
     """Cast one full circle at each place, and try it against `seen` at every heading."""
     count = len(seen)
-    circle, measured, tolerances = np.empty(2 * count, np.float32), seen.copy(), seen.copy()
+    circle = np.empty(2 * count, np.float32)
+    measured = seen.copy()
+    tolerances = seen.copy()
     for beam in range(count):
         is_return = math.isfinite(seen[beam])
         measured[beam] = seen[beam] if is_return else 0.0
@@ -153,26 +200,42 @@ def _score_places(scanner: Scanner, places: Array, seen: Array, costs: Array) ->
         for beam in range(count):
             circle[count + beam] = circle[beam]
         for heading in range(count):
-            costs[place, heading] = mismatch(circle[heading : heading + count], measured, tolerances)
+            costs[place, heading] = mismatch(
+                circle[heading : heading + count], measured, tolerances
+            )
 
 
 @kernel(allocates=False)
-def _compare(scanner: Scanner, pose: Array, measured: Array, scale: float, expected: Array, sums: Array) -> float:
+def _compare(
+    scanner: Scanner, pose: Array, measured: Array, scale: float, expected: Array, sums: Array
+) -> float:
     """Add the normal equations [JᵀWJ | JᵀWe] for (x, y, yaw) to `sums`, and return the fit."""
     cast_scan(scanner, pose[0], pose[1], pose[2], expected)
-    cos, sin, ahead, left = math.cos(pose[2]), math.sin(pose[2]), scanner.directions[0], scanner.directions[1]
+    cos = math.cos(pose[2])
+    sin = math.sin(pose[2])
+    ahead = scanner.directions[0]
+    left = scanner.directions[1]
     agreeing = disagreeing = 0.0
     for beam in range(len(measured)):
         miss = measured[beam] - expected[beam]
         agrees = abs(miss) < 0.1 + 0.02 * measured[beam]
-        reach = int(min(_WALL_SPAN * len(measured) / (scanner.fov * (measured[beam] + 0.5)), len(measured))) + 1
+        reach = (
+            int(
+                min(
+                    _WALL_SPAN * len(measured) / (scanner.fov * (measured[beam] + 0.5)),
+                    len(measured),
+                )
+            )
+            + 1
+        )
         a, b = max(beam - reach, 0), min(beam + reach, len(measured) - 1)
         x, y = expected[beam] * ahead[beam], expected[beam] * left[beam]
         x_a, y_a = expected[a] * ahead[a], expected[a] * left[a]
         normal_x, normal_y = expected[b] * left[b] - y_a, x_a - expected[b] * ahead[b]
         chord = math.sqrt(normal_x * normal_x + normal_y * normal_y)
         normal_x, normal_y = normal_x / chord, normal_y / chord
-        incidence, bulge = normal_x * ahead[beam] + normal_y * left[beam], (x - x_a) * normal_x + (y - y_a) * normal_y
+        incidence = normal_x * ahead[beam] + normal_y * left[beam]
+        bulge = (x - x_a) * normal_x + (y - y_a) * normal_y
         # Three ends in a line are a wall, unless it is seen edge on: then they straddle a corner.
         if abs(bulge) < 0.08 and incidence > 0.15 and expected[beam] < scanner.max_range:
             error = np.float64(miss * incidence)

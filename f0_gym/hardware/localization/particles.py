@@ -1,4 +1,7 @@
-"""Monte Carlo localisation on the simulator's ray marcher. Poses here are the middle of the rear axle."""
+"""Monte Carlo localisation on the simulator's ray marcher.
+
+Poses here are the middle of the rear axle.
+"""
 
 import math
 from collections.abc import Sequence
@@ -12,8 +15,11 @@ from f0_gym.jit.compiler import kernel
 from f0_gym.sim.lidar import Scanner, cast_scans
 from f0_gym.support.arrays import Array
 
-# Shares of a scan that the map must explain. Any corridor explains much of any other, so a search asks the most.
-FOUND_FIT, CONFIRMED_FIT, LOST_FIT = 0.8, 0.6, 0.5
+# Shares of a scan that the map must explain. Any corridor explains much of any other, so a search
+# asks the most.
+FOUND_FIT = 0.8
+CONFIRMED_FIT = 0.6
+LOST_FIT = 0.5
 LOST_SPREAD = 0.7  # m, one standard deviation
 _BEAMS = 32  # that weigh each particle; others at each update
 _SHARPNESS = 0.8  # log-likelihood lost for each beam that misses
@@ -44,13 +50,20 @@ class ParticleFilter:
     def __init__(self, pose: Array, count: int, seed: int | None) -> None:
         self._random = np.random.default_rng(seed)
         self._particles = pose + self._random.normal(size=(count, 3)) * (0.03, 0.03, 0.02)
-        self._pose, self._gain = pose, OdometryGain()
+        self._pose = pose
+        self._gain = OdometryGain()
 
     def update(self, matcher: ScanMatcher, travel: Travel) -> Fix:
-        """Move by odometry, weigh by the scan and resample. The whole scan then polishes the mean."""
-        particles, random, count = self._particles, self._random, len(self._particles)
+        """Move by odometry, weigh by the scan and resample.
+
+        The whole scan then polishes the mean.
+        """
+        particles = self._particles
+        random = self._random
+        count = len(self._particles)
         distance = math.hypot(travel.ahead, travel.left)
-        # Odometry knows nothing of sliding, and its yaw rate is that of the commanded steering, which the car lags.
+        # Odometry knows nothing of sliding, and its yaw rate is that of the commanded steering,
+        # which the car lags.
         noise = random.standard_normal((count, 3), np.float32) * (
             0.002 + 0.04 * math.sqrt(distance),
             0.002 + 0.2 * distance,
@@ -59,9 +72,13 @@ class ParticleFilter:
         _move(particles, travel, self._gain.value, noise)
         weights = np.full(count, 1.0 / count)
         if not matcher.is_blind:
-            beams = ((np.arange(_BEAMS) + random.random()) * len(matcher.ranges) / _BEAMS).astype(int)
-            ranges, scanner = matcher.ranges[beams], matcher.scanner(matcher.angles[beams], matcher.laser_ahead)
-            ranges, expected = ranges.astype(np.float32), np.empty((count, _BEAMS), np.float32)
+            beams = ((np.arange(_BEAMS) + random.random()) * len(matcher.ranges) / _BEAMS).astype(
+                int
+            )
+            ranges = matcher.ranges[beams]
+            scanner = matcher.scanner(matcher.angles[beams], matcher.laser_ahead)
+            ranges = ranges.astype(np.float32)
+            expected = np.empty((count, _BEAMS), np.float32)
             _count_misses(scanner, particles, ranges, (0.1 + 0.03 * ranges) ** 2, expected, weights)
             weights = np.exp(_SHARPNESS * (weights.min() - weights))
             weights /= weights.sum()
@@ -81,7 +98,9 @@ class ParticleFilter:
 
 
 def find_car(matcher: ScanMatcher, hints: Sequence[Array], everywhere: bool) -> Array:
-    """The pose that explains a scan. Among places that look alike, the one nearest the first hint that has any.
+    """The pose that explains a scan.
+
+    Among places that look alike, the one nearest the first hint that has any.
 
     Where there is none, or no telling which, the ValueError says so.
     """
@@ -91,20 +110,28 @@ def find_car(matcher: ScanMatcher, hints: Sequence[Array], everywhere: bool) -> 
     if found[0][0] < (FOUND_FIT if everywhere else CONFIRMED_FIT):
         where = "on the map" if everywhere else "near the given pose"
         raise ValueError(
-            f"no place {where} explains more than {found[0][0]:.0%} of its scan; check the map, or give its pose"
+            f"no place {where} explains more than {found[0][0]:.0%} of its scan; "
+            "check the map, or give its pose"
         )
     poses = np.array([pose for fit, pose in found if fit >= found[0][0] - _AS_GOOD])
     for hint in hints:
-        gaps = np.linalg.norm(poses[:, :2] - hint[:2], axis=1) + HINT_REACH * (1.0 - np.cos(poses[:, 2] - hint[2]))
+        gaps = np.linalg.norm(poses[:, :2] - hint[:2], axis=1) + HINT_REACH * (
+            1.0 - np.cos(poses[:, 2] - hint[2])
+        )
         if gaps.min() < HINT_REACH:
             return poses[gaps.argmin()]
     if matcher.track.has_loop:  # a straight looks the same from both ends
-        onward = matcher.track.to_world(matcher.track.to_frenet(poses[:, :2]) + np.array([0.1, 0.0])) - poses[:, :2]
+        onward = (
+            matcher.track.to_world(matcher.track.to_frenet(poses[:, :2]) + np.array([0.1, 0.0]))
+            - poses[:, :2]
+        )
         forward = onward[:, 0] * np.cos(poses[:, 2]) + onward[:, 1] * np.sin(poses[:, 2]) > 0.0
         poses = poses[forward] if forward.any() else poses
     others = poses[are_distinct(poses, poses[0])]
     if len(others):
-        places = " and ".join(f"({x:.1f}, {y:.1f}, {yaw:.2f})" for x, y, yaw in (poses[0], others[0]))
+        places = " and ".join(
+            f"({x:.1f}, {y:.1f}, {yaw:.2f})" for x, y, yaw in (poses[0], others[0])
+        )
         raise ValueError(f"{places} look alike; put it on the starting grid, or give its pose")
     return poses[0]
 
@@ -113,7 +140,8 @@ def find_car(matcher: ScanMatcher, hints: Sequence[Array], everywhere: bool) -> 
 def _move(particles: Array, travel: Travel, gain: float, noise: Array) -> None:
     for i in range(len(particles)):
         particle = particles[i]
-        ahead, left = travel.ahead * gain + noise[i, 0], travel.left * gain + noise[i, 1]
+        ahead = travel.ahead * gain + noise[i, 0]
+        left = travel.left * gain + noise[i, 1]
         cos, sin = math.cos(particle[2] + noise[i, 2] / 2), math.sin(particle[2] + noise[i, 2] / 2)
         particle[0] += ahead * cos - left * sin
         particle[1] += ahead * sin + left * cos
@@ -122,7 +150,12 @@ def _move(particles: Array, travel: Travel, gain: float, noise: Array) -> None:
 
 @kernel(allocates=False)
 def _count_misses(
-    scanner: Scanner, particles: Array, measured: Array, tolerances: Array, expected: Array, misses: Array
+    scanner: Scanner,
+    particles: Array,
+    measured: Array,
+    tolerances: Array,
+    expected: Array,
+    misses: Array,
 ) -> None:
     cast_scans(scanner, particles.reshape(-1), len(measured), expected.reshape(-1), len(measured))
     for i in range(len(particles)):

@@ -18,7 +18,8 @@ from f0_gym.support.checks import import_extra
 from f0_gym.support.storage import load_arrays, save_arrays
 from f0_gym.track.track import Track
 
-_KIND, _VERSION = "drive log", 1
+_KIND = "drive log"
+_VERSION = 1
 _COLUMNS = {"commands": 3, "odometry": 3, "poses": 4}
 _DRIVE_TYPE = "ackermann_msgs/msg/AckermannDriveStamped"
 _TYPES = {
@@ -29,7 +30,8 @@ _TYPES = {
 }
 ACKERMANN_MESSAGES = {  # bags from before ROS 2 Iron do not hold their messages' definitions
     "ackermann_msgs/msg/AckermannDrive": "".join(
-        f"float32 {name}\n" for name in ("steering_angle", "steering_angle_velocity", "speed", "acceleration", "jerk")
+        f"float32 {name}\n"
+        for name in ("steering_angle", "steering_angle_velocity", "speed", "acceleration", "jerk")
     ),
     _DRIVE_TYPE: "std_msgs/Header header\nAckermannDrive drive\n",
 }
@@ -46,9 +48,17 @@ class DriveLog(NamedTuple):
     @classmethod
     def from_rows(cls, **tables: Any) -> "DriveLog":
         """Sorted, without repeated times or numbers that are not finite."""
-        arrays = {name: np.array(tables[name], float).reshape(-1, width) for name, width in _COLUMNS.items()}
+        arrays = {
+            name: np.array(tables[name], float).reshape(-1, width)
+            for name, width in _COLUMNS.items()
+        }
         finite = {name: rows[np.isfinite(rows).all(axis=1)] for name, rows in arrays.items()}
-        return cls(**{name: rows[np.unique(rows[:, 0], return_index=True)[1]] for name, rows in finite.items()})
+        return cls(
+            **{
+                name: rows[np.unique(rows[:, 0], return_index=True)[1]]
+                for name, rows in finite.items()
+            }
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         save_arrays(path, _KIND, _VERSION, self._asdict(), {})
@@ -62,14 +72,21 @@ def check_writable(path: Path) -> None:
 
 
 def read_log(path: Path, settings: argparse.Namespace, track: Track | None) -> DriveLog:
-    """Open a drive log, or a bag with the topics in `settings`. With a `track`, a bag's poses come from its scans."""
+    """Open a drive log, or a bag with the topics in `settings`.
+
+    With a `track`, a bag's poses come from its scans.
+    """
     if path.name == "metadata.yaml":
         path = path.parent
     if path.is_dir() or (path.suffix in (".db3", ".mcap") and path.exists()):
         return _read_bag(path, settings, track)
     arrays, _ = load_arrays(path, _KIND, _VERSION)
-    if any(name not in arrays or arrays[name].shape[1:] != (width,) for name, width in _COLUMNS.items()):
-        raise ValueError(f"{path} is damaged: it lacks a table of {', '.join(_COLUMNS)}; record the drive again")
+    if any(
+        name not in arrays or arrays[name].shape[1:] != (width,) for name, width in _COLUMNS.items()
+    ):
+        raise ValueError(
+            f"{path} is damaged: it lacks a table of {', '.join(_COLUMNS)}; record the drive again"
+        )
     return DriveLog.from_rows(**arrays)
 
 
@@ -82,11 +99,16 @@ def bag_types() -> Any:
 
 
 def _read_bag(path: Path, settings: argparse.Namespace, track: Track | None) -> DriveLog:
-    topics = {kind: getattr(settings, f"{kind}_topic") for kind in ("drive", "odom", "scan" if track else "pose")}
+    topics = {
+        kind: getattr(settings, f"{kind}_topic")
+        for kind in ("drive", "odom", "scan" if track else "pose")
+    }
     rows: dict[str, list[Any]] = defaultdict(list)
     for kind, time, message in _bag_messages(path, topics):
         if kind == "drive":
-            steering = settings.steering_sign * message.drive.steering_angle - settings.steering_trim
+            steering = (
+                settings.steering_sign * message.drive.steering_angle - settings.steering_trim
+            )
             rows[kind].append((time, steering, settings.speed_sign * message.drive.speed))
             continue
         fields = translate(kind, message, settings)
@@ -104,13 +126,17 @@ def _read_bag(path: Path, settings: argparse.Namespace, track: Track | None) -> 
     commanded = np.interp(log.odometry[:, 0], log.commands[:, 0], log.commands[:, 2])
     if commanded @ log.odometry[:, 1] < 0.0:
         log.odometry[:, 1:] *= -1.0
-    poses = _localise(sorted(rows["scan"], key=lambda scan: scan.time), log.odometry, track, settings.laser_ahead)
+    poses = _localise(
+        sorted(rows["scan"], key=lambda scan: scan.time), log.odometry, track, settings.laser_ahead
+    )
     return DriveLog.from_rows(**{**log._asdict(), "poses": poses})
 
 
 def _bag_messages(path: Path, topics: dict[str, str]) -> list[tuple[str, float, Any]]:
     """(kind, seconds from the bag's start, message) for each message on the `topics`."""
-    highlevel, types, found = import_extra("rosbags.highlevel", "car"), bag_types(), []
+    highlevel = import_extra("rosbags.highlevel", "car")
+    types = bag_types()
+    found = []
     try:
         with highlevel.AnyReader([path], default_typestore=types) as reader:
             held = {link.topic: link.msgtype for link in reader.connections if link.msgcount}
@@ -120,30 +146,46 @@ def _bag_messages(path: Path, topics: dict[str, str]) -> list[tuple[str, float, 
                 message = types.deserialize_cdr(raw, link.msgtype)
                 age = received * 1e-9 - stamp_of(message)  # commands are often not stamped
                 time = (received - reader.start_time) * 1e-9 - (age if 0.0 <= age < 1.0 else 0.0)
-                found += [(kind, time, message) for kind, topic in topics.items() if topic == link.topic]
+                found += [
+                    (kind, time, message) for kind, topic in topics.items() if topic == link.topic
+                ]
     except Exception as error:  # a damaged bag fails in its database, its YAML or its decoder
-        raise ValueError(f"{path} is not a ROS 2 bag that can be read ({error}); give the bag's folder") from error
+        raise ValueError(
+            f"{path} is not a ROS 2 bag that can be read ({error}); give the bag's folder"
+        ) from error
     for kind in missing:
         others = ", ".join(topic for topic, name in held.items() if name == _TYPES[kind]) or "none"
-        remedy = f"name the topic with --{kind}-topic" + (", or give --track to use the scans" * (kind == "pose"))
-        raise ValueError(f"{path} has no {_TYPES[kind]} on {topics[kind]} (topics of that type: {others}); {remedy}")
+        remedy = f"name the topic with --{kind}-topic" + (
+            ", or give --track to use the scans" * (kind == "pose")
+        )
+        raise ValueError(
+            f"{path} has no {_TYPES[kind]} on {topics[kind]} (topics of that type: {others}); "
+            f"{remedy}"
+        )
     return found
 
 
-def _localise(scans: list[Scan], odometry: Array, track: Track, laser_ahead: float) -> list[tuple[float, ...]]:
+def _localise(
+    scans: list[Scan], odometry: Array, track: Track, laser_ahead: float
+) -> list[tuple[float, ...]]:
     """Poses from scans. Whenever the car is lost, it is looked for again once a second."""
-    poses, particles, last, retry = [], None, 0.0, -np.inf
+    poses = []
+    particles = None
+    last = 0.0
+    retry = -np.inf
     for scan in scans:
         matcher = ScanMatcher(track, scan, laser_ahead)
         if particles is None and scan.time >= retry:
             try:
-                particles, last = ParticleFilter(find_car(matcher, [], True), _PARTICLES, 0), scan.time
+                particles = ParticleFilter(find_car(matcher, [], True), _PARTICLES, 0)
+                last = scan.time
             except ValueError:
                 retry = scan.time + 1.0
         if particles is not None:
             near = slice(*np.searchsorted(odometry[:, 0], [last - 0.5, scan.time + 0.5]))
             fix = particles.update(
-                matcher, reckon(odometry[near] if len(odometry[near]) else odometry, last, scan.time)
+                matcher,
+                reckon(odometry[near] if len(odometry[near]) else odometry, last, scan.time),
             )
             last = scan.time
             if fix.is_doubtful:
@@ -151,5 +193,7 @@ def _localise(scans: list[Scan], odometry: Array, track: Track, laser_ahead: flo
             else:
                 poses.append((scan.time, *fix.pose))
     if not poses:
-        raise ValueError(f"no scan in the bag could be placed on {track.name}; check that it is the drive's map")
+        raise ValueError(
+            f"no scan in the bag could be placed on {track.name}; check that it is the drive's map"
+        )
     return poses

@@ -23,14 +23,20 @@ class Floor:
     def clearance(self, xy: Array) -> Array:
         """Metres from world points (..., 2) to the nearest wall, interpolated between cells."""
         column, row = np.moveaxis(self.grid.to_cells(xy) - 0.5, -1, 0)
-        return ndimage.map_coordinates(self.grid.clearance.metres, [row, column], order=1, output=float)
+        return ndimage.map_coordinates(
+            self.grid.clearance.metres, [row, column], order=1, output=float
+        )
 
     def roll(self, points: Array, directions: Array, radius: float, limit: float) -> Array:
-        """Metres that a disc rolls from each point along its direction before it meets a wall, at most `limit`."""
+        """Metres that a disc rolls from each point along its direction before it meets a wall, at
+        most `limit`.
+        """
         rolled = np.zeros(len(points))
         moving = np.arange(len(points))
         while len(moving):
-            slack = self.clearance(points[moving] + directions[moving] * rolled[moving, None]) - radius
+            slack = (
+                self.clearance(points[moving] + directions[moving] * rolled[moving, None]) - radius
+            )
             rolled[moving] += np.maximum(slack, 0.0)
             moving = moving[(slack > self.grid.resolution / 2) & (rolled[moving] < limit)]
         return np.minimum(rolled, limit)
@@ -40,14 +46,18 @@ class Floor:
         size = np.array(self.grid.free.shape[::-1])
         cells = np.clip(self.grid.to_cells(xy).astype(int), 0, size - 1)
         near = within / self.grid.resolution
-        column, row = np.where(cells < near, 0, np.where(cells > size - 1 - near, size - 1, cells)).T
+        column, row = np.where(
+            cells < near, 0, np.where(cells > size - 1 - near, size - 1, cells)
+        ).T
         return ((column != cells[:, 0]) | (row != cells[:, 1])) & self.grid.free[row, column]
 
 
 def trim(grid: OccupancyGrid) -> OccupancyGrid:
     """The grid without its padding, be that wall or open floor."""
     grid = grid.crop(grid.free, margin=1)
-    return grid if grid.free.all() else grid.crop(~grid.free, margin=round(_MARGIN / grid.resolution))
+    return (
+        grid if grid.free.all() else grid.crop(~grid.free, margin=round(_MARGIN / grid.resolution))
+    )
 
 
 def region_at(grid: OccupancyGrid, xy: Array) -> OccupancyGrid:
@@ -59,14 +69,19 @@ def region_at(grid: OccupancyGrid, xy: Array) -> OccupancyGrid:
 
 def _rescale(grid: OccupancyGrid) -> OccupancyGrid:
     """A coarser cell is free only if all of it is."""
-    free, resolution = grid.free, grid.resolution
+    free = grid.free
+    resolution = grid.resolution
     merged = max(int(_CELL * 1.2 / resolution), int(np.ceil(np.sqrt(free.size / _MAX_CELLS))))
     split = min(round(resolution / _CELL - 0.1), int(np.sqrt(_MAX_CELLS / 4 / free.size)))
     if merged > 1:
         free = np.pad(free, [(0, -side % merged) for side in free.shape], mode="edge")
         free = functools.reduce(np.logical_and, (free[offset::merged] for offset in range(merged)))
-        free = functools.reduce(np.logical_and, (free[:, offset::merged] for offset in range(merged)))
+        free = functools.reduce(
+            np.logical_and, (free[:, offset::merged] for offset in range(merged))
+        )
         return OccupancyGrid(free, resolution * merged, grid.origin)
     if split > 1:
-        return OccupancyGrid(free.repeat(split, axis=0).repeat(split, axis=1), resolution / split, grid.origin)
+        return OccupancyGrid(
+            free.repeat(split, axis=0).repeat(split, axis=1), resolution / split, grid.origin
+        )
     return grid

@@ -21,7 +21,10 @@ _MAX_CURVATURE_STEP = 0.4  # 1/m from one point to the next
 
 
 def fit_line(floor: Floor, points: Array, name: str) -> tuple[Array, list[str]]:
-    """One smooth lap on free floor through a file's `points`, and what had to be changed. `name` is for errors."""
+    """One smooth lap on free floor through a file's `points`, and what had to be changed.
+
+    `name` is for errors.
+    """
     off_track = 1.0 - floor.grid.is_free(points).mean()
     if off_track > _MOST_OFF_TRACK:
         raise TrackError(
@@ -38,7 +41,10 @@ def fit_line(floor: Floor, points: Array, name: str) -> tuple[Array, list[str]]:
     smooth = line
     for span in _SMOOTHING_SPANS:
         curvature = turns_of(smooth) / STATION_SPACING
-        if np.abs(curvature).max() < _MAX_CURVATURE and np.abs(np.diff(curvature)).max() < _MAX_CURVATURE_STEP:
+        if (
+            np.abs(curvature).max() < _MAX_CURVATURE
+            and np.abs(np.diff(curvature)).max() < _MAX_CURVATURE_STEP
+        ):
             break
         smooth = smooth_within_walls(floor, line, span)
     if np.abs(turns_of(smooth) / steps_of(smooth)).max() > 1.2 * _MAX_CURVATURE:
@@ -52,11 +58,16 @@ def fit_line(floor: Floor, points: Array, name: str) -> tuple[Array, list[str]]:
 def laps_along(track: Track, line: Array, name: str) -> int:
     """1 if the closed `line` goes once around `track` in its direction, -1 if against it."""
     sd = track.to_frenet(line)
-    advance = (np.diff(sd[:, 0], append=sd[0, 0]) + track.length / 2) % track.length - track.length / 2
+    advance = (
+        np.diff(sd[:, 0], append=sd[0, 0]) + track.length / 2
+    ) % track.length - track.length / 2
     laps = round(advance.sum() / track.length)
     sights = np.linspace(line, track.to_world(sd * (1.0, 0.0)), 50)
     if abs(laps) != 1 or track.grid.is_free(sights).all(axis=0).mean() < 0.5:
-        raise TrackError(f"{name} does not go once around the track; give a line made for this loop, or leave it out")
+        raise TrackError(
+            f"{name} does not go once around the track; "
+            "give a line made for this loop, or leave it out"
+        )
     return laps
 
 
@@ -79,27 +90,38 @@ def _one_lap(points: Array, name: str) -> tuple[Array, list[str]]:
         # Another lap retraces the first; a line that only passes near its start goes on elsewhere.
         later = points[min(np.searchsorted(along, along[end] + 5.0), len(points) - 1)]
         if np.linalg.norm(resample_loop(points[:end], STATION_SPACING) - later, axis=1).min() < 0.6:
-            return points[:end], [f"goes on for {extra:.0f} m after its first lap; using that lap only"]
+            return points[:end], [
+                f"goes on for {extra:.0f} m after its first lap; using that lap only"
+            ]
     if steps[-1] > max(1.5 * steps[:-1].max(), 3.0, 0.1 * along[-1]) and len(points) > 8:
-        raise TrackError(f"{name} is not a loop: it ends {steps[-1]:.1f} m from its start; give a whole lap")
+        raise TrackError(
+            f"{name} is not a loop: it ends {steps[-1]:.1f} m from its start; give a whole lap"
+        )
     return points[:-1] if steps[-1] <= 1e-3 else points, []
 
 
 def _fill_in(floor: Floor, points: Array) -> Array:
-    """Evenly spaced points: on a spline through sparse ones, unless straight lines keep to the track better."""
+    """Evenly spaced points: on a spline through sparse ones, unless straight lines keep to the
+    track better.
+    """
     straight = resample_loop(points, STATION_SPACING)
     along = np.r_[0.0, np.cumsum(steps_of(points))]
     if len(points) > len(straight) / 1.5:
         return straight
     spline = interpolate.CubicSpline(along, np.vstack([points, points[:1]]), bc_type="periodic")
-    curved = resample_loop(spline(np.linspace(0.0, along[-1], 4 * len(straight), endpoint=False)), STATION_SPACING)
+    curved = resample_loop(
+        spline(np.linspace(0.0, along[-1], 4 * len(straight), endpoint=False)), STATION_SPACING
+    )
     faults = [(floor.clearance(line) < _TOO_NEAR).sum() for line in (curved, straight)]
     return curved if faults[0] <= faults[1] and len(curved) < 1.05 * len(straight) else straight
 
 
 def _without_spurs(line: Array, name: str) -> tuple[Array, Array | None]:
-    """The line without stretches that go out and straight back, and the tip of the first if they were long."""
-    kept, tip = line, None
+    """The line without stretches that go out and straight back, and the tip of the first if they
+    were long.
+    """
+    kept = line
+    tip = None
     while True:
         turns = turns_of(kept)
         tips = np.abs(turns + np.roll(turns, 1) / 2 + np.roll(turns, -1) / 2) > _CUSP
@@ -109,7 +131,10 @@ def _without_spurs(line: Array, name: str) -> tuple[Array, Array | None]:
         tip = kept[tips.argmax()] if tip is None else tip
         kept = kept[~tips]
         if len(kept) < len(line) / 2:
-            raise TrackError(f"{name} is not a loop: it keeps doubling back; give a lap's points in driving order")
+            raise TrackError(
+                f"{name} is not a loop: it keeps doubling back; "
+                "give a lap's points in driving order"
+            )
     if tip is None:
         return line, None
     kept = resample_loop(kept, STATION_SPACING)
@@ -118,7 +143,9 @@ def _without_spurs(line: Array, name: str) -> tuple[Array, Array | None]:
 
 def _in_a_wall(floor: Floor, line: Array) -> Array:
     """Whether the step from each point to the next meets a wall, however thin."""
-    return np.logical_not(floor.grid.is_free(np.linspace(line, np.roll(line, -1, axis=0), 8)).all(axis=0))
+    return np.logical_not(
+        floor.grid.is_free(np.linspace(line, np.roll(line, -1, axis=0), 8)).all(axis=0)
+    )
 
 
 def _repair(floor: Floor, line: Array, name: str) -> tuple[Array, str | None]:
@@ -128,11 +155,15 @@ def _repair(floor: Floor, line: Array, name: str) -> tuple[Array, str | None]:
     if not faulty.any():
         return line, None
     x, y = worst = line[room.argmin()]
-    redrawn = ndimage.maximum_filter1d(faulty, 2 * round(_LEAD_IN / STATION_SPACING) + 1, mode="wrap")
+    redrawn = ndimage.maximum_filter1d(
+        faulty, 2 * round(_LEAD_IN / STATION_SPACING) + 1, mode="wrap"
+    )
     if redrawn.mean() > 0.6:
         raise _crossing_error(name, worst)
     shift = int(redrawn.argmin())  # so that no stretch wraps around the end
-    stretches = np.split(np.roll(line, -shift, axis=0), np.flatnonzero(np.diff(np.roll(redrawn, -shift))) + 1)
+    stretches = np.split(
+        np.roll(line, -shift, axis=0), np.flatnonzero(np.diff(np.roll(redrawn, -shift))) + 1
+    )
     stretches[1::2] = [_redraw(floor, stretch, name) for stretch in stretches[1::2]]
     repaired = np.vstack(stretches)
     repaired = np.roll(repaired, -int(np.linalg.norm(repaired - line[0], axis=1).argmin()), axis=0)
@@ -142,14 +173,18 @@ def _repair(floor: Floor, line: Array, name: str) -> tuple[Array, str | None]:
 
 
 def _redraw(floor: Floor, stretch: Array, name: str) -> Array:
-    """The shortest way between a stretch's ends that keeps clear of the walls, if there is one close by."""
+    """The shortest way between a stretch's ends that keeps clear of the walls, if there is one
+    close by.
+    """
     grid = floor.grid
     cells = grid.to_cells(stretch)[:, ::-1].astype(int)
     margin = round(1.5 / grid.resolution)
     low, high = np.maximum(cells.min(axis=0) - margin, 0), cells.max(axis=0) + margin
     room = grid.clearance.metres[low[0] : high[0], low[1] : high[1]].astype(float)
     costs = np.where(
-        room >= _TOO_NEAR - grid.resolution / 2, 1.0 + (_REPAIRED_ROOM / np.maximum(room, 0.01)) ** 4, -1.0
+        room >= _TOO_NEAR - grid.resolution / 2,
+        1.0 + (_REPAIRED_ROOM / np.maximum(room, 0.01)) ** 4,
+        -1.0,
     )
     costs[room == 0.0] = -1.0
     error = _crossing_error(name, stretch[floor.clearance(stretch).argmin()])
@@ -165,6 +200,7 @@ def _redraw(floor: Floor, stretch: Array, name: str) -> Array:
 
 def _crossing_error(name: str, at: Array) -> TrackError:
     return TrackError(
-        f"{name} leaves the track: it runs into a wall at ({at[0]:.1f}, {at[1]:.1f}), too far to repair; "
+        f"{name} leaves the track: "
+        f"it runs into a wall at ({at[0]:.1f}, {at[1]:.1f}), too far to repair; "
         "give a line made for this map, or leave the file out"
     )

@@ -1,8 +1,8 @@
 """Find the loops in a map.
 
-A loop is the cheapest way around an island: a piece of wall that does not join the map's edge. Gaps would break an
-island up or open a short cut, so the search is repeated with ever wider gaps counted as closed. Each loop is then
-measured for how much it looks like a track.
+A loop is the cheapest way around an island: a piece of wall that does not join the map's edge. Gaps
+would break an island up or open a short cut, so the search is repeated with ever wider gaps counted
+as closed. Each loop is then measured for how much it looks like a track.
 """
 
 from collections.abc import Iterator
@@ -17,7 +17,8 @@ from f0_gym.track.extract.floor import EIGHT_WAYS, Floor
 from f0_gym.track.extract.smoothing import normals_of, smooth_loop, steps_of
 from f0_gym.track.track import resample_loop
 
-_HALF_GAPS = (0.19, 0.26, 0.34, 0.44, 0.56, 0.7, 0.9, 1.15)  # m; at each level, a gap under twice this is closed
+# m; at each level, a gap under twice this is closed
+_HALF_GAPS = (0.19, 0.26, 0.34, 0.44, 0.56, 0.7, 0.9, 1.15)
 _FINE_CELLS = 600_000  # a larger floor is searched at every other cell
 _ISLANDS_A_LEVEL = 5
 _SHORT_CUTS = 12  # tried for one loop
@@ -73,7 +74,10 @@ class LoopSearch:
         for half_gap in _HALF_GAPS:
             labels = self._label(half_gap)
             for island in self._islands(labels, half_gap, _ISLANDS_A_LEVEL, _MIN_ISLAND):
-                if any(labels[way.anchor] == island and not labels[tuple(way.cells.T)].any() for way in tried):
+                if any(
+                    labels[way.anchor] == island and not labels[tuple(way.cells.T)].any()
+                    for way in tried
+                ):
                     continue
                 way = self._way_around(labels, island, half_gap)
                 if way is not None:
@@ -96,7 +100,10 @@ class LoopSearch:
         return loop
 
     def _label(self, half_gap: float, fences: tuple[tuple[Array, Array], ...] = ()) -> Array:
-        """Number the pieces of wall, each grown by `half_gap`. The map's edge, and all that joins it, is 1."""
+        """Number the pieces of wall, each grown by `half_gap`.
+
+        The map's edge, and all that joins it, is 1.
+        """
         blocked = self._room < max(half_gap, 0.75 * self._cell)
         for fence in fences:
             blocked[fence] = True
@@ -105,16 +112,29 @@ class LoopSearch:
     def _islands(self, labels: Array, half_gap: float, most: int, least_span: float) -> list[int]:
         """The labels of the largest islands, largest first."""
         boxes = ndimage.find_objects(labels)
-        spans = np.array([np.hypot(r.stop - r.start, c.stop - c.start) for r, c in boxes]) * self._cell - 2.8 * half_gap
+        spans = (
+            np.array([np.hypot(r.stop - r.start, c.stop - c.start) for r, c in boxes]) * self._cell
+            - 2.8 * half_gap
+        )
         spans[0] = 0.0
-        return [int(index) + 1 for index in np.argsort(-spans, kind="stable")[:most] if spans[index] >= least_span]
+        return [
+            int(index) + 1
+            for index in np.argsort(-spans, kind="stable")[:most]
+            if spans[index] >= least_span
+        ]
 
-    def _way_around(self, labels: Array, island: int, half_gap: float, roomy: float = _ROOMY) -> Way | None:
-        # A step costs more near a wall, and so steeply more in a gap that an obstacle is passed on its wider side.
+    def _way_around(
+        self, labels: Array, island: int, half_gap: float, roomy: float = _ROOMY
+    ) -> Way | None:
+        # A step costs more near a wall, and so steeply more in a gap that an obstacle is passed on
+        # its wider side.
         tightness = np.clip(self._room, 0.1, roomy) ** -2
         costs = np.where((labels > 0) | (self._room > roomy + 2.5), -1.0, tightness + tightness**3)
-        # Cut the floor from the island's last row to the map's edge, and walk from one side of the cut to the other.
-        row, column = divmod(labels.size - 1 - int((labels.ravel()[::-1] == island).argmax()), labels.shape[1])
+        # Cut the floor from the island's last row to the map's edge, and walk from one side of the
+        # cut to the other.
+        row, column = divmod(
+            labels.size - 1 - int((labels.ravel()[::-1] == island).argmax()), labels.shape[1]
+        )
         crossing = range(row + 1, row + 1 + int((costs[row + 1 :, column] < 0).argmax()))
         costs[row:, column] = -1.0
         for _ in range(2):
@@ -139,23 +159,37 @@ class LoopSearch:
         labels = self._label(way.half_gap, way.fences)
         island = labels[way.anchor]
         again = self._way_around(labels, island, way.half_gap, roomy) if island > 1 else None
-        return None if again is None else self._measure(way._replace(cells=again.cells), labels == island)
+        return (
+            None
+            if again is None
+            else self._measure(way._replace(cells=again.cells), labels == island)
+        )
 
     def _measure(self, way: Way, island: Array) -> Loop:
         floor = self._floor
-        points = resample_loop(floor.grid.to_world((way.cells[:, ::-1] - 1) * self._stride + 0.5), _SPACING)
+        points = resample_loop(
+            floor.grid.to_world((way.cells[:, ::-1] - 1) * self._stride + 0.5), _SPACING
+        )
         line = smooth_loop(points, 0.5 / _SPACING)
-        left, length, room = normals_of(line), float(steps_of(line).sum()), floor.clearance(points)
-        # A gap that is narrower than any on the loop itself counts as wall, so that a row of cones is one.
-        radius, limit = max(min(0.8 * room.min(), 0.9), 0.1), max(_OPEN, length / 20)
-        widths, walled = np.full(len(points), 2 * radius), np.ones(len(points), bool)
+        left = normals_of(line)
+        length = float(steps_of(line).sum())
+        room = floor.clearance(points)
+        # A gap that is narrower than any on the loop itself counts as wall, so that a row of cones
+        # is one.
+        radius = max(min(0.8 * room.min(), 0.9), 0.1)
+        limit = max(_OPEN, length / 20)
+        widths = np.full(len(points), 2 * radius)
+        walled = np.ones(len(points), bool)
         open_edge = np.zeros(len(points), bool)
         for side in (left, -left):
             rolled = floor.roll(points, side, radius, limit)
             widths += rolled
             walled &= rolled < limit - radius
-            open_edge |= floor.at_open_edge(points + side * rolled[:, None], radius + 2 * floor.grid.resolution)
-        # The image's edge may be a track's outer wall, but not if the island has room for a track of its own.
+            open_edge |= floor.at_open_edge(
+                points + side * rolled[:, None], radius + 2 * floor.grid.resolution
+            )
+        # The image's edge may be a track's outer wall, but not if the island has room for a track
+        # of its own.
         if open_edge.any() and self._is_hollow(island, way.half_gap):
             walled &= ~open_edge
         even = walled & (np.abs(widths / np.median(widths) - 1.0) < 0.25)
@@ -183,10 +217,15 @@ class LoopSearch:
         """Metres across the true cells, the longest way."""
         cells = np.argwhere(mask)
         angles = np.linspace(0.0, np.pi, 8, endpoint=False)
-        return max(np.ptp(cells @ (np.cos(a), np.sin(a))) + 1 for a in angles) * self._cell if len(cells) else 0.0
+        return (
+            max(np.ptp(cells @ (np.cos(a), np.sin(a))) + 1 for a in angles) * self._cell
+            if len(cells)
+            else 0.0
+        )
 
     def _detours(self, loop: Loop) -> Iterator[Loop]:
-        """Longer loops that pass another island on its other side, where that side is as wide and as well walled.
+        """Longer loops that pass another island on its other side, where that side is as wide and
+        as well walled.
 
         The levels close a gap only if it is narrower than all of the track; this closes the others.
         """
@@ -200,7 +239,11 @@ class LoopSearch:
         ends = []
         for side in (left, -left):
             rolled = self._floor.roll(loop.points, side, way.half_gap / 4, _OPEN)
-            cells = self._floor.grid.to_cells(loop.points + side * rolled[:, None])[:, ::-1] / self._stride + 1
+            cells = (
+                self._floor.grid.to_cells(loop.points + side * rolled[:, None])[:, ::-1]
+                / self._stride
+                + 1
+            )
             ends.append(np.clip(np.rint(cells).astype(int), 0, np.array(labels.shape) - 1))
         beside = np.column_stack([labels[tuple(cells.T)] for cells in ends])
         across = np.linalg.norm(ends[0] - ends[1], axis=1) * self._cell
@@ -210,18 +253,31 @@ class LoopSearch:
                 continue
             gap = between[across[between].argmin()]
             rows, columns = draw.line(*ends[0][gap], *ends[1][gap])
-            fence = np.r_[rows, rows[1:]], np.r_[columns, columns[:-1]]  # with no diagonal step to slip through
+            # with no diagonal step to slip through
+            fence = np.r_[rows, rows[1:]], np.r_[columns, columns[:-1]]
             longer = self._redo(way._replace(fences=(*way.fences, fence)))
             if longer is None or longer.length <= loop.length:
                 continue
-            new = np.array([np.abs(loop.points - point).max(axis=1).min() > 0.5 for point in longer.points])
-            # The way around a long barrier may hold an obstacle; the way around an obstacle must be the wider.
+            new = np.array(
+                [np.abs(loop.points - point).max(axis=1).min() > 0.5 for point in longer.points]
+            )
+            # The way around a long barrier may hold an obstacle; the way around an obstacle must be
+            # the wider.
             is_long = self._span(labels == other) - 2 * way.half_gap >= _LONG_ISLAND
             room = np.percentile(longer.room[new], 25 if is_long else 0) if new.any() else 0.0
             # A gap may even be wider than the track that it cuts off.
             is_far = is_long and longer.length > 1.08 * loop.length and longer.even > loop.even
-            to_match = min(loop.room[gap], np.percentile(loop.room, 25)) if is_far else loop.room[gap]
+            to_match = (
+                min(loop.room[gap], np.percentile(loop.room, 25)) if is_far else loop.room[gap]
+            )
             wide_enough = room >= to_match * (0.85 if is_long else 1.0)
-            no_squeeze = longer.room.min() >= 0.85 * min(loop.room.min(), 0.5) or longer.score > loop.score
-            if wide_enough and no_squeeze and longer.walled >= loop.walled - 0.05 and longer.even >= loop.even - 0.1:
+            no_squeeze = (
+                longer.room.min() >= 0.85 * min(loop.room.min(), 0.5) or longer.score > loop.score
+            )
+            if (
+                wide_enough
+                and no_squeeze
+                and longer.walled >= loop.walled - 0.05
+                and longer.even >= loop.even - 0.1
+            ):
                 yield longer

@@ -15,7 +15,10 @@ _SPAN_BY_ROOM = 0.75  # a wider track is smoothed over a longer span
 _SPANS = (0.5, 1.5)  # m
 _MAX_CURVATURE = 1.2  # 1/m; at full lock, a 1/10 car turns at 1.35
 _EASED_ROOM = 0.4  # m from the walls that easing a bend never gives up
-_BEND_WEIGHT, _WALL_WEIGHT, _RIPPLE_WEIGHT = 30.0, 3000.0, 0.03  # against 1 for each m² that a point is moved
+# against 1 for each m² that a point is moved
+_BEND_WEIGHT = 30.0
+_WALL_WEIGHT = 3000.0
+_RIPPLE_WEIGHT = 0.03
 
 
 def steps_of(points: Array) -> Array:
@@ -42,19 +45,26 @@ def area_of(points: Array) -> float:
 
 
 def smooth_loop(targets: Array, spans: Array | float) -> Array:
-    """The closed line that minimises Σ |line - target|² / span⁴ + Σ |second difference|², with spans in points."""
+    """The closed line that minimises Σ |line - target|² / span⁴ + Σ |second difference|², with
+    spans in points.
+    """
     count = len(targets)
     weights = np.broadcast_to(np.asarray(spans) ** -4.0, count)
     second = _second_difference(count)
     system = scipy.sparse.diags(weights) + second @ second
     middle = targets.mean(axis=0)
-    return scipy.sparse.linalg.spsolve(system.tocsc(), weights[:, None] * (targets - middle)) + middle
+    return (
+        scipy.sparse.linalg.spsolve(system.tocsc(), weights[:, None] * (targets - middle)) + middle
+    )
 
 
 def smooth_within_walls(floor: Floor, rough: Array, span: float | None = None) -> Array:
-    """Smooth over `span` metres, or in step with the track's width, and less wherever that would near a wall."""
+    """Smooth over `span` metres, or in step with the track's width, and less wherever that would
+    near a wall.
+    """
     targets = resample_loop(rough, STATION_SPACING)
-    targets = resample_loop(smooth_loop(targets, 1.0), STATION_SPACING)  # a staircase is longer than its line
+    # A staircase is longer than its line.
+    targets = resample_loop(smooth_loop(targets, 1.0), STATION_SPACING)
     room = floor.clearance(targets)
     least = np.minimum(_KEPT_ROOM * ndimage.minimum_filter1d(room, 11, mode="wrap"), _AMPLE_ROOM)
     spans = np.clip(_SPAN_BY_ROOM * room, *_SPANS) if span is None else np.full(len(room), span)
@@ -70,11 +80,16 @@ def smooth_within_walls(floor: Floor, rough: Array, span: float | None = None) -
 
 
 def ease_bends(floor: Floor, line: Array) -> Array:
-    """Move an evenly spaced line sideways, as little as will do, until a car can follow it or the walls forbid."""
+    """Move an evenly spaced line sideways, as little as will do, until a car can follow it or the
+    walls forbid.
+    """
     curvature = turns_of(line) / steps_of(line)
-    left, room = normals_of(line), floor.clearance(line)
+    left = normals_of(line)
+    room = floor.clearance(line)
     # A bend's centre should also lie beyond the inner wall, since `s` has no one value there.
-    limit = np.minimum(_MAX_CURVATURE, 1.0 / ndimage.maximum_filter1d(np.maximum(room, 0.1), 11, mode="wrap"))
+    limit = np.minimum(
+        _MAX_CURVATURE, 1.0 / ndimage.maximum_filter1d(np.maximum(room, 0.1), 11, mode="wrap")
+    )
     if (np.abs(curvature) < limit).all():
         return line
     least = np.minimum(room, np.maximum(_EASED_ROOM, 0.6 * room))
@@ -88,12 +103,20 @@ def ease_bends(floor: Floor, line: Array) -> Array:
         curvature = 2 * turns_of(moved) / (steps + np.roll(steps, 1))
         excess = curvature - np.clip(curvature, -limit, limit)
         lack = np.maximum(least - floor.clearance(moved), 0.0)
-        return offsets @ stiffness @ offsets + _BEND_WEIGHT * excess @ excess + _WALL_WEIGHT * lack @ lack, excess, lack
+        return (
+            offsets @ stiffness @ offsets
+            + _BEND_WEIGHT * excess @ excess
+            + _WALL_WEIGHT * lack @ lack,
+            excess,
+            lack,
+        )
 
     offsets = np.zeros(len(line))
     cost, excess, lack = measure(offsets)
     for _ in range(30):  # Gauss-Newton, halving a step that does not help
-        to_left, to_right = (floor.clearance(line + left * (offsets[:, None] + side)) for side in (0.05, -0.05))
+        to_left, to_right = (
+            floor.clearance(line + left * (offsets[:, None] + side)) for side in (0.05, -0.05)
+        )
         rise = (to_left - to_right) / 0.1
         system = stiffness + bending @ scipy.sparse.diags(_BEND_WEIGHT * (excess != 0)) @ bending
         system += scipy.sparse.diags(_WALL_WEIGHT * (lack > 0) * rise**2)
@@ -109,4 +132,6 @@ def ease_bends(floor: Floor, line: Array) -> Array:
 
 
 def _second_difference(count: int) -> scipy.sparse.spmatrix:
-    return scipy.sparse.diags([1.0, 1.0, -2.0, 1.0, 1.0], [1 - count, -1, 0, 1, count - 1], shape=(count, count))
+    return scipy.sparse.diags(
+        [1.0, 1.0, -2.0, 1.0, 1.0], [1 - count, -1, 0, 1, count - 1], shape=(count, count)
+    )

@@ -18,11 +18,14 @@ _ACROSS = 1.5  # a speck is on the track within this many half-widths of the lin
 
 
 def find_specks(grid: OccupancyGrid) -> Array:
-    """World points (N, 2), one for each cell of a free-standing wall too small to be anything but noise."""
+    """World points (N, 2), one for each cell of a free-standing wall too small to be anything but
+    noise.
+    """
     walls = ~grid.free
     labels, count = ndimage.label(walls, EIGHT_WAYS)
     sizes = np.zeros(count + 1, np.int64)
-    for strip in np.array_split(labels, labels.size // 2_000_000 + 1):  # bincount copies its input at twice the size
+    # Bincount copies its input at twice the size.
+    for strip in np.array_split(labels, labels.size // 2_000_000 + 1):
         sizes += np.bincount(strip.ravel(), minlength=count + 1)
     is_small = sizes <= max(_SPECK_AREA / grid.resolution**2, 2)
     if is_small.sum() > _HEAVY * sizes[0] + 100:
@@ -48,9 +51,13 @@ def specks_on_track(clean: Floor, specks: Array, line: Array) -> tuple[Array, Ar
     """The specks on the track along `line`, and those of them that stand in a car's way."""
     distance, nearest = spatial.KDTree(line).query(specks)
     near = distance < _ACROSS * clean.clearance(line)[nearest]
-    specks, distance, nearest = specks[near], distance[near], nearest[near]
+    specks = specks[near]
+    distance = distance[near]
+    nearest = nearest[near]
     toward = (specks - line[nearest]) / np.maximum(distance, 1e-9)[:, None]
-    specks = specks[clean.roll(line[nearest], toward, 0.0, np.inf if len(specks) else 0.0) >= distance - 0.1]
+    specks = specks[
+        clean.roll(line[nearest], toward, 0.0, np.inf if len(specks) else 0.0) >= distance - 0.1
+    ]
     return specks, specks[clean.clearance(specks) > _BY_THE_WALL]
 
 
@@ -60,7 +67,9 @@ def _in_a_row(points: Array) -> Array:
         return np.zeros(len(points), bool)
     distances, neighbours = spatial.KDTree(points).query(points, _DOTS)
     offsets = points[neighbours] - points[neighbours].mean(axis=1, keepdims=True)
-    across, along = np.sqrt(np.abs(np.linalg.eigvalsh(offsets.transpose(0, 2, 1) @ offsets / _DOTS))).T
+    across, along = np.sqrt(
+        np.abs(np.linalg.eigvalsh(offsets.transpose(0, 2, 1) @ offsets / _DOTS))
+    ).T
     straight = (distances[:, -1] < _DOTS_REACH) & (across < _DOTS_SCATTER) & (along > 5 * across)
     in_a_row = np.zeros(len(points), bool)
     in_a_row[neighbours[straight]] = True

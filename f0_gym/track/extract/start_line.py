@@ -9,7 +9,8 @@ from f0_gym.track.extract.smoothing import area_of, normals_of, turns_of
 from f0_gym.track.extract.survey import passes
 from f0_gym.track.track import STATION_SPACING, resample_loop
 
-_GRID_LENGTH = 4.0  # m that are judged on each side of the line, so that it also suits the reverse direction
+# m that are judged on each side of the line, so that it also suits the reverse direction
+_GRID_LENGTH = 4.0
 _GRID_ROOM = 1.35  # m from the centreline to a wall, for a full-width grid
 _GOOD_ENOUGH = 0.75  # of the best place's merit
 
@@ -17,17 +18,21 @@ _GOOD_ENOUGH = 0.75  # of the best place's merit
 def choose_start(floor: Floor, line: Array) -> Array:
     """The closed `line`, begun on a wide, straight stretch, and turned to the driving direction.
 
-    Mapping starts at the world's origin, facing +x. So if the origin is on the track, the line goes to the nearest
-    good place, and the direction is the mapping car's. Otherwise it is the best place, and counter-clockwise.
+    Mapping starts at the world's origin, facing +x. So if the origin is on the track, the line goes
+    to the nearest good place, and the direction is the mapping car's. Otherwise it is the best
+    place, and counter-clockwise.
     """
     line = resample_loop(line if area_of(line) > 0 else line[::-1], STATION_SPACING)
     count = len(line)
     window = 2 * min(round(_GRID_LENGTH / STATION_SPACING), count // 10) + 1
-    room = ndimage.minimum_filter1d(np.minimum(floor.clearance(line), _GRID_ROOM), window, mode="wrap")
+    room = ndimage.minimum_filter1d(
+        np.minimum(floor.clearance(line), _GRID_ROOM), window, mode="wrap"
+    )
     bend = np.abs(ndimage.uniform_filter1d(turns_of(line), 9, mode="wrap"))
     merit = room / (1.0 + window * ndimage.uniform_filter1d(bend, window, mode="wrap"))
     if not passes(floor, line, np.zeros(2)):
-        surroundings = ndimage.uniform_filter1d(merit, 2 * window + 1, mode="wrap")  # prefer a straight's middle
+        # Prefer a straight's middle.
+        surroundings = ndimage.uniform_filter1d(merit, 2 * window + 1, mode="wrap")
         return np.roll(line, -int((merit + 0.2 * surroundings).argmax()), axis=0)
     origin = int(np.linalg.norm(line, axis=1).argmin())
     away = np.abs((np.arange(count) - origin + count // 2) % count - count // 2)

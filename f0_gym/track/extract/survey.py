@@ -17,7 +17,8 @@ from f0_gym.track.track import STATION_SPACING, resample_loop
 _AMBIGUOUS = 0.8  # a rival with this share of the best score leaves no choice to make
 _NOTABLE = 0.4  # and one with this share is worth a warning
 _APART = 0.15  # loops that share less of their way than this are different tracks
-_NESTED = 0.5  # a loop with this share of the length of one around it is more than infield furniture
+# A loop with this share of the length of one around it is more than infield furniture.
+_NESTED = 0.5
 _SAFE_ROOM = 0.35  # m from a speck to the centreline
 
 
@@ -30,7 +31,7 @@ class Survey(NamedTuple):
 
 
 def survey(grid: OccupancyGrid, start: Array | None = None) -> Survey:
-    """Find the track; if the free world point `start` is given, the one that is reached from there."""
+    """Find the track; if the free world point `start` is given, the one reached from there."""
     grid = trim(grid)
     nothing = np.empty((0, 2))
     if start is not None and not grid.is_free(start):  # far out in the padding
@@ -41,7 +42,9 @@ def survey(grid: OccupancyGrid, start: Array | None = None) -> Survey:
     line, doubt = _find_line(floor, start)
     if not len(specks) or (line is None and doubt):
         return Survey(line, nothing, doubt)
-    on_track, in_the_way = (nothing, nothing) if line is None else specks_on_track(floor, specks, line)
+    on_track, in_the_way = (
+        (nothing, nothing) if line is None else specks_on_track(floor, specks, line)
+    )
     if line is not None and not len(in_the_way):
         return Survey(line, nothing, doubt)
     if line is not None and not _are_few(in_the_way, line):
@@ -52,7 +55,11 @@ def survey(grid: OccupancyGrid, start: Array | None = None) -> Survey:
     if line is None:
         return Survey(around, nothing, raw_doubt)
     room = min(_SAFE_ROOM, 0.95 * floor.clearance(line).min())
-    if around is not None and abs(len(around) / len(line) - 1.0) < 0.05 and raw.clearance(around).min() >= room:
+    if (
+        around is not None
+        and abs(len(around) / len(line) - 1.0) < 0.05
+        and raw.clearance(around).min() >= room
+    ):
         return Survey(around, nothing, doubt)
     return Survey(line, on_track, doubt)
 
@@ -61,7 +68,9 @@ def specks_to_clear(clean: Floor, specks: Array, line: Array) -> Array:
     """Those of `specks` that must go if a given `line` is to be driven."""
     on_track, in_the_way = specks_on_track(clean, specks, line)
     passed = not len(on_track) or spatial.KDTree(line).query(on_track)[0].min() >= _SAFE_ROOM
-    return on_track[:0] if not len(in_the_way) or (passed and _are_few(in_the_way, line)) else on_track
+    return (
+        on_track[:0] if not len(in_the_way) or (passed and _are_few(in_the_way, line)) else on_track
+    )
 
 
 def passes(floor: Floor, line: Array, xy: Array) -> bool:
@@ -87,16 +96,29 @@ def _find_line(floor: Floor, start: Array | None) -> tuple[Array | None, str | N
     if not loops:
         return None, None
     best = max(loops, key=lambda loop: loop.score)
-    rivals = [loop for loop in loops if loop.score > _NOTABLE * best.score and _shared(loop, best) < _APART]
+    rivals = [
+        loop
+        for loop in loops
+        if loop.score > _NOTABLE * best.score and _shared(loop, best) < _APART
+    ]
     finished = search.finish(best)
     rivals = [loop for loop in rivals if _shared(loop, finished) < _APART]
     rival = max(rivals, key=lambda loop: loop.score, default=None)
-    line = ease_bends(floor, resample_loop(smooth_within_walls(floor, finished.points), STATION_SPACING))
+    line = ease_bends(
+        floor, resample_loop(smooth_within_walls(floor, finished.points), STATION_SPACING)
+    )
     if rival is None or start is not None:
         return line, None
     if rival.score > _AMBIGUOUS * finished.score or _are_twin_lanes(rival, finished):
-        return None, f"is ambiguous: it holds {_describe(finished, rival)} and {_describe(rival, finished)}"
-    return line, f"holds more than one loop: using {_describe(finished, rival)}, not {_describe(rival, finished)}"
+        return (
+            None,
+            f"is ambiguous: it holds {_describe(finished, rival)} and {_describe(rival, finished)}",
+        )
+    return (
+        line,
+        "holds more than one loop: "
+        f"using {_describe(finished, rival)}, not {_describe(rival, finished)}",
+    )
 
 
 def _describe(loop: Loop, other: Loop) -> str:
@@ -120,16 +142,23 @@ def _surrounds(outer: Loop, inner: Loop) -> bool:
 
 def _are_twin_lanes(one: Loop, other: Loop) -> bool:
     """One around the other, both of even width, and of the same."""
-    alike = min(one.even, other.even) > 0.9 and abs(np.median(one.widths) / np.median(other.widths) - 1.0) < 0.1
+    alike = (
+        min(one.even, other.even) > 0.9
+        and abs(np.median(one.widths) / np.median(other.widths) - 1.0) < 0.1
+    )
     return alike and (_surrounds(one, other) or _surrounds(other, one))
 
 
 def _yields_to(loop: Loop, other: Loop) -> bool:
-    """Of two loops, one around the other, the inner is the track, unless only the outer has a track's even width."""
+    """Of two loops, one around the other, the inner is the track, unless only the outer has a
+    track's even width.
+    """
     if loop is other or _are_twin_lanes(loop, other):
         return False
     for outer, inner in ((loop, other), (other, loop)):
         if _surrounds(outer, inner):
-            outer_wins = outer.even > max(0.8, inner.even + 0.25) or outer.walled > inner.walled + 0.25
+            outer_wins = (
+                outer.even > max(0.8, inner.even + 0.25) or outer.walled > inner.walled + 0.25
+            )
             return (loop is inner) == outer_wins
     return False

@@ -1,4 +1,4 @@
-"""Draw a track from a plan: a polygon whose corners are rounded and whose sides are given a width."""
+"""Draw a track from a plan: a polygon with rounded corners, and a width for each side."""
 
 import math
 from collections.abc import Iterable
@@ -32,7 +32,9 @@ class Obstacle(NamedTuple):
 
 
 def measure_corners(corners: Array) -> tuple[Array, Array, Array]:
-    """The length and heading of the side that leads to each corner, and the turn there, positive to the left."""
+    """The length and heading of the side that leads to each corner, and the turn there, positive to
+    the left.
+    """
     sides = (corners - np.roll(corners, 1, axis=0)) @ np.array([1, 1j])
     return np.abs(sides), np.angle(sides), np.angle(np.roll(sides, -1) / sides)
 
@@ -45,14 +47,20 @@ def measure_straights(layout: Layout) -> Array:
 
 
 def trace(layout: Layout, spacing: float) -> tuple[Array, Array]:
-    """The centreline (N, 2) from the start line, with points about `spacing` apart, and the width (N,) at each."""
+    """The centreline (N, 2) from the start line, with points about `spacing` apart, and the width
+    (N,) at each.
+    """
     _, headings, turns = measure_corners(layout.corners)
-    straights, arcs = measure_straights(layout), layout.radii * np.abs(turns)
+    straights = measure_straights(layout)
+    arcs = layout.radii * np.abs(turns)
     ends = np.cumsum(straights + arcs)
-    along = (np.linspace(0, ends[-1], round(ends[-1] / spacing), endpoint=False) + _START * straights[0]) % ends[-1]
+    along = (
+        np.linspace(0, ends[-1], round(ends[-1] / spacing), endpoint=False) + _START * straights[0]
+    ) % ends[-1]
     corner = np.searchsorted(ends, along, side="right")
     into_arc = along - (ends - arcs)[corner]  # negative on the straight before it
-    radius, side = layout.radii[corner], np.sign(turns)[corner]
+    radius = layout.radii[corner]
+    side = np.sign(turns)[corner]
     angle = np.maximum(into_arc, 0.0) / radius
     ahead = np.minimum(into_arc, 0.0) + radius * (np.sin(angle) - np.tan(np.abs(turns[corner]) / 2))
     offset = (ahead + 1j * side * radius * (1 - np.cos(angle))) * np.exp(1j * headings[corner])
@@ -61,7 +69,10 @@ def trace(layout: Layout, spacing: float) -> tuple[Array, Array]:
 
 
 def draw_track(layout: Layout, name: str, obstacles: Iterable[Obstacle] = ()) -> Track:
-    """The track of a layout. Its centreline swerves through the middle of the wider gap beside each obstacle."""
+    """The track of a layout.
+
+    Its centreline swerves through the middle of the wider gap beside each obstacle.
+    """
     line, widths = trace(layout, STATION_SPACING)
     reach = widths.max() / 2 + _BORDER
     origin = np.floor((line.min(axis=0) - reach) / RESOLUTION) * RESOLUTION
@@ -78,9 +89,16 @@ def draw_track(layout: Layout, name: str, obstacles: Iterable[Obstacle] = ()) ->
         at = round(obstacle.s / STATION_SPACING) % len(line)
         _paint_disc(free, line[at] + normals[at] * obstacle.d - origin, obstacle.radius, False)
         middle = (obstacle.d - math.copysign(obstacle.radius + widths[at] / 2, obstacle.d)) / 2
-        apart = np.abs((np.arange(len(line)) - at + len(line) // 2) % len(line) - len(line) // 2) * STATION_SPACING
-        swerve += middle * np.cos(np.minimum(apart / swerve_length(widths[at]), 1.0) * math.pi / 2) ** 2
-    grid = OccupancyGrid(free, RESOLUTION, (round(float(origin[0]), 6), round(float(origin[1]), 6), 0.0))
+        apart = (
+            np.abs((np.arange(len(line)) - at + len(line) // 2) % len(line) - len(line) // 2)
+            * STATION_SPACING
+        )
+        swerve += (
+            middle * np.cos(np.minimum(apart / swerve_length(widths[at]), 1.0) * math.pi / 2) ** 2
+        )
+    grid = OccupancyGrid(
+        free, RESOLUTION, (round(float(origin[0]), 6), round(float(origin[1]), 6), 0.0)
+    )
     return Track(grid, line + normals * swerve[:, None], name)
 
 
@@ -90,7 +108,14 @@ def swerve_length(width: float) -> float:
 
 
 def _paint_disc(cells: Array, centre: Array, radius: float, value: bool) -> None:
-    x, y, reach = centre[0] / RESOLUTION - 0.5, centre[1] / RESOLUTION - 0.5, radius / RESOLUTION
-    left, right, bottom, top = math.ceil(x - reach), int(x + reach) + 1, math.ceil(y - reach), int(y + reach) + 1
-    inside = (np.arange(left, right) - x) ** 2 + (np.arange(bottom, top)[:, None] - y) ** 2 <= reach**2
+    x = centre[0] / RESOLUTION - 0.5
+    y = centre[1] / RESOLUTION - 0.5
+    reach = radius / RESOLUTION
+    left = math.ceil(x - reach)
+    right = int(x + reach) + 1
+    bottom = math.ceil(y - reach)
+    top = int(y + reach) + 1
+    inside = (np.arange(left, right) - x) ** 2 + (
+        np.arange(bottom, top)[:, None] - y
+    ) ** 2 <= reach**2
     cells[bottom:top, left:right][inside] = value

@@ -1,4 +1,7 @@
-"""Make a track from a grid and the user's options. This is the slow part of loading, which the cache skips."""
+"""Make a track from a grid and the user's options.
+
+This is the slow part of loading, which the cache skips.
+"""
 
 import math
 
@@ -21,11 +24,16 @@ _FAR_FROM_THE_LINE = 3.0  # m
 
 
 def build(grid: OccupancyGrid, known: Track | None, options: Options, name: str) -> Built:
-    """Find or read the lines of `grid`, or take those of a `known` track on it. `name` is for errors."""
+    """Find or read the lines of `grid`, or take those of a `known` track on it.
+
+    `name` is for errors.
+    """
     notes: list[tuple[str, str]] = []
     start = None if options.start is None else np.array(options.start[:2])
     if start is not None and not grid.is_free(start):
-        raise TrackError(f"{name}: start {options.start} is in a wall or off the map; give a point on the track")
+        raise TrackError(
+            f"{name}: start {options.start} is in a wall or off the map; give a point on the track"
+        )
     raceline = None if known is None else known.given_raceline
     has_direction = True
     if options.centerline is not None:
@@ -39,10 +47,13 @@ def build(grid: OccupancyGrid, known: Track | None, options: Options, name: str)
         if found.line is None and (found.doubt or options.raceline is None):
             return Built(_without_padding(grid, None), None, None, (), _no_loop(found, options))
         if found.doubt:
-            notes.append(("map", f"{found.doubt}; to choose, give start=(x, y) on the loop that you mean"))
+            notes.append(
+                ("map", f"{found.doubt}; to choose, give start=(x, y) on the loop that you mean")
+            )
         grid = _clear_specks(grid, found.specks, notes)
         if found.line is not None:
-            line, has_direction = choose_start(Floor(trim(grid)), found.line), False
+            line = choose_start(Floor(trim(grid)), found.line)
+            has_direction = False
         elif options.raceline is not None:  # the loop exists only in the file
             grid, line = _read_line(grid, options.raceline, "raceline", [])
     if options.raceline is not None:
@@ -52,7 +63,8 @@ def build(grid: OccupancyGrid, known: Track | None, options: Options, name: str)
         source = name if options.raceline is None else str(options.raceline.path)
         against = laps_along(Track(grid, line), raceline, source) < 0
     if against and not has_direction:
-        line, against = turn_around(line), False
+        line = turn_around(line)
+        against = False
     turned = options.reverse
     if options.start is not None:
         line, faces_back = _begin_at(Track(grid, line), options.start, name, notes)
@@ -64,7 +76,7 @@ def build(grid: OccupancyGrid, known: Track | None, options: Options, name: str)
 
 
 def _survey(grid: OccupancyGrid, start: Array | None, raceline: InputFile | None) -> Survey:
-    """The map's own choice of loop, unless `start` lies on another, or a raceline settles a doubt."""
+    """The map's own loop, unless `start` lies on another, or a raceline settles a doubt."""
     found = survey(grid)
     if start is None and raceline is not None and found.doubt:
         points = parse_line_file(raceline.path, raceline.content)
@@ -83,11 +95,13 @@ def _no_loop(found: Survey, options: Options) -> str:
         return f"{found.doubt}; give start=(x, y) on the one that you mean (--start X,Y)"
     if options.start is not None:
         return (
-            f"has no loop that can be reached from start {options.start}; give a point on the track, or centerline=FILE"
+            f"has no loop that can be reached from start {options.start}; "
+            "give a point on the track, or centerline=FILE"
         )
     return (
         "has no loop: no way at least 0.4 m wide leads around a barrier and back; "
-        "race it with a line file (centerline=FILE, --centerline FILE), or drive it freely with laps=None"
+        "race it with a line file (centerline=FILE, --centerline FILE), "
+        "or drive it freely with laps=None"
     )
 
 
@@ -103,14 +117,23 @@ def _read_line(
     return _clear_specks(grid, specks_to_clear(floor, specks, line), notes), line
 
 
-def _clear_specks(grid: OccupancyGrid, specks: Array, notes: list[tuple[str, str]]) -> OccupancyGrid:
+def _clear_specks(
+    grid: OccupancyGrid, specks: Array, notes: list[tuple[str, str]]
+) -> OccupancyGrid:
     if len(specks):
-        notes.append(("map", f"has speckle that blocks the track; treating {len(specks)} stray pixels as free"))
+        notes.append(
+            (
+                "map",
+                f"has speckle that blocks the track; treating {len(specks)} stray pixels as free",
+            )
+        )
     return clear(grid, specks)
 
 
 def _check_same_floor(grid: OccupancyGrid, line: Array, file: InputFile) -> None:
-    """In a line drawing, a line from another frame can lie wholly in the infield or outside, and cross no wall."""
+    """In a line drawing, a line from another frame can lie wholly in the infield or outside, and
+    cross no wall.
+    """
     found = survey(grid)
     if found.line is None or found.doubt:
         return
@@ -119,13 +142,16 @@ def _check_same_floor(grid: OccupancyGrid, line: Array, file: InputFile) -> None
     point = line[grid.is_free(line)][0]
     if _is_outside(grid, found.line, point) or survey(grid, point).line is None:
         raise TrackError(
-            f"{file.path} leaves the track: walls part it from the map's loop; give a line made for this map, "
+            f"{file.path} leaves the track: walls part it from the map's loop; "
+            "give a line made for this map, "
             "or confirm this one with a start=(x, y) on it"
         )
 
 
 def _is_outside(grid: OccupancyGrid, line: Array, xy: Array) -> bool:
-    """Whether the free point `xy` is on the blank around a drawn track: open to the edge, and walled off from it."""
+    """Whether the free point `xy` is on the blank around a drawn track: open to the edge, and
+    walled off from it.
+    """
     grid = trim(grid)
     if not grid.is_free(xy):  # far out in the padding
         return True
@@ -137,19 +163,29 @@ def _runs_off_the_edge(grid: OccupancyGrid) -> bool:
     return bool(grid.free[[0, -1]].any() or grid.free[:, [0, -1]].any())
 
 
-def _begin_at(track: Track, start: tuple[float, ...], name: str, notes: list[tuple[str, str]]) -> tuple[Array, bool]:
-    """The centreline from the point beside `start`, and whether the yaw of `start` is against it."""
+def _begin_at(
+    track: Track, start: tuple[float, ...], name: str, notes: list[tuple[str, str]]
+) -> tuple[Array, bool]:
+    """The centreline from the point beside `start`, and whether `start` faces against it."""
     near = track.grid.crop_around(np.vstack([track.centerline, start[:2]]), 10.0)
     if not region_at(near, np.array(start[:2])).is_free(track.centerline).any():
-        raise TrackError(f"{name}: walls part start {start} from the track; give a point on the track")
+        raise TrackError(
+            f"{name}: walls part start {start} from the track; give a point on the track"
+        )
     s, d = track.to_frenet(start[:2])
     if abs(d) > _FAR_FROM_THE_LINE:
         notes.append(
-            ("map", f"has its centreline {abs(d):.1f} m from start {start}; the lap begins at the nearest point")
+            (
+                "map",
+                f"has its centreline {abs(d):.1f} m from start {start}; "
+                "the lap begins at the nearest point",
+            )
         )
     along = s + np.linspace(0.0, track.length, len(track.centerline), endpoint=False)
     line = track.to_world(np.column_stack([along, np.zeros_like(along)]))
-    faces_back = len(start) == 3 and (line[1] - line[-1]) @ (math.cos(start[2]), math.sin(start[2])) < 0.0
+    faces_back = (
+        len(start) == 3 and (line[1] - line[-1]) @ (math.cos(start[2]), math.sin(start[2])) < 0.0
+    )
     return line, bool(faces_back)
 
 

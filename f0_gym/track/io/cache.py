@@ -1,4 +1,7 @@
-"""Keep built tracks on disk, by the content of all that they were built from. Any fault here only costs time."""
+"""Keep built tracks on disk, by the content of all that they were built from.
+
+Any fault here only costs time.
+"""
 
 import contextlib
 import functools
@@ -14,17 +17,22 @@ from f0_gym.support.arrays import Array
 from f0_gym.support.storage import cache_folder, load_arrays, save_arrays
 from f0_gym.track.grid import OccupancyGrid
 
-_KIND, _VERSION = "track cache", 1
+_KIND = "track cache"
+_VERSION = 1
 _MAX_ENTRIES = 256
 
 
 class Built(NamedTuple):
-    """The outcome of analysing a map. Its texts name no path, since a copy elsewhere shares them."""
+    """The outcome of analysing a map.
+
+    Its texts name no path, since a copy elsewhere shares them.
+    """
 
     grid: OccupancyGrid
     centerline: Array | None
     raceline: Array | None
-    notes: tuple[tuple[str, str], ...]  # warnings: "map", "centerline" or "raceline", and what is said of that file
+    # Warnings: "map", "centerline" or "raceline", and what is said of that file.
+    notes: tuple[tuple[str, str], ...]
     no_loop: str | None  # what is said of a map with no centreline
 
 
@@ -43,8 +51,12 @@ def recall(entry: Path) -> Built | None:
     except Exception:  # a damaged file can fail in any way
         return None
     rows, columns = details["shape"]
-    free = np.unpackbits(np.frombuffer(zlib.decompress(arrays["free"].tobytes()), np.uint8), count=rows * columns)
-    grid = OccupancyGrid(free.view(bool).reshape(rows, columns), details["resolution"], tuple(details["origin"]))
+    free = np.unpackbits(
+        np.frombuffer(zlib.decompress(arrays["free"].tobytes()), np.uint8), count=rows * columns
+    )
+    grid = OccupancyGrid(
+        free.view(bool).reshape(rows, columns), details["resolution"], tuple(details["origin"])
+    )
     notes = tuple((role, text) for role, text in details["notes"])
     return Built(grid, arrays.get("centerline"), arrays.get("raceline"), notes, details["no_loop"])
 
@@ -58,15 +70,25 @@ def remember(entry: Path, built: Built) -> None:
     details = {"shape": grid.free.shape, "resolution": grid.resolution, "origin": grid.origin}
     details |= {"notes": built.notes, "no_loop": built.no_loop}
     with contextlib.suppress(OSError):
-        save_arrays(entry, _KIND, _VERSION, arrays, {**details, "checksum": _checksum(entry, arrays, details)})
-        for old in sorted(entry.parent.glob("*.safetensors"), key=lambda file: -file.stat().st_mtime)[_MAX_ENTRIES:]:
+        save_arrays(
+            entry,
+            _KIND,
+            _VERSION,
+            arrays,
+            {**details, "checksum": _checksum(entry, arrays, details)},
+        )
+        for old in sorted(
+            entry.parent.glob("*.safetensors"), key=lambda file: -file.stat().st_mtime
+        )[_MAX_ENTRIES:]:
             old.unlink()
 
 
 def _checksum(entry: Path, arrays: dict[str, Array], details: dict[str, Any]) -> str:
     hashed = hashlib.sha256(json.dumps([entry.name, details], sort_keys=True).encode())
     for name in sorted(arrays):
-        hashed.update(f"{name}{arrays[name].shape}{arrays[name].dtype}".encode() + arrays[name].tobytes())
+        hashed.update(
+            f"{name}{arrays[name].shape}{arrays[name].dtype}".encode() + arrays[name].tobytes()
+        )
     return hashed.hexdigest()
 
 

@@ -1,4 +1,7 @@
-"""Read the points of a centreline or raceline file, in any of the dialects in use. Only x and y are trusted."""
+"""Read the points of a centreline or raceline file, in any of the dialects in use.
+
+Only x and y are trusted.
+"""
 
 import csv
 import math
@@ -27,10 +30,14 @@ def parse_line_file(path: Path, content: bytes) -> Array:
     """The world points (N, 2) in a line file's `content`; `path` is for messages."""
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise TrackError(f"{path} is a spreadsheet's own file; save it as CSV")
-    lines = [(number, line.strip(" ")) for number, line in enumerate(decode_text(content).split("\n"), 1)]
+    lines = [
+        (number, line.strip(" ")) for number, line in enumerate(decode_text(content).split("\n"), 1)
+    ]
     lines = [(number, line) for number, line in lines if line.strip(',;|\t" ')]
     sample = [line for _, line in lines[:: len(lines) // _SAMPLE_ROWS + 1]]
-    delimiter = max(_DELIMITERS, key=lambda each: sum(_share_of_numbers(_split(line, each)) for line in sample))
+    delimiter = max(
+        _DELIMITERS, key=lambda each: sum(_share_of_numbers(_split(line, each)) for line in sample)
+    )
     rows = [(number, line, _split(line, delimiter)) for number, line in lines]
     data = [
         index
@@ -38,8 +45,12 @@ def parse_line_file(path: Path, content: bytes) -> Array:
         if _share_of_numbers(cells) >= 0.5 and not _COMMENT.match(line)
     ]
     if len(data) < _MIN_POINTS:
-        raise TrackError(f"{path} has too few points for a loop ({len(data)}); give a CSV with x and y columns")
-    header, columns = _named_columns([line for _, line, _ in rows[: data[_MIN_POINTS - 1]]], delimiter)
+        raise TrackError(
+            f"{path} has too few points for a loop ({len(data)}); give a CSV with x and y columns"
+        )
+    header, columns = _named_columns(
+        [line for _, line, _ in rows[: data[_MIN_POINTS - 1]]], delimiter
+    )
     if columns is None:
         columns = _guess_columns([rows[index][2] for index in data])
     first = next(index for index in data if index > header)
@@ -49,14 +60,20 @@ def parse_line_file(path: Path, content: bytes) -> Array:
         if _COMMENT.match(line) or (header >= 0 and line == rows[header][1]):
             continue
         if not all(value is not None and abs(value) < _MAX_OFFSET for value in point):
-            raise TrackError(f"{path}, line {number}: {line[:60]!r} has no finite x and y; correct or delete that row")
+            raise TrackError(
+                f"{path}, line {number}: {line[:60]!r} has no finite x and y; "
+                "correct or delete that row"
+            )
         points.append(point)
     return np.array(points, dtype=float)
 
 
 def _split(line: str, delimiter: str) -> list[str]:
     try:
-        return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
+        return [
+            cell.strip()
+            for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+        ]
     except csv.Error:
         return []
 
@@ -79,9 +96,13 @@ def _share_of_numbers(cells: list[str]) -> float:
 def _named_columns(lines: list[str], delimiter: str) -> tuple[int, tuple[int, int] | None]:
     """The last of `lines` that names an x and a y column, and those columns; or -1 and None."""
     for index, line in reversed(list(enumerate(lines))):
-        for each in (delimiter, *_DELIMITERS):  # a header in a comment often has a delimiter of its own
+        # A header in a comment often has a delimiter of its own.
+        for each in (delimiter, *_DELIMITERS):
             cells = _split(line.lstrip("#%/ "), each)
-            names = [set(re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[XY])", "_", cell).lower())) for cell in cells]
+            names = [
+                set(re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[XY])", "_", cell).lower()))
+                for cell in cells
+            ]
             axes = [{word for word in name if not _POSITION_WORD.fullmatch(word)} for name in names]
             is_prose = each == " " != delimiter
             if {"x"} in axes and {"y"} in axes and not is_prose:
@@ -90,10 +111,14 @@ def _named_columns(lines: list[str], delimiter: str) -> tuple[int, tuple[int, in
 
 
 def _guess_columns(rows: list[list[str]]) -> tuple[int, int]:
-    """The first two, after any that are empty or only ever rise, as an index, a time or `s` does and no loop can."""
+    """The first two, after any that are empty or only ever rise, as an index, a time or `s` does
+    and no loop can.
+    """
     first = 0
     while first + 2 < min(map(len, rows)):
-        values = np.array([math.nan if (value := _number(row[first])) is None else value for row in rows])
+        values = np.array(
+            [math.nan if (value := _number(row[first])) is None else value for row in rows]
+        )
         values = values[np.isfinite(values)]
         if (np.diff(values[:-1]) < 0).any():  # the last row may repeat the first
             break

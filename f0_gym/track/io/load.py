@@ -37,13 +37,15 @@ def load_track(
     raceline: str | os.PathLike[str] | None = None,
     require_loop: bool = True,
 ) -> Track:
-    """A track from a built-in name, "random:SEED", a ROS map's YAML or its folder, or another Track.
+    """A track from a built-in name, "random:SEED", a ROS map's YAML or its folder, or another
+    Track.
 
     Args:
-        start: A point (x, y) on the track, beside which the lap begins. It picks the loop on a map that has
-            several. With a yaw, (x, y, yaw), it also sets the direction.
+        start: A point (x, y) on the track, beside which the lap begins. It picks the loop on a
+            map that has several. With a yaw, (x, y, yaw), it also sets the direction.
         reverse: Drive the other way, from the same line.
-        centerline: A line file to use instead of the loop in the image. The lap begins at its first row.
+        centerline: A line file to use instead of the loop in the image. The lap begins at its
+            first row.
         raceline: A line file for drivers to follow instead of the planned raceline.
         require_loop: If false, a map with no loop gives a Track whose `has_loop` is false.
 
@@ -58,10 +60,14 @@ def load_track(
         track = random_track(track)
     elif isinstance(track, str) and track in built_in_tracks():
         if holds_a_map(Path(track)):
-            warnings.warn(f"{track!r} is the built-in track; for the folder of that name, give ./{track}", stacklevel=2)
+            warnings.warn(
+                f"{track!r} is the built-in track; for the folder of that name, give ./{track}",
+                stacklevel=2,
+            )
         track = built_in_track(track)
     if isinstance(track, Track):
-        name, loaded = track.name, _Loaded(track) if options == Options() else _vary(track, options)
+        name = track.name
+        loaded = _Loaded(track) if options == Options() else _vary(track, options)
     else:
         given = _existing_path(track)
         path = find_yaml(given)
@@ -73,11 +79,16 @@ def load_track(
         pixels = InputFile(image, read_bytes(image, "map image", _IMAGE_MEGABYTES, TrackError))
         # A large image is not worth holding on to for the sake of recognising it.
         load = _load_map if len(pixels.content) < 20_000_000 else _load_map.__wrapped__
-        name, loaded = str(path), load(path, name_of_map(given, path), settings, pixels, options)
+        name = str(path)
+        loaded = load(path, name_of_map(given, path), settings, pixels, options)
     for role, text in loaded.notes:
-        warnings.warn(f"{name if role == 'map' else getattr(options, role).path} {text}", stacklevel=2)
+        warnings.warn(
+            f"{name if role == 'map' else getattr(options, role).path} {text}", stacklevel=2
+        )
     if require_loop and not loaded.track.has_loop:
-        reason = loaded.no_loop or "has no loop; give centerline=FILE, or drive it freely with laps=None"
+        reason = (
+            loaded.no_loop or "has no loop; give centerline=FILE, or drive it freely with laps=None"
+        )
         raise TrackError(f"{name} {reason}")
     return loaded.track
 
@@ -91,13 +102,16 @@ def _existing_path(track: object) -> Path:
     close = difflib.get_close_matches(path, built_in_tracks(), n=1)
     hint = f" (did you mean {close[0]!r}?)" if close else ""
     raise TrackError(
-        f"unknown track {path!r}{hint}: no such file or folder; give a map's YAML or its folder, random:SEED, "
+        f"unknown track {path!r}{hint}: no such file or folder; "
+        "give a map's YAML or its folder, random:SEED, "
         f"or one of: {', '.join(built_in_tracks())}"
     )
 
 
 def _with_own_lines(options: Options, path: Path, settings: MapSettings) -> Options:
-    """Add the line files that `f0 track import` or `generate` recorded in the YAML, unless the user gave others."""
+    """Add the line files that `f0 track import` or `generate` recorded in the YAML, unless the user
+    gave others.
+    """
     if options.centerline is not None or settings.centerline is None:
         return options
 
@@ -107,17 +121,27 @@ def _with_own_lines(options: Options, path: Path, settings: MapSettings) -> Opti
         file = path.parent / Path(name).name
         if os.path.exists(file):
             return read_line_file(file, role)
-        warnings.warn(f"{path} names the {role} {name!r}, which is not there; going by the image", stacklevel=4)
+        warnings.warn(
+            f"{path} names the {role} {name!r}, which is not there; going by the image",
+            stacklevel=4,
+        )
         return None
 
     centerline = read(settings.centerline, "centerline")
     raceline = options.raceline or read(settings.raceline, "raceline")
-    return dataclasses.replace(options, centerline=centerline, raceline=raceline, is_own_centerline=True)
+    return dataclasses.replace(
+        options, centerline=centerline, raceline=raceline, is_own_centerline=True
+    )
 
 
 @functools.lru_cache(maxsize=8)
-def _load_map(path: Path, name: str, settings: MapSettings, image: InputFile, options: Options) -> _Loaded:
-    lines = (b"" if file is None else b"+" + file.content for file in (options.centerline, options.raceline))
+def _load_map(
+    path: Path, name: str, settings: MapSettings, image: InputFile, options: Options
+) -> _Loaded:
+    lines = (
+        b"" if file is None else b"+" + file.content
+        for file in (options.centerline, options.raceline)
+    )
     choices = settings._replace(image=""), options.start, options.reverse
     entry = cache.entry_for(image.content, repr(choices).encode(), *lines)
     built = cache.recall(entry)
@@ -140,4 +164,6 @@ def _vary(track: Track, options: Options) -> _Loaded:
 
 
 def _assemble(built: cache.Built, name: str) -> _Loaded:
-    return _Loaded(Track(built.grid, built.centerline, name, built.raceline), built.notes, built.no_loop)
+    return _Loaded(
+        Track(built.grid, built.centerline, name, built.raceline), built.notes, built.no_loop
+    )

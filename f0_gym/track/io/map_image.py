@@ -31,12 +31,16 @@ def decode_grid(path: Path, content: bytes, settings: MapSettings) -> OccupancyG
         if counts[greys.stop :].any():  # or else the grey is all the floor there is
             is_free[greys if counts[greys].sum() > 0.01 * values.size else _UNKNOWN_GREY] = False
     if not counts[is_free].any():
-        raise TrackError(f"{path} has no free space; check 'negate', 'mode' and 'free_thresh' in its YAML")
+        raise TrackError(
+            f"{path} has no free space; check 'negate', 'mode' and 'free_thresh' in its YAML"
+        )
     return OccupancyGrid(is_free[values[::-1]], settings.resolution, settings.origin)
 
 
 def _read_pixels(path: Path, content: bytes, settings: MapSettings) -> tuple[Array, Array]:
-    """A byte for each pixel, after `negate` and with transparent pixels blocked, and the count of each value."""
+    """A byte for each pixel, after `negate` and with transparent pixels blocked, and the count of
+    each value.
+    """
     image = _open(path, content)
     values = np.empty((image.height, image.width), np.uint8)
     counts = np.zeros(256, np.int64)
@@ -45,13 +49,17 @@ def _read_pixels(path: Path, content: bytes, settings: MapSettings) -> tuple[Arr
     for top in range(0, image.height, rows):
         strip = image.crop((0, top, image.width, min(top + rows, image.height)))
         if full_scale is not None:
-            grey = np.clip(np.nan_to_num(np.asarray(strip)) * (255 / full_scale) + 0.5, 0, 255).astype(np.uint8)
+            grey = np.clip(
+                np.nan_to_num(np.asarray(strip)) * (255 / full_scale) + 0.5, 0, 255
+            ).astype(np.uint8)
             opaque = None
         elif strip.mode in ("1", "L") and not strip.has_transparency_data:
-            grey, opaque = np.asarray(strip.convert("L")), None
+            grey = np.asarray(strip.convert("L"))
+            opaque = None
         else:
             red, green, blue, alpha = (np.asarray(band) for band in strip.convert("RGBA").split())
-            grey, opaque = ((red.astype(np.uint16) + green + blue + 1) // 3).astype(np.uint8), alpha >= 128
+            grey = ((red.astype(np.uint16) + green + blue + 1) // 3).astype(np.uint8)
+            opaque = alpha >= 128
         if settings.negate and settings.mode != "raw":
             grey = 255 - grey
         if opaque is not None:
@@ -63,10 +71,12 @@ def _read_pixels(path: Path, content: bytes, settings: MapSettings) -> tuple[Arr
 
 def _open(path: Path, content: bytes) -> Image.Image:
     too_large = TrackError(
-        f"{path} is too large, over {MAX_PIXELS // 1_000_000} megapixels; crop it, or save it at a coarser resolution"
+        f"{path} is too large, over {MAX_PIXELS // 1_000_000} megapixels; "
+        "crop it, or save it at a coarser resolution"
     )
     try:
-        with warnings.catch_warnings(action="ignore"):  # Pillow warns of sizes that are refused here
+        # Pillow warns of sizes that are refused here.
+        with warnings.catch_warnings(action="ignore"):
             image = Image.open(io.BytesIO(content), formats=_FORMATS)
             if image.width * image.height <= MAX_PIXELS:
                 _check_whole(image, content)
@@ -75,18 +85,27 @@ def _open(path: Path, content: bytes) -> Image.Image:
     except Image.DecompressionBombError:
         raise too_large from None
     except Image.UnidentifiedImageError:
-        raise TrackError(f"{path} is truncated or is not an image; save the map again as PNG or PGM") from None
+        raise TrackError(
+            f"{path} is truncated or is not an image; save the map again as PNG or PGM"
+        ) from None
     except Exception as error:  # each of Pillow's decoders fails in its own way
-        raise TrackError(f"{path} is truncated or damaged ({error}); copy or save the map again") from error
+        raise TrackError(
+            f"{path} is truncated or damaged ({error}); copy or save the map again"
+        ) from error
     raise too_large
 
 
 def _check_whole(image: Image.Image, content: bytes) -> None:
-    """Notice a file that was cut short without decoding it, which for a large one takes many seconds."""
+    """Notice a file that was cut short without decoding it, which for a large one takes many
+    seconds.
+    """
     values = image.width * image.height * len(image.getbands())
     if content.startswith((b"P2", b"P3")):  # values as text
         codes = np.frombuffer(content, np.uint8)
-        strips = (codes[at : at + _STRIP_PIXELS + 1] > ord(" ") for at in range(0, len(codes), _STRIP_PIXELS))
+        strips = (
+            codes[at : at + _STRIP_PIXELS + 1] > ord(" ")
+            for at in range(0, len(codes), _STRIP_PIXELS)
+        )
         is_whole = sum(np.count_nonzero(ink[1:] > ink[:-1]) for ink in strips) >= values
     elif content.startswith((b"P1", b"P5", b"P6")):
         is_whole = len(content) >= values

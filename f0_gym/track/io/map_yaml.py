@@ -11,7 +11,20 @@ import yaml
 from f0_gym.support.user_files import decode_text, read_bytes
 from f0_gym.track.track import TrackError
 
-IMAGE_SUFFIXES = (".png", ".pgm", ".pbm", ".ppm", ".pnm", ".bmp", ".tif", ".tiff", ".gif", ".webp", ".jpg", ".jpeg")
+IMAGE_SUFFIXES = (
+    ".png",
+    ".pgm",
+    ".pbm",
+    ".ppm",
+    ".pnm",
+    ".bmp",
+    ".tif",
+    ".tiff",
+    ".gif",
+    ".webp",
+    ".jpg",
+    ".jpeg",
+)
 YAML_SUFFIXES = (".yaml", ".yml")
 PLOT_ENDING = "_plot.png"  # of our own pictures, which are never the map
 FORMAT_VERSION = 1  # of the keys that only we write
@@ -38,18 +51,26 @@ class MapSettings(NamedTuple):
 
 
 def find_yaml(path: Path) -> Path:
-    """The map YAML that a path means: itself, the only one in a folder, or the one beside an image."""
+    """The map YAML that a path means: itself, the only one in a folder, or one beside an image."""
     if path.is_dir():
         found = _files_in(path, YAML_SUFFIXES)
         maps = found if len(found) == 1 else [file for file in found if _describes_a_map(file)]
         if len(maps) == 1:
             return maps[0]
         if not maps:
-            raise TrackError(f"{path} holds no map YAML; give the YAML that was saved with the map's image")
-        raise TrackError(f"{path} holds several maps ({', '.join(file.name for file in maps)}); give one of them")
+            raise TrackError(
+                f"{path} holds no map YAML; give the YAML that was saved with the map's image"
+            )
+        raise TrackError(
+            f"{path} holds several maps ({', '.join(file.name for file in maps)}); give one of them"
+        )
     if path.suffix.lower() in IMAGE_SUFFIXES:
         beside = [file for file in _files_in(path.parent, YAML_SUFFIXES) if file.stem == path.stem]
-        remedy = f"give {beside[0]}" if beside else "give the map's YAML, which holds its resolution and origin"
+        remedy = (
+            f"give {beside[0]}"
+            if beside
+            else "give the map's YAML, which holds its resolution and origin"
+        )
         raise TrackError(f"{path} is an image; {remedy}")
     return path
 
@@ -63,27 +84,39 @@ def read_settings(path: Path) -> MapSettings:
     keys = _parse(path)
     for key, example in (("image", "map.pgm"), ("resolution", "0.05"), ("origin", "[0, 0, 0]")):
         if not keys.get(key):
-            raise TrackError(f"{path} has no '{key}'; a map YAML needs a line such as '{key}: {example}'")
+            raise TrackError(
+                f"{path} has no '{key}'; a map YAML needs a line such as '{key}: {example}'"
+            )
 
     def refuse(key: str, wanted: str) -> TrackError:
-        return TrackError(f"{path}: '{key}' must be {wanted}, not {str(keys[key])[:60]!r}; correct that line")
+        return TrackError(
+            f"{path}: '{key}' must be {wanted}, not {str(keys[key])[:60]!r}; correct that line"
+        )
 
     if not isinstance(keys["image"], str) or "\0" in keys["image"]:
         raise refuse("image", "a file name")
     resolution = _number(keys["resolution"])
     if not _RESOLUTIONS[0] <= resolution <= _RESOLUTIONS[1]:
         raise refuse(
-            "resolution", "a finite, positive number of metres a pixel, from {:g} to {:g}".format(*_RESOLUTIONS)
+            "resolution",
+            "a finite, positive number of metres a pixel, from {:g} to {:g}".format(*_RESOLUTIONS),
         )
-    listed = re.findall(r"[^\s,;()\[\]]+", keys["origin"]) if isinstance(keys["origin"], str) else keys["origin"]
+    listed = (
+        re.findall(r"[^\s,;()\[\]]+", keys["origin"])
+        if isinstance(keys["origin"], str)
+        else keys["origin"]
+    )
     origin = [_number(value) for value in listed]
     if len(origin) not in (2, 3) or not all(abs(value) < _MAX_OFFSET for value in origin):
         raise refuse("origin", "three finite numbers, [x, y, yaw]")
     negate = str(keys.get("negate") or "0").strip().lower()
-    negated = {"true": 1, "yes": 1, "on": 1, "false": 0, "no": 0, "off": 0}.get(negate, _number(negate))
+    negated = {"true": 1, "yes": 1, "on": 1, "false": 0, "no": 0, "off": 0}.get(
+        negate, _number(negate)
+    )
     if negated not in (0, 1):
         raise refuse("negate", "0 or 1")
-    free, occupied = _number(keys.get("free_thresh") or "0.196"), _number(keys.get("occupied_thresh") or "0.65")
+    free = _number(keys.get("free_thresh") or "0.196")
+    occupied = _number(keys.get("occupied_thresh") or "0.65")
     for key, threshold in (("free_thresh", free), ("occupied_thresh", occupied)):
         if not 0.0 <= threshold <= 1.0:
             raise refuse(key, "a number from 0 to 1")
@@ -92,28 +125,44 @@ def read_settings(path: Path) -> MapSettings:
         raise refuse("mode", f"one of {', '.join(_MODES)}")
     if _number(keys.get("formulazero_format", "1")) > FORMAT_VERSION:
         raise TrackError(f"{path} was written by a newer release; upgrade formulazero")
-    lines = [str(keys.get(f"formulazero_{role}") or "") or None for role in ("centerline", "raceline")]
+    lines = [
+        str(keys.get(f"formulazero_{role}") or "") or None for role in ("centerline", "raceline")
+    ]
     x, y, yaw = [*origin, 0.0][:3]
     free = min(free, occupied)  # ROS tests for occupied first
     return MapSettings(keys["image"], resolution, (x, y, yaw), bool(negated), free, mode, *lines)
 
 
 def find_image(path: Path, written: str) -> tuple[Path, str | None]:
-    """The image for the YAML at `path`, and a note for the user if it is not the one `written` there."""
+    """The image for the YAML at `path`, and a note for the user if it is not the one `written`
+    there.
+    """
     name = Path(written.replace("\\", "/")).name
     named = path.parent / written
     try:
         beside = path.parent / name
-        if Path(written).is_absolute() and beside.is_file() and named.is_file() and not beside.samefile(named):
-            return beside, f"{path} names the image {written!r}, in another folder; using {name} beside it"
+        if (
+            Path(written).is_absolute()
+            and beside.is_file()
+            and named.is_file()
+            and not beside.samefile(named)
+        ):
+            return (
+                beside,
+                f"{path} names the image {written!r}, in another folder; using {name} beside it",
+            )
         if named.is_file():
             return named, None
     except OSError:  # someone else's home folder, or a name too long for this system
         pass
-    images = sorted(_files_in(path.parent, IMAGE_SUFFIXES), key=lambda file: IMAGE_SUFFIXES.index(file.suffix.lower()))
+    images = sorted(
+        _files_in(path.parent, IMAGE_SUFFIXES),
+        key=lambda file: IMAGE_SUFFIXES.index(file.suffix.lower()),
+    )
     images = [file for file in images if not file.name.endswith(PLOT_ENDING)]
     alone = len(images) == 1 and not any(
-        other.name != path.name and _describes_a_map(other) for other in _files_in(path.parent, YAML_SUFFIXES)
+        other.name != path.name and _describes_a_map(other)
+        for other in _files_in(path.parent, YAML_SUFFIXES)
     )
     guesses = [
         *(file for file in images if file.name == name),
@@ -128,21 +177,30 @@ def find_image(path: Path, written: str) -> tuple[Path, str | None]:
             f"{path} names the image {written[:200]!r}, which is not there; "
             + (choice if images else "put the image beside the YAML")
         )
-    return guesses[0], f"{path} names the image {written!r}, which is not there; using {guesses[0].name} beside it"
+    return guesses[
+        0
+    ], f"{path} names the image {written!r}, which is not there; using {guesses[0].name} beside it"
 
 
 def _parse(path: Path) -> dict[str, Any]:
     text = decode_text(read_bytes(path, "map YAML", megabytes=1, refusal=TrackError))
-    text = re.sub(r"\A%YAML:.*", "", text).replace("\t", " ")  # OpenCV's header, and tabs, are not YAML
-    text = re.sub(r'(?m)^(image: *)"([A-Za-z]:\\[^"\'\n]*)"', r"\1'\2'", text)  # a Windows path holds no escapes
+    # OpenCV's header, and tabs, are not YAML.
+    text = re.sub(r"\A%YAML:.*", "", text).replace("\t", " ")
+    # A Windows path holds no escapes.
+    text = re.sub(r'(?m)^(image: *)"([A-Za-z]:\\[^"\'\n]*)"', r"\1'\2'", text)
     try:
         _check_expansion(path, text)
         documents = list(yaml.load_all(text, _Loader))
     except yaml.YAMLError as error:
         cause = " ".join(str(error).replace('in "<unicode string>",', "at").split())[:200]
-        raise TrackError(f"{path} is not valid YAML ({cause}); correct it, or save the map again") from error
+        raise TrackError(
+            f"{path} is not valid YAML ({cause}); correct it, or save the map again"
+        ) from error
     if not documents or not isinstance(documents[0], dict):
-        raise TrackError(f"{path} is not a map YAML; give the file with the 'image', 'resolution' and 'origin' lines")
+        raise TrackError(
+            f"{path} is not a map YAML; "
+            "give the file with the 'image', 'resolution' and 'origin' lines"
+        )
     return {str(key).strip().lower(): value for key, value in documents[0].items()}
 
 
@@ -165,7 +223,8 @@ def _check_expansion(path: Path, text: str) -> None:
             sizes[anchor] = nodes - before
         if nodes > _MAX_NODES or len(opened) > _MAX_DEPTH:
             raise TrackError(
-                f"{path} expands to far more than a map needs, through aliases, nesting or long lists; "
+                f"{path} expands to far more than a map needs, through aliases, "
+                "nesting or long lists; "
                 "keep only the map's own keys"
             )
 
@@ -187,7 +246,11 @@ def _describes_a_map(path: Path) -> bool:
 
 def _files_in(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
     try:
-        return sorted(file for file in folder.iterdir() if file.suffix.lower() in suffixes and file.name[0] != ".")
+        return sorted(
+            file
+            for file in folder.iterdir()
+            if file.suffix.lower() in suffixes and file.name[0] != "."
+        )
     except OSError:
         return []
 

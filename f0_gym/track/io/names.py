@@ -25,8 +25,13 @@ def built_in_tracks() -> list[str]:
 def built_in_track(name: str) -> Track:
     folder = _built_in_folder() / name
     settings = read_settings(folder / f"{name}.yaml")
-    image, line = folder / settings.image, folder / f"{name}_centerline.csv"
-    return Track(decode_grid(image, image.read_bytes(), settings), parse_line_file(line, line.read_bytes()), name)
+    image = folder / settings.image
+    line = folder / f"{name}_centerline.csv"
+    return Track(
+        decode_grid(image, image.read_bytes(), settings),
+        parse_line_file(line, line.read_bytes()),
+        name,
+    )
 
 
 @functools.lru_cache(maxsize=16)
@@ -48,7 +53,9 @@ def random_track(spec: str) -> Track:
 
 
 def name_of_map(given: Path, yaml: Path) -> str:
-    """A map's name: the folder that the user gave, or else the YAML's own name if that says more than "map"."""
+    """A map's name: the folder that the user gave, or else the YAML's own name if that says more
+    than "map".
+    """
     stem = re.sub(r"(?i)(^|[-_. ])(my_?)?map\d*$", "", yaml.stem)
     return stem if stem and given == yaml else yaml.resolve().parent.name or yaml.stem
 
@@ -58,7 +65,9 @@ def _option_value(key: str, text: str) -> Any:
     try:
         return kind(text)
     except ValueError:
-        raise ValueError(f"write {key}={'N, a whole number' if kind is int else 'NUMBER'}, not {text!r}") from None
+        raise ValueError(
+            f"write {key}={'N, a whole number' if kind is int else 'NUMBER'}, not {text!r}"
+        ) from None
 
 
 def _built_in_folder() -> Path:

@@ -46,7 +46,15 @@ def check_start(start: Any) -> tuple[float, ...] | None:
     if start is None:
         return None
     with contextlib.suppress(TypeError, ValueError):
-        given = [float(part) for part in re.split(r"[,\s]+", start.strip("()[] "))] if isinstance(start, str) else start
-        if len(given) in (2, 3) and all(isinstance(value, numbers.Real) and math.isfinite(value) for value in given):
+        given = (
+            [float(part) for part in re.split(r"[,\s]+", start.strip("()[] "))]
+            if isinstance(start, str)
+            else start
+        )
+        if len(given) in (2, 3) and all(
+            isinstance(value, numbers.Real) and math.isfinite(value) for value in given
+        ):
             return tuple(float(value) for value in given)
-    raise TrackError(f"start must be x, y or x, y, yaw: finite numbers in the map's frame, not {start!r}")
+    raise TrackError(
+        f"start must be x, y or x, y, yaw: finite numbers in the map's frame, not {start!r}"
+    )

@@ -21,11 +21,16 @@ _BORDER = 1.0  # m of wall kept around the floor
 
 
 def save_track(track: Track, raceline: Raceline, folder: str | os.PathLike[str]) -> list[Path]:
-    """Write the map and both lines, named after `folder`, and return the files. No file is ever replaced."""
+    """Write the map and both lines, named after `folder`, and return the files.
+
+    No file is ever replaced.
+    """
     folder = Path(folder)
     name = file_name(folder.resolve().name)
     grid = _clean(track)
-    image, centerline_file, raceline_file = f"{name}.png", f"{name}_centerline.csv", f"{name}_raceline.csv"
+    image = f"{name}.png"
+    centerline_file = f"{name}_centerline.csv"
+    raceline_file = f"{name}_raceline.csv"
     settings = {
         "image": image,
         "resolution": float(grid.resolution),
@@ -36,19 +41,30 @@ def save_track(track: Track, raceline: Raceline, folder: str | os.PathLike[str])
         "formulazero_format": FORMAT_VERSION,
         "formulazero_centerline": centerline_file,
     }
-    if track.given_raceline is not None:  # a planned one is planned again, for the vehicle that drives it
+    # A planned one is planned again, for the vehicle that drives it.
+    if track.given_raceline is not None:
         settings["formulazero_raceline"] = raceline_file
     contents: dict[str, bytes | str] = {
         image: _png(grid),
-        centerline_file: _table("x_m, y_m, w_tr_right_m, w_tr_left_m", ", ", track.centerline, track.widths),
+        centerline_file: _table(
+            "x_m, y_m, w_tr_right_m, w_tr_left_m", ", ", track.centerline, track.widths
+        ),
         raceline_file: _raceline_table(raceline),
-        f"{name}.yaml": yaml.safe_dump(settings, sort_keys=False, default_flow_style=None, allow_unicode=True),
+        f"{name}.yaml": yaml.safe_dump(
+            settings, sort_keys=False, default_flow_style=None, allow_unicode=True
+        ),
     }
     if folder.exists() and not folder.is_dir():
         raise TrackError(f"{folder} is a file; give a new folder with --out")
     for file in sorted(folder.glob("*")):
-        if file.name.casefold() in map(str.casefold, contents) or file.suffix.lower() in YAML_SUFFIXES:
-            raise TrackError(f"{folder} already holds {file.name}, and is left as it is; give a new folder with --out")
+        if (
+            file.name.casefold() in map(str.casefold, contents)
+            or file.suffix.lower() in YAML_SUFFIXES
+        ):
+            raise TrackError(
+                f"{folder} already holds {file.name}, and is left as it is; "
+                "give a new folder with --out"
+            )
     for file_of, content in contents.items():  # the YAML is last, so a folder that loads is whole
         write_atomically(folder / file_of, content)
     return [folder / file_of for file_of in contents]
@@ -72,13 +88,17 @@ def _png(grid: OccupancyGrid) -> bytes:
 
 
 def _raceline_table(line: Raceline) -> str:
-    """The heading is zero along +x, and the last row repeats the first, as in f1tenth_racetracks."""
+    """The heading is zero along +x, and the last row is the first, as in f1tenth_racetracks."""
     count = len(line.points)
     dx, dy = (np.roll(line.points, -1, axis=0) - np.roll(line.points, 1, axis=0)).T
     acceleration = (np.roll(line.speeds, -1) ** 2 - line.speeds**2) / (2 * line.length / count)
-    rows = np.column_stack([line.points, np.arctan2(dy, dx), line.curvature, line.speeds, acceleration])
+    rows = np.column_stack(
+        [line.points, np.arctan2(dy, dx), line.curvature, line.speeds, acceleration]
+    )
     header = "s_m; x_m; y_m; psi_rad; kappa_radpm; vx_mps; ax_mps2"
-    return _table(header, ";", np.linspace(0.0, line.length, count + 1), np.vstack([rows, rows[:1]]))
+    return _table(
+        header, ";", np.linspace(0.0, line.length, count + 1), np.vstack([rows, rows[:1]])
+    )
 
 
 def _table(header: str, delimiter: str, *columns: Array) -> str:

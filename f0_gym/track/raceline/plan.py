@@ -1,4 +1,6 @@
-"""The raceline: a path of least curvature around a track, and the speeds at which a given car can drive it."""
+"""The raceline: a path of least curvature around a track, and the speeds at which a given car can
+drive it.
+"""
 
 import dataclasses
 import functools
@@ -15,12 +17,15 @@ from f0_gym.track.raceline.speeds import SpeedLimits, limit_speeds, speed_limits
 from f0_gym.track.track import STATION_SPACING, Track
 from f0_gym.vehicle.params import VehicleLike, load_vehicle
 
-WALL_GAP = 0.2  # m between the car's side and a wall: room for its drift angle and for tracking error
+# m between the car's side and a wall: room for its drift angle and for tracking error
+WALL_GAP = 0.2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Raceline:
-    """A closed line with speeds, as N evenly spaced points and again at the track's M centreline stations."""
+    """A closed line with speeds, as N evenly spaced points and again at the track's M centreline
+    stations.
+    """
 
     points: Array  # m (N, 2), in driving order from the start line
     curvature: Array  # 1/m (N,), positive to the left
@@ -44,13 +49,18 @@ class Raceline:
         return float(self.length * np.mean(1 / self.speeds))
 
 
-# Memos that live as long as their track: for each margin to the walls, the function from limits to raceline.
+# Memos that live as long as their track: for each margin to the walls, the function from limits to
+# raceline.
 _PLANNERS: weakref.WeakKeyDictionary[Track, dict[float, Callable[[SpeedLimits], Raceline]]]
 _PLANNERS = weakref.WeakKeyDictionary()
 
 
-def plan_raceline(track: Track, vehicle: VehicleLike = "formulazero", max_speed: float | None = None) -> Raceline:
-    """The minimum-curvature line, or the track's own line if it was given one, with speeds near the friction limit."""
+def plan_raceline(
+    track: Track, vehicle: VehicleLike = "formulazero", max_speed: float | None = None
+) -> Raceline:
+    """The minimum-curvature line, or the track's own line if it was given one, with speeds near the
+    friction limit.
+    """
     if not isinstance(track, Track):
         raise ValueError(f"track must be a Track, not {track!r}; pass f0_gym.load_track(...)")
     car = load_vehicle(vehicle)
@@ -60,8 +70,15 @@ def plan_raceline(track: Track, vehicle: VehicleLike = "formulazero", max_speed:
     planners = _PLANNERS.setdefault(track, {})
     if margin not in planners:
         given = track.given_raceline
-        line = relax_line(track.grid, track.centerline if given is None else given, margin, follow=given is not None)
-        planners[margin] = functools.lru_cache(8)(functools.partial(_add_speeds, _lay_on_track(track, line)))
+        line = relax_line(
+            track.grid,
+            track.centerline if given is None else given,
+            margin,
+            follow=given is not None,
+        )
+        planners[margin] = functools.lru_cache(8)(
+            functools.partial(_add_speeds, _lay_on_track(track, line))
+        )
     return planners[margin](speed_limits(car, max_speed))
 
 
@@ -70,11 +87,15 @@ def _lay_on_track(track: Track, line: Array) -> Raceline:
     turns, _, spacing = measure_loop(line)
     points = resample_smoothly(line, STATION_SPACING)
     count = len(points)
-    curvature = np.interp(np.arange(count) / count, np.arange(len(line)) / len(line), turns / spacing, period=1.0)
+    curvature = np.interp(
+        np.arange(count) / count, np.arange(len(line)) / len(line), turns / spacing, period=1.0
+    )
     s, d = track.to_frenet(points).T
     abreast = np.abs((s + track.length / 2) % track.length - track.length / 2)
     first = int(abreast.argmin())
-    points, curvature, s, d = (np.roll(values, -first, axis=0) for values in (points, curvature, s, d))
+    points, curvature, s, d = (
+        np.roll(values, -first, axis=0) for values in (points, curvature, s, d)
+    )
 
     # Inside a sharp bend of the centreline, `s` can stall or run backwards.
     s = np.unwrap(np.append(s, s[0]), period=track.length)
@@ -83,7 +104,15 @@ def _lay_on_track(track: Track, line: Array) -> Raceline:
     index = np.interp(s[0] + (stations - s[0]) % track.length, s, np.arange(count + 1))
     offsets = np.interp(index, np.arange(count), d, period=count)
     length = count * measure_loop(points)[2]
-    return Raceline(points, curvature, np.empty(0), length, offsets, np.empty(0), np.rint(index).astype(int) % count)
+    return Raceline(
+        points,
+        curvature,
+        np.empty(0),
+        length,
+        offsets,
+        np.empty(0),
+        np.rint(index).astype(int) % count,
+    )
 
 
 def _add_speeds(line: Raceline, limits: SpeedLimits) -> Raceline:

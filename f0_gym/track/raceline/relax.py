@@ -1,8 +1,9 @@
 """Relax a closed line to the least curvature that keeps it clear of the walls.
 
-The cost is ∫ (κ² + 1/R²) ds. Its second term keeps the line from swelling past radius R in an open room. Each round
-moves evenly spaced points along their normals by a Gauss-Newton step, which is a banded quadratic programme with
-bounds. A whole solve takes less time than OSQP needs to converge on one such step, whose condition grows as N⁴.
+The cost is ∫ (κ² + 1/R²) ds. Its second term keeps the line from swelling past radius R in an open
+room. Each round moves evenly spaced points along their normals by a Gauss-Newton step, which is a
+banded quadratic programme with bounds. A whole solve takes less time than OSQP needs to converge on
+one such step, whose condition grows as N⁴.
 """
 
 import numpy as np
@@ -20,9 +21,11 @@ _FOLLOWING_STIFFNESS = 0.4**-4  # 1/m⁴: irons out only the wiggles shorter tha
 
 
 def relax_line(grid: OccupancyGrid, line: Array, margin: float, *, follow: bool = False) -> Array:
-    """The line (N, 2) of least curvature that passes obstacles on the same side as `line`, `margin` from walls.
+    """The line (N, 2) of least curvature that passes obstacles on the same side as `line`, `margin`
+    from walls.
 
-    In a gap too narrow for that it takes the middle. With `follow` the line is only smoothed and kept off the walls.
+    In a gap too narrow for that it takes the middle. With `follow` the line is only smoothed and
+    kept off the walls.
     """
     last_cost = np.inf
     for _ in range(3 if follow else _ROUNDS):
@@ -48,7 +51,9 @@ def resample_smoothly(line: Array, spacing: float) -> Array:
     chords = np.roll(line, -1, axis=0) - line
     lengths = np.linalg.norm(chords, axis=1, keepdims=True)
     before = np.roll(lengths, 1, axis=0)
-    slopes = (before * chords / lengths + lengths * np.roll(chords, 1, axis=0) / before) / (before + lengths)
+    slopes = (before * chords / lengths + lengths * np.roll(chords, 1, axis=0) / before) / (
+        before + lengths
+    )
     along = np.concatenate([[0.0], np.cumsum(lengths)])
     even = np.linspace(0.0, along[-1], max(round(along[-1] / spacing), 12), endpoint=False)
     i = np.searchsorted(along, even, side="right") - 1
@@ -58,23 +63,36 @@ def resample_smoothly(line: Array, spacing: float) -> Array:
 
 
 def measure_loop(line: Array) -> tuple[Array, Array, float]:
-    """The turn (N,) in radians and the left normal (N, 2) at evenly spaced points, and their spacing."""
+    """The turn (N,) in radians and the left normal (N, 2) at evenly spaced points, and their
+    spacing.
+    """
     ahead = (np.roll(line, -1, axis=0) - line) @ np.array([1, 1j])
     turns = np.angle(ahead * np.roll(ahead, 1).conj())
     headings = np.angle(ahead) - turns / 2
-    return turns, np.column_stack([-np.sin(headings), np.cos(headings)]), float(np.abs(ahead).mean())
+    return (
+        turns,
+        np.column_stack([-np.sin(headings), np.cos(headings)]),
+        float(np.abs(ahead).mean()),
+    )
 
 
-def _find_room(grid: OccupancyGrid, line: Array, normals: Array, margin: float) -> tuple[Array, Array]:
+def _find_room(
+    grid: OccupancyGrid, line: Array, normals: Array, margin: float
+) -> tuple[Array, Array]:
     """The least and greatest move (N,) along each normal that ends `margin` from the walls."""
     from scipy import ndimage
 
     cells = grid.to_cells(line[:, None] + _PROBES[:, None] * normals[:, None]) - 0.5
-    clearance = ndimage.map_coordinates(grid.clearance.metres, [cells[..., 1], cells[..., 0]], float, order=1)
-    rows, middle = np.arange(len(line)), np.full(len(line), len(_PROBES) // 2)
+    clearance = ndimage.map_coordinates(
+        grid.clearance.metres, [cells[..., 1], cells[..., 0]], float, order=1
+    )
+    rows = np.arange(len(line))
+    middle = np.full(len(line), len(_PROBES) // 2)
 
     # A point may climb away from a wall, but never dip past one to the room beyond.
-    first, last = _run_around(clearance >= np.minimum(clearance[rows, middle], margin)[:, None] - 0.01, middle)
+    first, last = _run_around(
+        clearance >= np.minimum(clearance[rows, middle], margin)[:, None] - 0.01, middle
+    )
     columns = np.arange(len(_PROBES))
     reachable = np.where((columns >= first[:, None]) & (columns <= last[:, None]), clearance, -1.0)
     needed = np.minimum(margin, reachable.max(axis=1) - 0.03)
@@ -99,21 +117,27 @@ def _run_around(mask: Array, inside: Array) -> tuple[Array, Array]:
 
 
 def _linearise(turns: Array, spacing: float, stiffness: float) -> tuple[Array, Array]:
-    """Half the cost's Hessian, as entries (3, N) at (i, i), (i, i + 1) and (i, i + 2), and half its gradient (N,).
+    """Half the cost's Hessian, as entries (3, N) at (i, i), (i, i + 1) and (i, i + 2), and half its
+    gradient (N,).
 
-    Point i adds the square of turn/√spacing, and a move x changes that by
-    (x[i-1] + (turn²/2 - 2)·x[i] + x[i+1]) / spacing^1.5. It changes the length by -turn·x[i] + (Δx)² / (2·spacing).
+    Point i adds the square of turn/√spacing, and a move x changes that by (x[i-1] + (turn²/2 -
+    2)·x[i] + x[i+1]) / spacing^1.5. It changes the length by -turn·x[i] + (Δx)² / (2·spacing).
     """
     own = turns**2 / 2 - 2
     tension = 0.5 / _FREE_RADIUS**2
     bands = np.array([own**2 + 2, own + np.roll(own, -1), np.ones(len(own))]) / spacing**3
     bands[0] += 2 * tension / spacing + stiffness * spacing
     bands[1] -= tension / spacing
-    return bands, (np.roll(turns, 1) + own * turns + np.roll(turns, -1)) / spacing**2 - tension * turns
+    return bands, (
+        np.roll(turns, 1) + own * turns + np.roll(turns, -1)
+    ) / spacing**2 - tension * turns
 
 
 def _solve_bounded(bands: Array, gradient: Array, low: Array, high: Array) -> Array:
-    """Minimise x·Hx/2 + gradient·x within the bounds, by a primal-dual interior point method. H is cyclic."""
+    """Minimise x·Hx/2 + gradient·x within the bounds, by a primal-dual interior point method.
+
+    H is cyclic.
+    """
     from scipy.linalg import solveh_banded
 
     # Taking points from both ends in turn unrolls the cycle into a plain band of twice the width.
@@ -125,21 +149,30 @@ def _solve_bounded(bands: Array, gradient: Array, low: Array, high: Array) -> Ar
     for offset, band in enumerate(bands):
         other = np.roll(slot, -offset)
         matrix[np.abs(slot - other), np.minimum(slot, other)] = band
-    gradient, limits, diagonal = gradient[order], np.array([low[order], high[order]]), matrix[0].copy()
+    gradient = gradient[order]
+    limits = np.array([low[order], high[order]])
+    diagonal = matrix[0].copy()
 
     sign = np.array([[1.0], [-1.0]])
-    x, forces, centring = limits.mean(axis=0), np.ones((2, count)), 0.2
+    x = limits.mean(axis=0)
+    forces = np.ones((2, count))
+    centring = 0.2
     for _ in range(40):
         slack = sign * (x - limits)
         gap = float((slack * forces).mean())
         if gap < 1e-7:
             break
-        barrier, stiffness = centring * gap / slack, forces / slack
+        barrier = centring * gap / slack
+        stiffness = forces / slack
         weight = stiffness.sum(axis=0)
         matrix[0] = diagonal + weight
         pull = weight * x - gradient + barrier[0] - barrier[1]
         move = solveh_banded(matrix, pull, lower=True, check_finite=False) - x
         change = barrier - forces - stiffness * sign * move
-        step = 1 / max(1.0, -1.01 * float((sign * move / slack).min()), -1.01 * float((change / forces).min()))
-        x, forces, centring = x + step * move, forces + step * change, max(0.05, 0.5 * (1 - step))
+        step = 1 / max(
+            1.0, -1.01 * float((sign * move / slack).min()), -1.01 * float((change / forces).min())
+        )
+        x = x + step * move
+        forces = forces + step * change
+        centring = max(0.05, 0.5 * (1 - step))
     return x[slot]

@@ -9,7 +9,8 @@ from f0_gym.vehicle.params import GRAVITY, VehicleParams
 
 # The share of friction that a plan may use. The rest is for the tracker's corrections.
 _GRIP_SHARE = {"linear": 0.9, "saturating": 0.65}
-# Braking unloads the rear axle. A plan may take this share of its load away; much more and the car spins.
+# Braking unloads the rear axle. A plan may take this share of its load away; much more and the car
+# spins.
 _REAR_UNLOADING = {"linear": 0.3, "saturating": 0.2}
 
 
@@ -25,7 +26,12 @@ class SpeedLimits(NamedTuple):
 
 def speed_limits(vehicle: VehicleParams, max_speed: float | None = None) -> SpeedLimits:
     """The limits that racelines are planned to."""
-    stable_braking = _REAR_UNLOADING[vehicle.tyres] * GRAVITY * vehicle.cog_to_front / max(vehicle.cog_height, 1e-6)
+    stable_braking = (
+        _REAR_UNLOADING[vehicle.tyres]
+        * GRAVITY
+        * vehicle.cog_to_front
+        / max(vehicle.cog_height, 1e-6)
+    )
     return SpeedLimits(
         grip=_GRIP_SHARE[vehicle.tyres] * vehicle.friction * GRAVITY,
         acceleration=vehicle.max_acceleration,
@@ -36,22 +42,32 @@ def speed_limits(vehicle: VehicleParams, max_speed: float | None = None) -> Spee
 
 
 @kernel(allocates=False)
-def limit_speeds(limits: SpeedLimits, curvature: Array, spacing: float, closed: bool, speeds: Array) -> None:
-    """Lower `speeds` (N,) to what the car can corner at, brake from and reach, on points `spacing` metres apart."""
+def limit_speeds(
+    limits: SpeedLimits, curvature: Array, spacing: float, closed: bool, speeds: Array
+) -> None:
+    """Lower `speeds` (N,) to what the car can corner at, brake from and reach, on points `spacing`
+    metres apart.
+    """
     count = len(speeds)
     slowest = 0
     for i in range(count):
-        speeds[i] = min(speeds[i], limits.top_speed, math.sqrt(limits.grip / max(abs(curvature[i]), 1e-9)))
+        speeds[i] = min(
+            speeds[i], limits.top_speed, math.sqrt(limits.grip / max(abs(curvature[i]), 1e-9))
+        )
         if speeds[i] < speeds[slowest]:
             slowest = i
     # Nothing lowers a loop's slowest point, so one pass each way from there is enough.
     first, last = (slowest, slowest + count) if closed else (0, count - 1)
     for step in range(last, first, -1):
-        speed, before = speeds[step % count], (step - 1) % count
-        braking = min(limits.braking / limits.grip, 1.0) * _spare_grip(limits, speed, curvature[step % count])
+        speed = speeds[step % count]
+        before = (step - 1) % count
+        braking = min(limits.braking / limits.grip, 1.0) * _spare_grip(
+            limits, speed, curvature[step % count]
+        )
         speeds[before] = min(speeds[before], math.sqrt(speed * speed + 2.0 * braking * spacing))
     for step in range(first, last):
-        speed, after = speeds[step % count], (step + 1) % count
+        speed = speeds[step % count]
+        after = (step + 1) % count
         motor = limits.acceleration * limits.switching_speed / max(speed, limits.switching_speed)
         acceleration = min(motor, _spare_grip(limits, speed, curvature[step % count]))
         speeds[after] = min(speeds[after], math.sqrt(speed * speed + 2.0 * acceleration * spacing))

@@ -8,14 +8,23 @@ import subprocess
 import pytest
 
 FLAGS = (
-    *("--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"),
+    *(
+        "--headless",
+        "--disable-gpu",
+        "--disable-quic",
+        "--no-first-run",
+        "--disable-background-networking",
+    ),
     *("--disable-component-update", "--disable-sync", "--host-resolver-rules=MAP * ~NOTFOUND"),
     *("--window-size=1360,900", "--remote-debugging-pipe"),
 )
 
 
 class Browser:
-    """Headless Chromium, driven over the DevTools pipe. `problems` and `requests` are those of the open page."""
+    """Headless Chromium, driven over the DevTools pipe.
+
+    `problems` and `requests` are those of the open page.
+    """
 
     def __init__(self, program, profile):
         flags = [*FLAGS, f"--user-data-dir={profile}", *["--no-sandbox"] * (os.geteuid() == 0)]
@@ -44,25 +53,41 @@ class Browser:
 
     def run(self, script):
         """The value of a JavaScript expression, awaited if it is a promise."""
-        reply = self.call("Runtime.evaluate", expression=script, returnByValue=True, awaitPromise=True)
+        reply = self.call(
+            "Runtime.evaluate", expression=script, returnByValue=True, awaitPromise=True
+        )
         assert "exceptionDetails" not in reply, reply
         return reply["result"].get("value")
 
     def texts(self, selector):
-        return self.run(f"[...document.querySelectorAll({json.dumps(selector)})].map((one) => one.textContent.trim())")
+        return self.run(
+            f"[...document.querySelectorAll({json.dumps(selector)})].map((one) => "
+            "one.textContent.trim())"
+        )
 
     def click(self, selector):
         """With the mouse, in the middle of the element."""
         x, y = self.run(
-            f"{{ const one = document.querySelector({json.dumps(selector)}); one.scrollIntoView({{block: 'nearest'}});"
-            "const box = one.getBoundingClientRect(); [box.x + box.width / 2, box.y + box.height / 2] }"
+            f"{{ const one = document.querySelector({json.dumps(selector)});"
+            f" one.scrollIntoView({{block: 'nearest'}});"
+            "const box = one.getBoundingClientRect(); "
+            "[box.x + box.width / 2, box.y + box.height / 2] }"
         )
         for kind, buttons in (("mousePressed", 1), ("mouseReleased", 0)):
-            self.call("Input.dispatchMouseEvent", type=kind, x=x, y=y, button="left", buttons=buttons, clickCount=1)
+            self.call(
+                "Input.dispatchMouseEvent",
+                type=kind,
+                x=x,
+                y=y,
+                button="left",
+                buttons=buttons,
+                clickCount=1,
+            )
 
     def choose(self, element_id, value):
         self.run(
-            f"{{ const one = document.getElementById({json.dumps(element_id)}); one.value = {json.dumps(value)};"
+            f"{{ const one = document.getElementById({json.dumps(element_id)});"
+            f" one.value = {json.dumps(value)};"
             "for (const kind of ['input', 'change']) one.dispatchEvent(new Event(kind)) }"
         )
 
@@ -90,16 +115,24 @@ class Browser:
         method, params = message.get("method"), message.get("params")
         if method == "Page.loadEventFired":
             self._loaded = True
-        elif method == "Network.requestWillBeSent" and not params["request"]["url"].startswith("data:"):
+        elif method == "Network.requestWillBeSent" and not params["request"]["url"].startswith(
+            "data:"
+        ):
             self.requests.append(params["request"]["url"])
-        elif method in ("Runtime.exceptionThrown", "Log.entryAdded", "Page.javascriptDialogOpening"):
+        elif method in (
+            "Runtime.exceptionThrown",
+            "Log.entryAdded",
+            "Page.javascriptDialogOpening",
+        ):
             self.problems.append(params)
         return message
 
 
 @pytest.fixture(scope="session")
 def _chromium(tmp_path_factory):
-    program = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    program = next(
+        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
+    )
     if program is None:
         pytest.skip("no chromium on PATH")
     started = Browser(program, tmp_path_factory.mktemp("profile"))
@@ -112,7 +145,9 @@ def _chromium(tmp_path_factory):
 
 @pytest.fixture
 def browser(_chromium):
-    """The test fails if the last page that it opened raised, logged, or fetched anything but itself."""
+    """The test fails if the last page that it opened raised, logged, or fetched anything but
+    itself.
+    """
     yield _chromium
     _chromium.run("0")
     assert _chromium.problems == []
@@ -121,7 +156,9 @@ def browser(_chromium):
 
 @pytest.fixture
 def f0(monkeypatch, capsys):
-    """Run the `f0` command in this process; returns its exit status, standard output and standard error."""
+    """Run the `f0` command in this process; returns its exit status, standard output and standard
+    error.
+    """
     from f0_cli import main
 
     def run(*arguments):

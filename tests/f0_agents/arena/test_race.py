@@ -29,7 +29,9 @@ def test_a_race_is_what_stepping_the_env_by_hand_gives():
     for car, driver in drivers.items():
         driver.reset(env.race_info(car), env.driver_seed(car))
     while env.agents:
-        observations, _, _, _, infos = env.step({car: drivers[car].act(observations[car]) for car in env.agents})
+        observations, _, _, _, infos = env.step(
+            {car: drivers[car].act(observations[car]) for car in env.agents}
+        )
         last |= infos
     assert result.winner == 0
     assert [(car.agent, car.rank, car.time, car.lap_times) for car in result.cars] == [
@@ -50,9 +52,14 @@ def test_a_race_may_have_no_winner():
     assert drivers[0].told[0].cars == 2 and drivers[0].told[1] != drivers[1].told[1]
 
 
-@pytest.mark.parametrize("action", [None, "go", (math.nan, 1), (0, math.inf), (1, 2, 3), 1.0, {}, ("0", "1"), [0, [1]]])
+@pytest.mark.parametrize(
+    "action", [None, "go", (math.nan, 1), (0, math.inf), (1, 2, 3), 1.0, {}, ("0", "1"), [0, [1]]]
+)
 def test_a_nonsense_action_names_the_driver(action):
-    with pytest.raises(ValueError, match=r"the driver Constant \(car_1\), at 0.00 s, returned .* two finite numbers"):
+    with pytest.raises(
+        ValueError,
+        match=r"the driver Constant \(car_1\), at 0.00 s, returned .* two finite numbers",
+    ):
         f0_agents.race([FAST, Constant(action)], "oval")
 
 
@@ -75,7 +82,8 @@ def test_mistakes_are_refused_before_the_race(agents, options, message):
 
 def test_the_command_prints_one_document_whatever_drivers_print(f0, tmp_path):
     (tmp_path / "loud.py").write_text(
-        "class Loud:\n    def reset(self, race, seed): print('hello')\n    def act(self, seen): return 0.4, 3\n"
+        "class Loud:\n    def reset(self, race, seed): print('hello')\n    def act(self, seen): "
+        "return 0.4, 3\n"
     )
     specs = [f"{tmp_path}/loud.py:Loud", FAST]
     status, out, err = f0("race", *specs, "--track", "oval", "--laps", 1, "--json")
@@ -87,12 +95,16 @@ def test_the_command_prints_one_document_whatever_drivers_print(f0, tmp_path):
 
 def test_the_command_prints_names_as_text(f0, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "[red]\x1b.py").write_text("from f0_agents.classic.pure_pursuit import PurePursuit as P")
+    (tmp_path / "[red]\x1b.py").write_text(
+        "from f0_agents.classic.pure_pursuit import PurePursuit as P"
+    )
     status, out, _ = f0("race", "[red]\x1b.py:P", "--track", "oval", "--laps", 1)
     assert status == 0 and out.splitlines()[-1] == r"[red]\x1b.py:P wins."
 
 
-@pytest.mark.parametrize("mistake", [["pure-persuit"], [FAST, "--laps", 0], [FAST, "--start", "a,b"], [FAST, "--nope"]])
+@pytest.mark.parametrize(
+    "mistake", [["pure-persuit"], [FAST, "--laps", 0], [FAST, "--start", "a,b"], [FAST, "--nope"]]
+)
 def test_the_command_answers_a_mistake_with_one_line(f0, mistake):
     status, out, err = f0("race", *mistake)
     assert (status, out, err.count("\n")) == (2, "", 1)

@@ -19,18 +19,25 @@ def deviance(ratings, beats):
 
 
 def fit(beats, driver, value=None):
-    """The best ratings that average 1000, by SciPy, with `driver` held at `value` if that is given."""
+    """The best ratings that average 1000, by SciPy, with `driver` held at `value` if given."""
     rules = [{"type": "eq", "fun": np.mean}]
-    rules += [] if value is None else [{"type": "eq", "fun": lambda x: 1000 + 100 * x[driver] - value}]
+    rules += (
+        [] if value is None else [{"type": "eq", "fun": lambda x: 1000 + 100 * x[driver] - value}]
+    )
     found = optimize.minimize(
-        lambda x: deviance(1000 + 100 * x, beats), np.zeros(len(beats)), constraints=rules, tol=1e-10
+        lambda x: deviance(1000 + 100 * x, beats),
+        np.zeros(len(beats)),
+        constraints=rules,
+        tol=1e-10,
     )
     return 1000 + 100 * found.x, found.fun
 
 
 @pytest.mark.parametrize(("wins", "races"), [(0, 1), (0, 10), (3, 10), (10, 10), (237, 400)])
 def test_win_rate_intervals_match_scipy(wins, races):
-    assert wilson_interval(wins, races) == pytest.approx(stats.binomtest(wins, races).proportion_ci(method="wilson"))
+    assert wilson_interval(wins, races) == pytest.approx(
+        stats.binomtest(wins, races).proportion_ci(method="wilson")
+    )
 
 
 def test_ratings_and_intervals_match_a_general_optimiser():
@@ -60,7 +67,10 @@ def test_intervals_cover_the_true_rating_95_times_in_100():
 
 
 @settings(max_examples=25)
-@given(arrays(float, (4, 4), elements=st.sampled_from([0, 0, 1, 5, 100_000])), st.permutations(range(4)))
+@given(
+    arrays(float, (4, 4), elements=st.sampled_from([0, 0, 1, 5, 100_000])),
+    st.permutations(range(4)),
+)
 def test_any_table_gives_finite_ratings_whatever_its_order(beats, order):
     np.fill_diagonal(beats, 0)
     table = bradley_terry(beats)

@@ -8,8 +8,16 @@ from hypothesis import strategies as st
 from f0_agents.arena.tournament.schedule import choose_pairings, plan_races
 
 
-@given(st.integers(1, 3), st.integers(3, 5), st.integers(1, 3), st.integers(1, 7), st.integers(0, 2**70))
-def test_each_group_meets_on_each_track_with_shared_seeds_and_even_slots(cars, drivers, tracks, races, seed):
+@given(
+    st.integers(1, 3),
+    st.integers(3, 5),
+    st.integers(1, 3),
+    st.integers(1, 7),
+    st.integers(0, 2**70),
+)
+def test_each_group_meets_on_each_track_with_shared_seeds_and_even_slots(
+    cars, drivers, tracks, races, seed
+):
     groups = choose_pairings("abcde"[:drivers], cars, None)
     fixtures = plan_races(groups, tracks, races, seed)
     seeds, slots = collections.defaultdict(list), collections.Counter()
@@ -17,7 +25,9 @@ def test_each_group_meets_on_each_track_with_shared_seeds_and_even_slots(cars, d
         group = tuple(sorted(fixture.grid))
         seeds[group, fixture.track].append(fixture.seed)
         slots.update((group, driver, slot) for slot, driver in enumerate(fixture.grid))
-    assert set(seeds) == set(itertools.product(itertools.combinations(range(drivers), cars), range(tracks)))
+    assert set(seeds) == set(
+        itertools.product(itertools.combinations(range(drivers), cars), range(tracks))
+    )
     for (_, track), of_group in seeds.items():
         assert of_group == seeds[groups[0], track]
         assert of_group == [one for one in dict.fromkeys(of_group) for _ in range(cars)][:races]

@@ -78,10 +78,24 @@ def cup(tmp_path_factory):
     home = tmp_path_factory.mktemp("cup")
     (home / HOSTILE.partition(":")[0]).parent.mkdir()
     (home / HOSTILE.partition(":")[0]).write_text(DRIVERS)
-    arguments = [FAST, SLOW, HOSTILE, "--track", "oval", "--track", "corridor", "--races", "2", "--laps", "1"]
+    arguments = [
+        FAST,
+        SLOW,
+        HOSTILE,
+        "--track",
+        "oval",
+        "--track",
+        "corridor",
+        "--races",
+        "2",
+        "--laps",
+        "1",
+    ]
     arguments += ["--max-time", "30", "--pose-noise", "0.01", "--seed", "5", "--replays", "1"]
     command = [sys.executable, "-m", "f0_cli", "tournament", *arguments]
-    done = subprocess.run([*command, "--workers", "2", "--out", "out", "--json"], cwd=home, capture_output=True)
+    done = subprocess.run(
+        [*command, "--workers", "2", "--out", "out", "--json"], cwd=home, capture_output=True
+    )
     assert done.returncode == 0, done.stderr
     return home, command, json.loads(done.stdout)
 
@@ -94,19 +108,34 @@ def test_standings_agree_with_a_count_of_the_lines(cup):
     beats = np.zeros((3, 3))
     for race in races:
         if race["winner"] is not None:
-            beats[tuple(names.index(race["cars"][slot]["agent"]) for slot in (race["winner"], 1 - race["winner"]))] += 1
+            beats[
+                tuple(
+                    names.index(race["cars"][slot]["agent"])
+                    for slot in (race["winner"], 1 - race["winner"])
+                )
+            ] += 1
     table = list(csv.DictReader((home / "out/standings.csv").open()))
-    for row, wins, rating, name in zip(table, beats.sum(axis=1), bradley_terry(beats), names, strict=True):
+    for row, wins, rating, name in zip(
+        table, beats.sum(axis=1), bradley_terry(beats), names, strict=True
+    ):
         cars = [car for race in races for car in race["cars"] if car["agent"] == name]
         assert row["agent"] == (f"'{name}" if name == HOSTILE else name)
         assert (int(row["races"]), int(row["wins"]), float(row["win_rate"])) == (8, wins, wins / 8)
-        assert [float(row[key]) for key in ("rating", "rating_low", "rating_high")] == pytest.approx(rating, abs=0.01)
-        assert float(row["mean_lap"]) == pytest.approx(np.mean([lap for car in cars for lap in car["lap_times"]]))
-        crashes = [int(row[key]) for key in ("wall_crashes", "car_crashes_behind", "car_crashes_ahead")]
+        assert [
+            float(row[key]) for key in ("rating", "rating_low", "rating_high")
+        ] == pytest.approx(rating, abs=0.01)
+        assert float(row["mean_lap"]) == pytest.approx(
+            np.mean([lap for car in cars for lap in car["lap_times"]])
+        )
+        crashes = [
+            int(row[key]) for key in ("wall_crashes", "car_crashes_behind", "car_crashes_ahead")
+        ]
         assert sum(crashes) == sum(car["crash"] is not None for car in cars)
 
 
-def test_the_report_shows_the_results_and_its_links_and_commands_work(cup, browser, f0, monkeypatch):
+def test_the_report_shows_the_results_and_its_links_and_commands_work(
+    cup, browser, f0, monkeypatch
+):
     home, _, printed = cup
     rows, races = printed["standings"], lines(home / "out")
     browser.open(home / "out/report.html")
@@ -118,8 +147,13 @@ def test_the_report_shows_the_results_and_its_links_and_commands_work(cup, brows
     assert browser.texts("#shown") == ["4 of 12"]
     monkeypatch.chdir(home)
     again = json.loads(f0(*shlex.split(browser.texts("code")[5])[1:], "--json")[1])
-    assert HOSTILE in [car["agent"] for car in again["cars"]] and again["winner"] == races[5]["winner"]
-    assert all(car.items() <= kept.items() for car, kept in zip(again["cars"], races[5]["cars"], strict=True))
+    assert (
+        HOSTILE in [car["agent"] for car in again["cars"]] and again["winner"] == races[5]["winner"]
+    )
+    assert all(
+        car.items() <= kept.items()
+        for car, kept in zip(again["cars"], races[5]["cars"], strict=True)
+    )
     links = browser.run("[...document.links].map((link) => link.getAttribute('href'))")
     assert len(links) == 6 and all((home / "out" / link).is_file() for link in links)
     browser.open(home / "out" / links[0])
@@ -128,7 +162,10 @@ def test_the_report_shows_the_results_and_its_links_and_commands_work(cup, brows
 
 def test_a_killed_tournament_resumes_to_the_same_bytes_with_other_workers(cup):
     home, command, _ = cup
-    command, file = [*command, "--workers", "1", "--out", "again", "--replays", "0"], home / "again/races.jsonl"
+    command, file = (
+        [*command, "--workers", "1", "--out", "again", "--replays", "0"],
+        home / "again/races.jsonl",
+    )
     with subprocess.Popen(command, cwd=home, stderr=subprocess.DEVNULL) as first:
         while not (file.exists() and file.read_bytes().count(b"\n") >= 2):
             assert first.poll() is None
@@ -175,15 +212,21 @@ def test_failing_drivers_forfeit_and_the_rest_go_on(here):
         "kill": "killed its process: signal 9 (in act)",
         "once": None,
     }
-    agents = {fault: f"drivers.py:Faulty,fault={fault},marker=marker" for fault in reasons} | {"sound": SLOW}
+    agents = {fault: f"drivers.py:Faulty,fault={fault},marker=marker" for fault in reasons} | {
+        "sound": SLOW
+    }
     pairings = [(fault, "sound") for fault in reasons]
-    result = f0_agents.tournament(agents, "oval", out="out", pairings=pairings, races=1, timeout=1.5, **QUICK)
+    result = f0_agents.tournament(
+        agents, "oval", out="out", pairings=pairings, races=1, timeout=1.5, **QUICK
+    )
     assert {race.cars[0].agent: race.cars[0].forfeit for race in result.races} == reasons
     assert [race.winner for race in result.races] == [1] * 7 + [0]
-    assert len({race.cars[1].time for race in result.races[1:7]}) == 1  # however the other car failed
-    assert {row.agent: row.forfeits for row in result.standings} == {"sound": 0, "once": 0} | dict.fromkeys(
-        list(reasons)[:7], 1
-    )
+    # However the other car failed.
+    assert len({race.cars[1].time for race in result.races[1:7]}) == 1
+    assert {row.agent: row.forfeits for row in result.standings} == {
+        "sound": 0,
+        "once": 0,
+    } | dict.fromkeys(list(reasons)[:7], 1)
     assert "killed its process" in (here / "out/report.html").read_text()
 
 
@@ -192,11 +235,16 @@ def test_crashes_ittc_and_thinking_are_measured(here):
     options = {**QUICK, "max_time": 1.0, "vehicle": {"width": 1.5}}  # too wide to pass
     result = f0_agents.tournament(agents, "oval", out="out", races=1, **options)
     rows = {row.agent: row for row in result.standings}
-    assert [(row.car_crashes_behind, row.car_crashes_ahead) for row in map(rows.get, agents)] == [(0, 1), (1, 0)]
+    assert [(row.car_crashes_behind, row.car_crashes_ahead) for row in map(rows.get, agents)] == [
+        (0, 1),
+        (1, 0),
+    ]
     assert rows["sleepy"].thinking_mean_ms >= 3
     (race,) = result.races
     del options["replays"], options["workers"]
-    f0_agents.race(list(agents.values()), "oval", seed=race.seed, record="again.safetensors", **options)
+    f0_agents.race(
+        list(agents.values()), "oval", seed=race.seed, record="again.safetensors", **options
+    )
     ittc = f0_agents.load_recording("again.safetensors").cars[1].samples["ittc"][1:]
     assert 0 < np.mean(ittc < 0.5) == race.cars[1].low_ittc_share == rows["rammer"].low_ittc_share
     assert (race.winner, race.cars[1].min_ittc, race.cars[1].ittc_steps) == (None, 0.0, len(ittc))
@@ -205,7 +253,11 @@ def test_crashes_ittc_and_thinking_are_measured(here):
 def test_time_trials_rank_by_time_and_say_when_races_repeat(here):
     agents = [SLOW, f0_agents.make("drivers.py:Faulty,fault=once,marker=."), SLOW]
     result = f0_agents.tournament(agents, "oval", out="out", cars=1, races=2, **QUICK)
-    assert [(row.agent, row.wins) for row in result.standings] == [("Faulty", 2), (SLOW, 0), (f"{SLOW} #2", 0)]
+    assert [(row.agent, row.wins) for row in result.standings] == [
+        ("Faulty", 2),
+        (SLOW, 0),
+        (f"{SLOW} #2", 0),
+    ]
     assert result.standings[1].rating == result.standings[2].rating < result.standings[0].rating
     assert result.outcomes("Faulty").tolist() == [True, True]
     assert "3 of 6 races repeat" in (here / "out/report.html").read_text()
@@ -214,8 +266,14 @@ def test_time_trials_rank_by_time_and_say_when_races_repeat(here):
 
 
 def test_many_cars_take_each_slot_in_turn(here):
-    result = f0_agents.tournament({name: FAST for name in "abc"}, "oval", out="out", cars=3, races=3, **QUICK)
-    assert ["".join(car.agent for car in race.cars) for race in result.races] == ["abc", "bca", "cab"]
+    result = f0_agents.tournament(
+        {name: FAST for name in "abc"}, "oval", out="out", cars=3, races=3, **QUICK
+    )
+    assert ["".join(car.agent for car in race.cars) for race in result.races] == [
+        "abc",
+        "bca",
+        "cab",
+    ]
     assert [(row.wins, row.rating) for row in result.standings] == [(1, 1000)] * 3
     assert sum(result.outcomes(name, "a") for name in "abc").tolist() == [1, 1, 1]
 
@@ -225,7 +283,8 @@ def test_a_users_files_reach_a_cluster_that_cannot_see_them(cluster, here):
     (here / "team/data/half.txt").write_text("1.5")
     (here / "other half.txt").write_text("1.5")
     (here / "team/team_helper.py").write_text(
-        "from pathlib import Path\nHALF = float((Path(__file__).parent / 'data' / 'half.txt').read_text())"
+        "from pathlib import Path\nHALF = float((Path(__file__).parent / 'data' / "
+        "'half.txt').read_text())"
     )
     (here / "team/agent.py").write_text(
         "from team_helper import HALF\nfrom f0_agents.classic.pure_pursuit import PurePursuit\n"
@@ -238,11 +297,21 @@ def test_a_users_files_reach_a_cluster_that_cannot_see_them(cluster, here):
         for name in ("team", "mine") * (done == 0):
             shutil.rmtree(name)
 
-    options = {"races": 2, "pose_noise": 0.01, **QUICK, "workers": None, "scheduler": cluster.address}
+    options = {
+        "races": 2,
+        "pose_noise": 0.01,
+        **QUICK,
+        "workers": None,
+        "scheduler": cluster.address,
+    }
     agents = [FAST, "team/agent.py:make,rest=other half.txt"]
-    result = f0_agents.tournament(agents, "mine", out="out", progress=take_the_files_away, **options)
+    result = f0_agents.tournament(
+        agents, "mine", out="out", progress=take_the_files_away, **options
+    )
     for race, grid in zip(result.races, ([FAST, SLOW], [SLOW, FAST]), strict=True):
-        local = f0_agents.race(grid, track, seed=race.seed, laps=1, lidar=None, timestep=0.02, pose_noise=0.01)
+        local = f0_agents.race(
+            grid, track, seed=race.seed, laps=1, lidar=None, timestep=0.02, pose_noise=0.01
+        )
         assert [car.time for car in race.cars] == [car.time for car in local.cars] != [None, None]
 
 
@@ -252,8 +321,13 @@ def test_a_driver_edited_midway_stops_the_tournament(here):
             (here / "drivers.py").write_text(DRIVERS + "# tuned\n")
 
     with pytest.raises(ValueError, match="changed during the tournament"):
-        f0_agents.tournament([FAST, "drivers.py:Rammer"], "oval", out="out", races=4, progress=edit, **QUICK)
-    assert len(lines(here / "out")) == 1 and "Unfinished: 1 of 4" in (here / "out/report.html").read_text()
+        f0_agents.tournament(
+            [FAST, "drivers.py:Rammer"], "oval", out="out", races=4, progress=edit, **QUICK
+        )
+    assert (
+        len(lines(here / "out")) == 1
+        and "Unfinished: 1 of 4" in (here / "out/report.html").read_text()
+    )
 
 
 @pytest.mark.parametrize(
@@ -284,7 +358,10 @@ def test_the_first_format_still_opens_and_damage_costs_only_its_race(tmp_path):
     folder = shutil.copytree(Path(__file__).with_name("tournament_v1"), tmp_path / "old")
     settings = json.loads((folder / "tournament.json").read_text())["settings"]
     with open_store(folder, settings, 2) as store:
-        assert [(row.races, row.finishes) for row in rank_drivers(store.in_order())] == [(2, 2), (2, 2)]
+        assert [(row.races, row.finishes) for row in rank_drivers(store.in_order())] == [
+            (2, 2),
+            (2, 2),
+        ]
     first, second = (folder / "races.jsonl").read_text().splitlines(keepends=True)
     (folder / "races.jsonl").write_text(first[:40] + "\n" + second + second)
     with pytest.warns(UserWarning, match="damaged line"), open_store(folder, settings, 2) as store:

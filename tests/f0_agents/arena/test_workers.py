@@ -43,7 +43,11 @@ def stall_once():
 
 @pytest.fixture(params=["local", "cluster"])
 def workers(request):
-    where = {"workers": 2} if request.param == "local" else {"scheduler": request.getfixturevalue("cluster").address}
+    where = (
+        {"workers": 2}
+        if request.param == "local"
+        else {"scheduler": request.getfixturevalue("cluster").address}
+    )
     with open_workers(**where) as opened:
         yield opened
 
@@ -51,7 +55,10 @@ def workers(request):
 def test_calls_return_and_raise_in_other_processes(workers):
     assert isinstance(workers, Executor) and workers.count == 2
     assert list(workers.map(pow, range(20), [2] * 20)) == [n * n for n in range(20)]
-    assert workers.submit(lambda pair, *, key: (pair, key), (len, "ab"), key=3).result() == ((len, "ab"), 3)
+    assert workers.submit(lambda pair, *, key: (pair, key), (len, "ab"), key=3).result() == (
+        (len, "ab"),
+        3,
+    )
     assert workers.submit(print, "noise on standard output").result() is None
     assert workers.submit(os.getenv, "OPENBLAS_NUM_THREADS").result() == "1"
     with pytest.raises(ValueError, match="invalid literal"):
@@ -91,7 +98,9 @@ def test_a_killed_dask_worker_costs_only_time(cluster, tmp_path):
         future = workers.submit(stall_once(), note)
         wait_for(note.exists)
         pid = int(note.read_text())
-        (victim,) = (worker for worker in cluster.workers if worker.pid == psutil.Process(pid).ppid())
+        (victim,) = (
+            worker for worker in cluster.workers if worker.pid == psutil.Process(pid).ppid()
+        )
         victim.kill()
         victim.wait()
         assert future.result(60) == "second attempt"
@@ -101,7 +110,9 @@ def test_a_killed_dask_worker_costs_only_time(cluster, tmp_path):
 def test_the_test_cluster_listens_on_loopback_only(cluster):
     for process in (cluster.scheduler, *cluster.workers):
         sockets = psutil.Process(process.pid).net_connections()
-        assert {one.laddr.ip for one in sockets if one.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
+        assert {one.laddr.ip for one in sockets if one.status == psutil.CONN_LISTEN} == {
+            "127.0.0.1"
+        }
 
 
 def test_workers_end_with_a_killed_script_that_has_no_main_guard(tmp_path):
@@ -126,6 +137,9 @@ def test_mistakes_are_named(monkeypatch):
     with pytest.raises(ValueError, match="not both"):
         open_workers(workers=2, scheduler="tcp://127.0.0.1:1")
     monkeypatch.setattr(module, "_CONNECT_TIMEOUT", 0.2)
-    with socket.socket() as silent, pytest.raises(ConnectionError, match="no Dask scheduler answers"):
+    with (
+        socket.socket() as silent,
+        pytest.raises(ConnectionError, match="no Dask scheduler answers"),
+    ):
         silent.bind(("127.0.0.1", 0))
         open_workers(scheduler=f"tcp://127.0.0.1:{silent.getsockname()[1]}")

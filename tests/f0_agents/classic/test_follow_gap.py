@@ -35,7 +35,9 @@ def test_it_laps_every_built_in_track(track):
     assert f0_agents.race(["follow-gap"], track=track, laps=1).cars[0].finished
 
 
-@pytest.mark.parametrize("lidar", [{"beams": 36}, {"beams": 108}, {"beams": 720, "fov": math.tau}, {"max_range": 5.0}])
+@pytest.mark.parametrize(
+    "lidar", [{"beams": 36}, {"beams": 108}, {"beams": 720, "fov": math.tau}, {"max_range": 5.0}]
+)
 def test_it_drives_with_any_lidar(lidar):
     assert f0_agents.race(["follow-gap"], laps=1, lidar=lidar).cars[0].finished
 

@@ -14,7 +14,9 @@ def drive(spec="pure-pursuit", **options):
 
 
 @pytest.mark.parametrize("vehicle", ["formulazero", "f1tenth"])
-@pytest.mark.parametrize("track", [*built_in_tracks(), "random:3,width=1.2,tightness=1", "random:4,obstacles=6"])
+@pytest.mark.parametrize(
+    "track", [*built_in_tracks(), "random:3,width=1.2,tightness=1", "random:4,obstacles=6"]
+)
 def test_a_flying_lap_takes_the_planned_time(track, vehicle):
     planned = f0_gym.plan_raceline(f0_gym.load_track(track), vehicle).lap_time
     assert drive(track=track, vehicle=vehicle).lap_times[1] == pytest.approx(planned, rel=0.02)
@@ -40,20 +42,26 @@ def test_it_finds_its_line_from_any_start():
 
 
 def test_pace_and_max_speed_hold_it_back():
-    assert drive("pure-pursuit,pace=0.7").lap_times[1] == pytest.approx(drive().lap_times[1] / 0.7, rel=0.02)
+    assert drive("pure-pursuit,pace=0.7").lap_times[1] == pytest.approx(
+        drive().lap_times[1] / 0.7, rel=0.02
+    )
     length = f0_gym.plan_raceline(f0_gym.load_track("hall")).length
     assert drive("pure-pursuit,max_speed=2").lap_times[1] == pytest.approx(length / 2, rel=0.02)
 
 
 def test_it_trails_a_slower_car_without_touching_it():
-    slow, fast = f0_agents.race(["pure-pursuit,pace=0.5", "pure-pursuit"], track="corridor", laps=1, lidar=None).cars
+    slow, fast = f0_agents.race(
+        ["pure-pursuit,pace=0.5", "pure-pursuit"], track="corridor", laps=1, lidar=None
+    ).cars
     assert slow.time < fast.time < slow.time + 1.0
 
 
 def test_it_shows_its_line():
     agent = f0_agents.make("pure-pursuit")
     drive(agent, max_time=0.1)
-    assert np.array_equal(agent.overlay().paths["raceline"], f0_gym.plan_raceline(f0_gym.load_track("hall")).points)
+    assert np.array_equal(
+        agent.overlay().paths["raceline"], f0_gym.plan_raceline(f0_gym.load_track("hall")).points
+    )
 
 
 @pytest.mark.parametrize("option", ["pace=0", "pace=fast", "max_speed=-1"])
@@ -68,6 +76,11 @@ def test_it_finishes_every_real_map(maps):
         assert [path for path in paths if not drive(track=path, substeps=2).finished] == []
 
 
-@pytest.mark.parametrize(("name", "published"), [("aut", 16.79), ("esp", 35.92), ("gbr", 31.24), ("mco", 28.08)])
+@pytest.mark.parametrize(
+    ("name", "published"), [("aut", 16.79), ("esp", 35.92), ("gbr", 31.24), ("mco", 28.08)]
+)
 def test_it_beats_the_published_lap_time(maps, name, published):
-    assert drive("pure-pursuit,max_speed=8", track=maps / name, vehicle="f1tenth", laps=1).time < published
+    assert (
+        drive("pure-pursuit,max_speed=8", track=maps / name, vehicle="f1tenth", laps=1).time
+        < published
+    )

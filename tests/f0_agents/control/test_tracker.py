@@ -4,7 +4,14 @@ import numpy as np
 import pytest
 
 import f0_gym
-from f0_agents.control.tracker import CarState, follow_path, keep_distance, look_ahead, make_tracker, project
+from f0_agents.control.tracker import (
+    CarState,
+    follow_path,
+    keep_distance,
+    look_ahead,
+    make_tracker,
+    project,
+)
 
 STRAIGHT = np.column_stack([np.arange(40.0), np.zeros(40), np.full(40, 3.0)])
 SQUARE = np.array([[0.0, 0.0, 1.0], [2.0, 0.0, 2.0], [2.0, 2.0, 3.0], [0.0, 2.0, 4.0]])
@@ -14,7 +21,11 @@ CRUISING = CarState(1.0, 0.0, 0.0, 3.0, 0.0, 0.0)
 @pytest.fixture(scope="module")
 def tracker():
     car = f0_gym.load_vehicle()
-    return make_tracker(f0_gym.RaceInfo(track=f0_gym.load_track("hall"), vehicle=car, lidar=None, period=0.01, cars=2))
+    return make_tracker(
+        f0_gym.RaceInfo(
+            track=f0_gym.load_track("hall"), vehicle=car, lidar=None, period=0.01, cars=2
+        )
+    )
 
 
 def test_points_are_found_across_the_seam_and_past_an_open_end():
@@ -25,7 +36,10 @@ def test_points_are_found_across_the_seam_and_past_an_open_end():
 
 def test_it_holds_a_straight_and_steers_back_to_it(tracker):
     assert follow_path(tracker, CRUISING, STRAIGHT, False, 0, math.inf) == pytest.approx((0.0, 3.0))
-    left, right = (follow_path(tracker, CRUISING._replace(y=y), STRAIGHT, False, 0, math.inf)[0] for y in (0.3, -0.3))
+    left, right = (
+        follow_path(tracker, CRUISING._replace(y=y), STRAIGHT, False, 0, math.inf)[0]
+        for y in (0.3, -0.3)
+    )
     assert right == pytest.approx(-left)
     assert right > 0.05
 

@@ -10,7 +10,9 @@ def test_an_update_is_algorithm_2():
     bandit = Exp3(3, 4, step=0.5)
     bandit.belief = np.array([0.5, 0.3, 0.2])
     bandit.update([0, 0, 2, 0], [0.4, 0.4, 1.0, 0.4])
-    expected = np.array([0.5 * math.exp(-0.5 * 3 * 0.4 / (4 * 0.5)), 0.3, 0.2 * math.exp(-0.5 / (4 * 0.2))])
+    expected = np.array(
+        [0.5 * math.exp(-0.5 * 3 * 0.4 / (4 * 0.5)), 0.3, 0.2 * math.exp(-0.5 / (4 * 0.2))]
+    )
     assert bandit.belief == pytest.approx(expected / expected.sum())
 
 
@@ -53,7 +55,9 @@ def test_a_share_lets_a_lost_option_return():
     assert bandit.belief[1] > 0.9
 
 
-@pytest.mark.parametrize(("drawn", "losses"), [([0], [1.5]), ([0], [math.nan]), ([3], [0.5]), ([0, 1], [0.5])])
+@pytest.mark.parametrize(
+    ("drawn", "losses"), [([0], [1.5]), ([0], [math.nan]), ([3], [0.5]), ([0, 1], [0.5])]
+)
 def test_a_refused_update_changes_nothing(drawn, losses):
     bandit = Exp3(3)
     with pytest.raises(ValueError, match=r"losses|drawn"):

@@ -41,18 +41,28 @@ def test_each_lane_holds_its_own_spiral_motion_and_costs(reference, s):
     candidates = laid_out(reference, s, goals, previous)
     assert np.flatnonzero(np.isfinite(candidates.hazards)).tolist() == [*range(GOALS), 3 * LANES]
     for row in range(GOALS):
-        path, motion = row_of(candidates.paths, row, POINT), row_of(candidates.motions, row, costs.POSE)
+        path, motion = (
+            row_of(candidates.paths, row, POINT),
+            row_of(candidates.motions, row, costs.POSE),
+        )
         alone = np.zeros(POINTS, POINT)
-        assert join(*(Knot(*path[["x", "y", "heading", "curvature"]][end].tolist()) for end in (0, -1)), alone)
+        assert join(
+            *(Knot(*path[["x", "y", "heading", "curvature"]][end].tolist()) for end in (0, -1)),
+            alone,
+        )
         assert np.hypot(alone["x"] - path["x"], alone["y"] - path["y"]).max() < 0.01
         assert np.diff(path["time"]) == pytest.approx(
             2 * path["along"][1] / (path["speed"][1:] + path["speed"][:-1]), rel=1e-4
         )
         ticks = costs.TICK * np.arange(1, int(path["time"][-1] / costs.TICK) + 1)
-        assert motion["x"][: len(ticks)] == pytest.approx(np.interp(ticks, path["time"], path["x"]), abs=0.02)
+        assert motion["x"][: len(ticks)] == pytest.approx(
+            np.interp(ticks, path["time"], path["x"]), abs=0.02
+        )
         arguments = {"hysteresis": (path, previous), "progress": (s, motion)}
         expected = [getattr(costs, name)(*arguments.get(name, (path,))) for name in COSTS[:9]]
-        assert candidates.costs[row // LANES, :9, row % LANES] == pytest.approx(expected, rel=1e-3, abs=1e-6)
+        assert candidates.costs[row // LANES, :9, row % LANES] == pytest.approx(
+            expected, rel=1e-3, abs=1e-6
+        )
 
 
 def test_a_goal_that_is_not_finite_spoils_no_other(reference):
@@ -67,6 +77,8 @@ def test_a_goal_that_is_not_finite_spoils_no_other(reference):
 def test_the_series_agree_with_numpy():
     for angle in np.linspace(-3.14, 3.14, 201):
         assert simd_math.cos_sin(angle) == pytest.approx((np.cos(angle), np.sin(angle)), abs=1e-5)
-        assert simd_math.atan2(3 * np.sin(angle), 3 * np.cos(angle)) == pytest.approx(angle, abs=1e-6)
+        assert simd_math.atan2(3 * np.sin(angle), 3 * np.cos(angle)) == pytest.approx(
+            angle, abs=1e-6
+        )
         assert simd_math.exp(2.2 * angle) == pytest.approx(np.exp(2.2 * angle), rel=1e-5)
         assert simd_math.tanh(angle) == pytest.approx(np.tanh(angle), abs=1e-5)

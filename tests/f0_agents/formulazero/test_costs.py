@@ -17,7 +17,11 @@ TIMES = costs.TICK * np.arange(1, costs.LONG + 1)
 def path():
     """3 m with κ = 0.2 − 0.3 s, from 2 m/s at 2 m/s²."""
     path = np.zeros(POINTS, POINT)
-    path["along"], path["curvature"], path["heading"] = ALONG, 0.2 - 0.3 * ALONG, 0.2 * ALONG - 0.15 * ALONG**2
+    path["along"], path["curvature"], path["heading"] = (
+        ALONG,
+        0.2 - 0.3 * ALONG,
+        0.2 * ALONG - 0.15 * ALONG**2,
+    )
     path["speed"] = np.sqrt(4.0 + 4.0 * ALONG)
     path["time"] = (path["speed"] - 2.0) / 2.0
     return path
@@ -25,7 +29,13 @@ def path():
 
 def motion(x, y=0.0, heading=0.0):
     poses = np.zeros(costs.LONG, costs.POSE)
-    poses["x"], poses["y"], poses["s"], poses["cos"], poses["sin"] = x, y, x, math.cos(heading), math.sin(heading)
+    poses["x"], poses["y"], poses["s"], poses["cos"], poses["sin"] = (
+        x,
+        y,
+        x,
+        math.cos(heading),
+        math.sin(heading),
+    )
     return poses
 
 
@@ -37,7 +47,9 @@ def gaps(own, other):
 
 def test_there_are_thirteen_each_with_its_function():
     assert len(COSTS) == 13
-    assert [getattr(costs, name).__doc__.split(".")[0] for name in COSTS] == [str(n) for n in range(1, 14)]
+    assert [getattr(costs, name).__doc__.split(".")[0] for name in COSTS] == [
+        str(n) for n in range(1, 14)
+    ]
 
 
 def test_costs_of_a_paths_shape(path):
@@ -49,7 +61,8 @@ def test_costs_of_a_paths_shape(path):
 
 def test_costs_of_a_paths_speeds(path):
     assert costs.max_acceleration(path) == pytest.approx(2.0)
-    assert costs.max_curvature_rate(path) == pytest.approx(0.3 * (4.0 + math.sqrt(15.2)) / 2)  # dκ/ds · v at the end
+    # Dκ/ds · v at the end.
+    assert costs.max_curvature_rate(path) == pytest.approx(0.3 * (4.0 + math.sqrt(15.2)) / 2)
     assert costs.max_lateral_acceleration(path) == pytest.approx(0.7 * 16.0)
     assert costs.min_speed(path) == pytest.approx(1 / math.sqrt(8.0))  # at the first knot, 1 m on
 
@@ -82,7 +95,9 @@ def test_a_sharp_corner_beside_the_middle_of_the_body_counts(path):
     free[80, 250] = False
     point, field = path[0], OccupancyGrid(free, 0.01, (0.0, 0.0, 0.0)).clearance
     point["x"], point["y"], point["cos"], point["curvature"] = 3.0, 1.0, 1.0, 0.0
-    assert costs.wall_room(field, point, Car(0.3, 0.15, 1.0, 0.17, 0.0), 0.5) == pytest.approx(0.04, abs=0.02)
+    assert costs.wall_room(field, point, Car(0.3, 0.15, 1.0, 0.17, 0.0), 0.5) == pytest.approx(
+        0.04, abs=0.02
+    )
 
 
 def test_gaps_are_between_bodies():
@@ -95,7 +110,9 @@ def test_gaps_are_between_bodies():
 def test_closeness_is_taken_at_equal_times():
     found = gaps(motion(3.0 * TIMES), motion(1.6 + 4.0 * TIMES))  # 1 m, and 0.1 m more each tick
     assert costs.closeness_short(found) == pytest.approx(sum(10 / n for n in range(11, 21)))
-    assert costs.closeness_long(found) == pytest.approx(sum(0.9 ** (2 * (n - 21)) * 10 / n for n in range(21, 31)))
+    assert costs.closeness_long(found) == pytest.approx(
+        sum(0.9 ** (2 * (n - 21)) * 10 / n for n in range(21, 31))
+    )
 
 
 def test_lag_wraps_at_the_line():

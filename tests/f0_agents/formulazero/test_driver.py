@@ -18,7 +18,9 @@ QUICK = {"substeps": 4, "lidar": {"beams": 108}}
 
 
 def start(driver, cars=2, poses=None, **options):
-    """An env, the name of its last car, and that car's first observation, with `driver` ready to drive it."""
+    """An env, the name of its last car, and that car's first observation, with `driver` ready to
+    drive it.
+    """
     env = f0_gym.parallel_env(cars=cars, **QUICK | options)
     seen, _ = env.reset(seed=0, options={"poses": poses} if poses else None)
     own = env.agents[-1]
@@ -33,7 +35,12 @@ def step(env, own, action):
 
 @pytest.mark.parametrize(
     "options",
-    [{"substeps": 1}, {"substeps": 3, "lidar": None}, {"substeps": 5, "lidar": {"beams": 7}}, {"vehicle": "f1tenth"}],
+    [
+        {"substeps": 1},
+        {"substeps": 3, "lidar": None},
+        {"substeps": 5, "lidar": {"beams": 7}},
+        {"vehicle": "f1tenth"},
+    ],
 )
 def test_alone_it_laps_about_as_fast_as_pure_pursuit(options):
     ours, par = (
@@ -47,9 +54,12 @@ def test_it_clears_square_corners_after_long_straights():
     free = np.zeros((280, 520), bool)  # corridors 1.8 m wide around a block
     free[2:-2, 2:-2], free[38:-38, 38:-38] = True, False
     track = f0_gym.Track(
-        f0_gym.OccupancyGrid(free, 0.05, (0.0, 0.0, 0.0)), [(9, 1), (25, 1), (25, 13), (1, 13), (1, 1)]
+        f0_gym.OccupancyGrid(free, 0.05, (0.0, 0.0, 0.0)),
+        [(9, 1), (25, 1), (25, 13), (1, 13), (1, 1)],
     )
-    assert not any(result.crashed for result in self_play([Population.load().members[0]] * 6, track, range(6)))
+    assert not any(
+        result.crashed for result in self_play([Population.load().members[0]] * 6, track, range(6))
+    )
 
 
 def test_it_finishes_on_a_real_map(maps):
@@ -57,9 +67,18 @@ def test_it_finishes_on_a_real_map(maps):
 
 
 def test_it_passes_a_slow_car_through_noise_and_dropped_beams():
-    noise = {"pose_noise": 0.02, "yaw_noise": 0.01, "lidar": {"beams": 108, "noise": 0.03, "dropout": 0.2}}
+    noise = {
+        "pose_noise": 0.02,
+        "yaw_noise": 0.01,
+        "lidar": {"beams": 108, "noise": 0.03, "dropout": 0.2},
+    }
     for seed in range(3):
-        assert f0_agents.race(["pure-pursuit,pace=0.7", "formulazero"], seed=seed, **QUICK | noise).winner == 1
+        assert (
+            f0_agents.race(
+                ["pure-pursuit,pace=0.7", "formulazero"], seed=seed, **QUICK | noise
+            ).winner
+            == 1
+        )
 
 
 def test_a_field_of_eight_finishes_with_a_belief_about_each():
@@ -109,7 +128,9 @@ def three_styles():
     return Population(members, range(3))
 
 
-@pytest.mark.parametrize(("update", "member"), [("exp3", 0), ("exp3", 1), ("exp3", 2), ("mirror", 1)])
+@pytest.mark.parametrize(
+    ("update", "member"), [("exp3", 0), ("exp3", 1), ("exp3", 2), ("mirror", 1)]
+)
 def test_the_belief_finds_the_opponent_from_its_poses(three_styles, update, member):
     driver = FormulaZero(population=three_styles, update=update)
     f0_agents.race([FormulaZero(population=three_styles, member=member, arms=0), driver], **QUICK)
@@ -118,7 +139,9 @@ def test_the_belief_finds_the_opponent_from_its_poses(three_styles, update, memb
 
 def test_with_no_adapting_the_belief_stays_even_though_the_losses_differ(three_styles):
     driver = FormulaZero(population=three_styles, adaptive=False)
-    f0_agents.race([FormulaZero(population=three_styles, member=1, arms=0), driver], max_time=3.0, **QUICK)
+    f0_agents.race(
+        [FormulaZero(population=three_styles, member=1, arms=0), driver], max_time=3.0, **QUICK
+    )
     assert (driver.beliefs == 1 / 3).all()
     assert 0.0 == driver.losses.min() < driver.losses.max() <= 1.0
 
@@ -165,12 +188,16 @@ def test_a_copy_made_mid_race_drives_on_alike():
 def test_in_the_background_it_follows_the_last_path_and_brakes_when_that_grows_stale(monkeypatch):
     driver, plan, resume = FormulaZero(background=True), PlanningLoop.plan, threading.Event()
     env, own, seen = start(driver, 1)
-    monkeypatch.setattr("f0_agents.formulazero.driver.wait", lambda futures, _: _wait_unless(futures, stalled))
+    monkeypatch.setattr(
+        "f0_agents.formulazero.driver.wait", lambda futures, _: _wait_unless(futures, stalled)
+    )
     stalled, speeds = False, []
     for count in range(75):
         if count == 30:
             stalled = True
-            monkeypatch.setattr(PlanningLoop, "plan", lambda *arguments: resume.wait(30) and plan(*arguments))
+            monkeypatch.setattr(
+                PlanningLoop, "plan", lambda *arguments: resume.wait(30) and plan(*arguments)
+            )
         seen, info = step(env, own, driver.act(seen))
         speeds.append(seen["velocity"][0])
     resume.set()
@@ -185,7 +212,15 @@ def _wait_unless(futures, stalled):
 
 @pytest.mark.parametrize(
     "option",
-    ["robustness=-1", "adaptive=3", "arms=1.5", "samples=0", "member=999", "update=bayes", "population=nowhere"],
+    [
+        "robustness=-1",
+        "adaptive=3",
+        "arms=1.5",
+        "samples=0",
+        "member=999",
+        "update=bayes",
+        "population=nowhere",
+    ],
 )
 def test_a_bad_option_is_refused_by_name(option):
     with pytest.raises(ValueError, match=option.split("=")[0]):
@@ -201,6 +236,7 @@ def test_it_drives_at_the_ends_of_its_options(options):
 def test_it_loads_on_first_use_and_without_torch():
     script = (
         "import sys, f0_agents; assert 'f0_agents.formulazero' not in sys.modules;"
-        "assert f0_agents.formulazero.robust_cost([1, 3], 0) == 2; assert 'torch' not in sys.modules"
+        "assert f0_agents.formulazero.robust_cost([1, 3], 0) == 2; "
+        "assert 'torch' not in sys.modules"
     )
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0

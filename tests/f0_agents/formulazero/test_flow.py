@@ -30,13 +30,21 @@ def test_agrees_with_zuko():
 
 def test_a_point_moves_alike_in_any_batch():
     random = np.random.default_rng(0)
-    flow, points, context = Flow(random.normal(0, 0.05, PARAMETERS)), random.normal(size=(37, 6)), random.random(101)
+    flow, points, context = (
+        Flow(random.normal(0, 0.05, PARAMETERS)),
+        random.normal(size=(37, 6)),
+        random.random(101),
+    )
     together = flow.transform(points, context)[0]
-    assert (together[36] == pickle.loads(pickle.dumps(flow)).transform(points[36:], context)[0]).all()
+    assert (
+        together[36] == pickle.loads(pickle.dumps(flow)).transform(points[36:], context)[0]
+    ).all()
 
 
 def test_the_untrained_flow_is_a_standard_normal():
-    assert Flow().log_likelihood(np.ones(6), np.zeros(101)) == pytest.approx(-3 - 3 * np.log(2 * np.pi))
+    assert Flow().log_likelihood(np.ones(6), np.zeros(101)) == pytest.approx(
+        -3 - 3 * np.log(2 * np.pi)
+    )
 
 
 def test_refuses_bad_input():

@@ -13,13 +13,20 @@ EVEN = np.full(13, 1 / 13)
 def test_ten_prototypes_and_a_best_member_come_back_whole_from_under_4_mb(tmp_path):
     random = np.random.default_rng(0)
     members = [
-        Member(random.dirichlet(np.ones(13)), *(Flow(random.normal(size=PARAMETERS)) for _ in range(1 + (i < 10))))
+        Member(
+            random.dirichlet(np.ones(13)),
+            *(Flow(random.normal(size=PARAMETERS)) for _ in range(1 + (i < 10))),
+        )
         for i in range(11)
     ]
     Population(members, np.arange(10), best=10, details={"tracks": ["hall"]}).save(tmp_path / "p")
     loaded = Population.load(tmp_path / "p")
     assert (tmp_path / "p").stat().st_size < 4e6
-    assert (loaded.prototypes, loaded.best, loaded.details) == (tuple(range(10)), 10, {"tracks": ["hall"]})
+    assert (loaded.prototypes, loaded.best, loaded.details) == (
+        tuple(range(10)),
+        10,
+        {"tracks": ["hall"]},
+    )
     for saved, read in zip(members, loaded.members, strict=True):
         assert (saved.weights == read.weights).all()
         assert (saved.iaf.parameters == read.iaf.parameters).all()
@@ -29,7 +36,9 @@ def test_ten_prototypes_and_a_best_member_come_back_whole_from_under_4_mb(tmp_pa
 def test_opens_a_file_of_format_1():
     population = Population.load(Path(__file__).with_name("population-1.safetensors"))
     assert (population.prototypes, population.best) == ((0,), 1)
-    assert population.members[1].iaf.transform(np.zeros((1, 6)), np.zeros(101))[0][0] == pytest.approx(np.arange(6))
+    assert population.members[1].iaf.transform(np.zeros((1, 6)), np.zeros(101))[0][
+        0
+    ] == pytest.approx(np.arange(6))
 
 
 @pytest.mark.parametrize(

@@ -24,7 +24,9 @@ def started(spec="ppo", **options):
     return driver, observation
 
 
-@pytest.mark.parametrize("vehicle", ["formulazero", "f1tenth", {"tyres": "saturating"}, {"steering_delay": 0.12}])
+@pytest.mark.parametrize(
+    "vehicle", ["formulazero", "f1tenth", {"tyres": "saturating"}, {"steering_delay": 0.12}]
+)
 @pytest.mark.parametrize("track", ["hall", "serpent", "random:5"])
 def test_laps_with_any_car(track, vehicle):
     assert lap(track=track, vehicle=vehicle).finished
@@ -52,7 +54,9 @@ def test_needs_only_scan_and_speed_and_bears_missing_beams():
 
         def act(self, observation):
             scan = np.where(self.rng.random(1080) < 0.3, np.nan, observation["scan"])
-            return super().act({"scan": scan, "velocity": observation["velocity"] * (1, np.nan, np.nan)})
+            return super().act(
+                {"scan": scan, "velocity": observation["velocity"] * (1, np.nan, np.nan)}
+            )
 
     assert lap(Patchy()).time == pytest.approx(lap().time, rel=0.05)
 
@@ -69,14 +73,22 @@ def test_keeps_to_max_speed():
 
 
 def test_racing_imports_no_torch():
-    script = "import sys, f0_agents; f0_agents.race(['ppo'], max_time=0.1); sys.exit('torch' in sys.modules)"
+    script = (
+        "import sys, f0_agents; f0_agents.race(['ppo'], max_time=0.1); "
+        "sys.exit('torch' in sys.modules)"
+    )
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
 
 
 def test_reads_a_file_of_format_1():
-    # The sample is one layer: it steers by half of the left beam less the right one, and asks for its speed + 0.5.
+    # The sample is one layer: it steers by half of the left beam less the right one, and asks for
+    # its speed + 0.5.
     driver, observation = started(f"ppo,policy={SAMPLE}", lidar={"beams": 3})
-    seen = {**observation, "scan": np.array([2.5, 1.0, 10.0]), "velocity": np.array([2.0, 0.0, 0.0])}
+    seen = {
+        **observation,
+        "scan": np.array([2.5, 1.0, 10.0]),
+        "velocity": np.array([2.0, 0.0, 0.0]),
+    }
     assert driver.act(seen) == pytest.approx((0.5 * 0.4, 4.0 * (1 + 0.25 + 0.5)))
 
 

@@ -9,7 +9,9 @@ def test_agrees_with_torch_also_after_storing(activation):
     torch = pytest.importorskip("torch")
     torch.manual_seed(0)
     nn = torch.nn
-    modules = nn.Sequential(nn.Linear(7, 16), getattr(nn, activation)(), nn.Linear(16, 3, bias=False))
+    modules = nn.Sequential(
+        nn.Linear(7, 16), getattr(nn, activation)(), nn.Linear(16, 3, bias=False)
+    )
     inputs = 5 * torch.randn(50, 7)
     network = Network.from_torch(modules)
     network = Network.from_arrays(network.to_arrays(), network.activations)

@@ -15,7 +15,16 @@ def corridor(lidar):
 
 
 @pytest.mark.parametrize(
-    "source", [{}, {"beams": 108}, {"beams": 271}, {"beams": 60}, {"fov": np.pi}, {"fov": 2.0}, {"fov": 2 * np.pi}]
+    "source",
+    [
+        {},
+        {"beams": 108},
+        {"beams": 271},
+        {"beams": 60},
+        {"fov": np.pi},
+        {"fov": 2.0},
+        {"fov": 2 * np.pi},
+    ],
 )
 def test_gives_what_the_other_lidar_would_see(source):
     lidar = LidarParams(**source)

@@ -18,7 +18,9 @@ ROOT = routes.Root(0, 0.0, 0.0, 0.0)
 
 @pytest.fixture(scope="module")
 def world():
-    race = f0_gym.RaceInfo(track=f0_gym.load_track("oval"), vehicle=CAR, lidar=None, period=0.01, cars=2)
+    race = f0_gym.RaceInfo(
+        track=f0_gym.load_track("oval"), vehicle=CAR, lidar=None, period=0.01, cars=2
+    )
     return make_tracker(race, 4.0), routes.lay_corridor(race.track, CAR, 4.0)
 
 
@@ -30,7 +32,10 @@ def costs_with(world, gap, speed):
 
 
 def grow(world, samples):
-    scene, tree = rrt.set_scene(*world, ROOT, 4.0, costs_with(world, 6.0, 0.0)), np.zeros(samples + 40, rrt.NODE)
+    scene, tree = (
+        rrt.set_scene(*world, ROOT, 4.0, costs_with(world, 6.0, 0.0)),
+        np.zeros(samples + 40, rrt.NODE),
+    )
     draws = np.random.default_rng(0).random((samples, rrt.DRAWS))
     return scene, tree[: rrt.grow_tree(scene, world[1], ROOT, routes.blank_route(), draws, tree)]
 
@@ -44,7 +49,12 @@ def test_the_predicted_inputs_drive_the_nonlinear_model_along_the_prediction(wor
         bend = corridor.rows[int(20 + s / corridor.spacing), routes.BEND]
         along = speed * math.cos(course) / (1 - bend * d)
         inputs = plan[int(time / FORECAST_STEP), 5:]
-        return along, speed * math.sin(course), speed * math.tan(steering) / CAR.wheelbase - bend * along, *inputs
+        return (
+            along,
+            speed * math.sin(course),
+            speed * math.tan(steering) / CAR.wheelbase - bend * along,
+            *inputs,
+        )
 
     driven = integrate.solve_ivp(rates, (0, 1.21), plan[0, :5], t_eval=TIMES[:7], max_step=0.01).y.T
     assert plan[0, :3] == pytest.approx([0.0, 0.5, 0.1], abs=0.01)
@@ -55,7 +65,8 @@ def test_the_prediction_keeps_to_its_bounds(world):
     slow_servo = f0_gym.load_vehicle({"max_steering_rate": 0.2})
     plan = mpc.Predictor(slow_servo, *world).predict(Rival(20.0, 0.0, 0.8, 0.3, 3.0), 0.5)
     assert np.abs(plan[:, mpc.STEERING_RATE]).max() == pytest.approx(0.2, abs=0.02)
-    assert mpc.Predictor(slow_servo, *world).predict(Rival(20.0, 0.0, 0.0, -0.9, 4.0), -2.0) is None  # into the wall
+    # Into the wall.
+    assert mpc.Predictor(slow_servo, *world).predict(Rival(20.0, 0.0, 0.0, -0.9, 4.0), -2.0) is None
 
 
 def test_the_prediction_foresees_pure_pursuit_around_a_hairpin():
@@ -72,7 +83,12 @@ def test_the_prediction_foresees_pure_pursuit_around_a_hairpin():
         rival = sight_rival(tracker, corridor, 0.0, history[now, :5])
         ahead, aside = predictor.predict(rival, float(history[now, 5]))[5, :2]
         at = np.array(rival.at + (ahead - rival.gap) / corridor.spacing)
-        assert np.linalg.norm(routes.corridor_points(corridor, at, np.array(aside)) - history[now + 50, :2]) < 0.25
+        assert (
+            np.linalg.norm(
+                routes.corridor_points(corridor, at, np.array(aside)) - history[now + 50, :2]
+            )
+            < 0.25
+        )
 
 
 def test_the_costmap_weighs_the_near_end_of_a_forecast_and_ignores_a_car_that_gets_away(world):
@@ -88,7 +104,8 @@ def test_costs_add_up_along_the_tree_and_nodes_are_rewired(world):
         parent = tree["parent"][node]
         edge = rrt.edge_cost(scene, tree, parent, node, math.inf)
         assert tree["cost"][node] == pytest.approx(tree["cost"][parent] + edge)
-    assert (tree["parent"] > np.arange(len(tree))).sum() > 10  # only rewiring gives a node a younger parent
+    # Only rewiring gives a node a younger parent.
+    assert (tree["parent"] > np.arange(len(tree))).sum() > 10
 
 
 def test_more_samples_close_in_on_the_best_way_through_the_same_nodes(world):
@@ -99,7 +116,9 @@ def test_more_samples_close_in_on_the_best_way_through_the_same_nodes(world):
     exact = np.zeros(len(many))
     for node in np.argsort(many["row"], kind="stable")[1:]:
         before = np.flatnonzero(many["row"] <= many["row"][node] - 3)
-        exact[node] = min(exact[other] + rrt.edge_cost(scene, many, other, node, math.inf) for other in before)
+        exact[node] = min(
+            exact[other] + rrt.edge_cost(scene, many, other, node, math.inf) for other in before
+        )
     assert best(many, exact) - 1e-9 <= best(many, many["cost"]) < 1.5 * best(many, exact)
     assert best(many, many["cost"]) < 0.7 * best(few, few["cost"])
 

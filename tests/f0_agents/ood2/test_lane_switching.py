@@ -18,7 +18,12 @@ NOBODY = np.zeros((0, 5), np.float32)
 
 def lanes_of(track):
     car = f0_gym.load_vehicle()
-    return lay_lanes(f0_gym.RaceInfo(track=f0_gym.load_track(track), vehicle=car, lidar=None, period=0.01, cars=2), 4.0)
+    return lay_lanes(
+        f0_gym.RaceInfo(
+            track=f0_gym.load_track(track), vehicle=car, lidar=None, period=0.01, cars=2
+        ),
+        4.0,
+    )
 
 
 def car_in(lanes, lane, row, speed):
@@ -40,7 +45,9 @@ def test_lanes_lie_in_order_and_clear_of_the_walls(name):
     assert (np.diff(lanes.offsets, axis=0) >= -1e-9).all()
     assert not lanes.offsets[RACELINE].any()
     for side in (-0.22, 0.22):
-        points = corridor_points(lanes.corridor, np.arange(lanes.offsets.shape[1]), lanes.offsets + side)
+        points = corridor_points(
+            lanes.corridor, np.arange(lanes.offsets.shape[1]), lanes.offsets + side
+        )
         assert track.grid.is_free(points).all()
 
 
@@ -67,7 +74,12 @@ def test_the_filter_overrides_only_unsafe_picks(other, pick, filtered, kept):
 def test_the_state_holds_the_opponent_in_the_cars_frame():
     lanes, velocity = lanes_of("oval"), np.array([4, 0, 0], np.float32)
     pose = np.array([12, 0, 0], np.float32)
-    seen = see(lanes, pose, velocity, np.array([[14, 0.5, 0, 2.5, 1], [13, 0, 0, 0, 0], [18, 0, 0, 0, 1]], np.float32))
+    seen = see(
+        lanes,
+        pose,
+        velocity,
+        np.array([[14, 0.5, 0, 2.5, 1], [13, 0, 0, 0, 0], [18, 0, 0, 0, 1]], np.float32),
+    )
     assert seen[state.PRESENT : state.FIRST_LANE] == pytest.approx([1, 1, 0.5, 1, 0, -1, 0])
     assert not see(lanes, pose, velocity, NOBODY)[state.PRESENT : state.FIRST_LANE].any()
 
@@ -76,10 +88,17 @@ def test_a_mirrored_state_is_that_of_the_mirrored_world():
     track = f0_gym.load_track("oval")
     (x, y, _), height = track.grid.origin, track.grid.free.shape[0] * track.grid.resolution
     grid = f0_gym.OccupancyGrid(track.grid.free[::-1], track.grid.resolution, (x, -y - height, 0.0))
-    flip, mirror = np.array([1, -1, -1, 1, 1], np.float32), f0_gym.Track(grid, track.centerline * (1, -1))
-    pose, velocity, other = (np.array(row, np.float32) for row in ([15, 0.3, 0.1], [4, 0.2, 0], [[17, 1, 0.3, 3, 1]]))
+    flip, mirror = (
+        np.array([1, -1, -1, 1, 1], np.float32),
+        f0_gym.Track(grid, track.centerline * (1, -1)),
+    )
+    pose, velocity, other = (
+        np.array(row, np.float32) for row in ([15, 0.3, 0.1], [4, 0.2, 0], [[17, 1, 0.3, 3, 1]])
+    )
     expected = see(lanes_of(mirror), pose * flip[:3], velocity * flip[:3], other * flip)
-    assert state.mirror_states(see(lanes_of(track), pose, velocity, other)) == pytest.approx(expected, abs=0.05)
+    assert state.mirror_states(see(lanes_of(track), pose, velocity, other)) == pytest.approx(
+        expected, abs=0.05
+    )
 
 
 def test_the_scan_from_the_map_stands_in_for_the_lidar():
@@ -92,10 +111,15 @@ def test_the_scan_from_the_map_stands_in_for_the_lidar():
 def test_the_network_beats_fixed_and_random_lanes():
     def total_time(spec):
         tracks = ("random:201,width=3.4,length=40", "random:202,width=4,length=45")
-        races = [f0_agents.race(["pure-pursuit,pace=0.7", spec], track, lidar=None, substeps=2) for track in tracks]
+        races = [
+            f0_agents.race(["pure-pursuit,pace=0.7", spec], track, lidar=None, substeps=2)
+            for track in tracks
+        ]
         return sum(race.cars[1].time or 60.0 for race in races)
 
-    assert total_time("ood2") < 0.97 * min(total_time(f"ood2,lane={lane}") for lane in (*range(LANES), "random"))
+    assert total_time("ood2") < 0.97 * min(
+        total_time(f"ood2,lane={lane}") for lane in (*range(LANES), "random")
+    )
 
 
 def test_a_stored_policy_opens():

@@ -6,7 +6,13 @@ import pytest
 import f0_gym
 from f0_agents.control.tracker import SPEED, make_tracker
 from f0_agents.prediction import routes
-from f0_agents.prediction.traffic import FORECAST_STEP, FORECAST_STEPS, extrapolate, give_way, sight_rival
+from f0_agents.prediction.traffic import (
+    FORECAST_STEP,
+    FORECAST_STEPS,
+    extrapolate,
+    give_way,
+    sight_rival,
+)
 
 TIMES = FORECAST_STEP * np.arange(FORECAST_STEPS + 1)
 
@@ -14,7 +20,11 @@ TIMES = FORECAST_STEP * np.arange(FORECAST_STEPS + 1)
 @pytest.fixture(scope="module")
 def world():
     race = f0_gym.RaceInfo(
-        track=f0_gym.load_track("oval"), vehicle=f0_gym.load_vehicle(), lidar=None, period=0.01, cars=2
+        track=f0_gym.load_track("oval"),
+        vehicle=f0_gym.load_vehicle(),
+        lidar=None,
+        period=0.01,
+        cars=2,
     )
     return make_tracker(race, 4.0), routes.lay_corridor(race.track, race.vehicle, 4.0), race.track
 
@@ -22,7 +32,9 @@ def world():
 def route_at(world, offset, row=0):
     route = routes.blank_route()
     route[:, routes.OFFSET], route[:, routes.SLOPE] = offset, 0.0
-    routes.finish_route(*world[:2], routes.Root(row, route[0, routes.OFFSET], 0.0, float(row)), 4.0, route)
+    routes.finish_route(
+        *world[:2], routes.Root(row, route[0, routes.OFFSET], 0.0, float(row)), 4.0, route
+    )
     return route
 
 
@@ -32,14 +44,21 @@ def test_the_corridors_edges_are_near_the_walls_but_clear_of_them(world):
     for column, outward in ((routes.RIGHT, -1), (routes.LEFT, 1)):
         edge = corridor.rows[:, column]
         assert track.grid.is_free(routes.corridor_points(corridor, at, edge + 0.25 * outward)).all()
-        assert not track.grid.is_free(routes.corridor_points(corridor, at, edge + 0.5 * outward)).any()
+        assert not track.grid.is_free(
+            routes.corridor_points(corridor, at, edge + 0.5 * outward)
+        ).any()
 
 
 def test_points_are_found_where_they_were_put(world):
     corridor, rng = world[1], np.random.default_rng(0)
     at = rng.integers(1, len(corridor.rows), 50)
     offsets = rng.uniform(corridor.rows[at, routes.RIGHT], corridor.rows[at, routes.LEFT])
-    found = np.array([routes.find_in_corridor(corridor, *xy) for xy in routes.corridor_points(corridor, at, offsets)])
+    found = np.array(
+        [
+            routes.find_in_corridor(corridor, *xy)
+            for xy in routes.corridor_points(corridor, at, offsets)
+        ]
+    )
     assert found[:, 0] == pytest.approx(at, abs=0.5)
     assert found[:, 1] == pytest.approx(offsets, abs=0.01)
 
@@ -54,13 +73,18 @@ def test_a_route_crosses_the_line_on_time(world):
 
 def test_a_route_into_a_wall_is_slowed(world):
     assert routes.route_speed(*world[:2], route_at(world, 0.0)) == math.inf
-    assert routes.route_speed(*world[:2], route_at(world, np.linspace(0.0, -3.0, routes.ROUTE_ROWS))) < 4.0
+    assert (
+        routes.route_speed(*world[:2], route_at(world, np.linspace(0.0, -3.0, routes.ROUTE_ROWS)))
+        < 4.0
+    )
 
 
 def test_a_car_is_sighted_across_the_line_and_keeps_its_pace(world):
     tracker, corridor, _ = world
     x, y, _, heading = corridor.rows[5, :4]
-    rival = sight_rival(tracker, corridor, len(corridor.rows) - 5.0, np.array([x, y, heading, 2.0, 1.0], np.float32))
+    rival = sight_rival(
+        tracker, corridor, len(corridor.rows) - 5.0, np.array([x, y, heading, 2.0, 1.0], np.float32)
+    )
     forecast = np.empty((len(TIMES), 2))
     extrapolate(corridor, rival, forecast)
     assert forecast[:, 0] == pytest.approx(10 * corridor.spacing + 2.0 * TIMES, abs=0.03)
@@ -69,9 +93,16 @@ def test_a_car_is_sighted_across_the_line_and_keeps_its_pace(world):
 
 @pytest.mark.parametrize(
     ("gap", "offsets", "yields"),
-    [(2.0, (0.0, 0.0), True), (2.0, (0.9, 0.9), False), (2.0, (1.2, -1.2), True), (-1.0, (0.0, 0.0), False)],
+    [
+        (2.0, (0.0, 0.0), True),
+        (2.0, (0.9, 0.9), False),
+        (2.0, (1.2, -1.2), True),
+        (-1.0, (0.0, 0.0), False),
+    ],
     ids=["in the way", "beside", "crossing", "behind"],
 )
 def test_it_gives_way_only_to_a_car_that_it_would_hit(world, gap, offsets, yields):
     forecast = np.column_stack([gap + 2.0 * TIMES, np.linspace(*offsets, len(TIMES))])
-    assert (give_way(world[0], world[1].spacing, route_at(world, 0.0), 4.0, forecast) < 4.0) == yields
+    assert (
+        give_way(world[0], world[1].spacing, route_at(world, 0.0), 4.0, forecast) < 4.0
+    ) == yields

@@ -30,7 +30,14 @@ def folder(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     ("text", "value"),
-    [("3", 3), ("-0.5", -0.5), ("1e-3", 0.001), ("False", False), ("none", None), ("a b,c/d:e.x", "a b,c/d:e.x")],
+    [
+        ("3", 3),
+        ("-0.5", -0.5),
+        ("1e-3", 0.001),
+        ("False", False),
+        ("none", None),
+        ("a b,c/d:e.x", "a b,c/d:e.x"),
+    ],
 )
 def test_values_are_read_by_their_look(folder, text, value):
     driver = f0_agents.make(f"mine.py:Driver,needed={text}, other-one=2")
@@ -67,5 +74,9 @@ def test_each_driver_gets_the_helper_file_beside_it(folder):
     for team in "ab":
         (folder / team).mkdir()
         (folder / team / "team_helper.py").write_text(f"TEAM = {team!r}")
-        (folder / team / "agent.py").write_text("import team_helper" + DRIVER.format(default="team_helper.TEAM"))
-    assert [f0_agents.make(f"{team}/agent.py:Driver,needed=0").other_one for team in "aba"] == list("aba")
+        (folder / team / "agent.py").write_text(
+            "import team_helper" + DRIVER.format(default="team_helper.TEAM")
+        )
+    assert [f0_agents.make(f"{team}/agent.py:Driver,needed=0").other_one for team in "aba"] == list(
+        "aba"
+    )

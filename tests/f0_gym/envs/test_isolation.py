@@ -38,7 +38,9 @@ def test_the_seed_decides_everything_and_numpys_generator_nothing():
 
 
 def scribble(value):
-    for part in value.values() if isinstance(value, dict) else value if isinstance(value, tuple) else ():
+    for part in (
+        value.values() if isinstance(value, dict) else value if isinstance(value, tuple) else ()
+    ):
         scribble(part)
     if isinstance(value, np.ndarray):
         value[...] = 1
@@ -48,7 +50,11 @@ def scribble(value):
 def test_returned_arrays_belong_to_the_caller(count):
     def make():
         options = {"opponents": ["follow-gap"], **NOISY}
-        return gymnasium.make_vec("F0Race-v0", count, **options) if count else gymnasium.make("F0Race-v0", **options)
+        return (
+            gymnasium.make_vec("F0Race-v0", count, **options)
+            if count
+            else gymnasium.make("F0Race-v0", **options)
+        )
 
     kept, spoilt = make(), make()
     first = kept.reset(seed=0)
@@ -66,7 +72,10 @@ def test_returned_arrays_belong_to_the_caller(count):
 def test_a_copy_made_mid_race_continues_identically(clone):
     vector = gymnasium.make_vec("F0Race-v0", 4, threads=2, max_time=0.5, **NOISY)
     vector.reset(seed=0)
-    for env in (started(0, opponents=["pure-pursuit", "follow-gap"], render_mode="rgb_array"), vector):
+    for env in (
+        started(0, opponents=["pure-pursuit", "follow-gap"], render_mode="rgb_array"),
+        vector,
+    ):
         roll(env)
         twin = clone(env)
         assert data_equivalence(roll(twin), roll(env), exact=True)

@@ -13,7 +13,19 @@ MAKERS = [
     lambda **options: gymnasium.make("F0RaceRL-v0", **options),
     lambda **options: gymnasium.make_vec("F0Race-v0", 2, **options),
 ]
-BAD_ACTIONS = [(np.nan, 1), (0, np.inf), (0,), (0, 1, 2), 1.0, None, "12", ("0", "1"), (0, None), [[0, 1]], (0, (1, 2))]
+BAD_ACTIONS = [
+    (np.nan, 1),
+    (0, np.inf),
+    (0,),
+    (0, 1, 2),
+    1.0,
+    None,
+    "12",
+    ("0", "1"),
+    (0, None),
+    [[0, 1]],
+    (0, (1, 2)),
+]
 
 
 @pytest.mark.parametrize("make", MAKERS)
@@ -70,7 +82,10 @@ def test_a_refused_step_or_reset_changes_nothing_in_the_parallel_env():
 @pytest.mark.parametrize("name", ["F0Race-v0", "F0RaceRL-v0"])
 @pytest.mark.parametrize("opponents", [[], ["pure-pursuit"]])
 def test_a_refused_step_changes_nothing_in_the_gymnasium_envs(name, opponents):
-    for env in (gymnasium.make(name, opponents=opponents), gymnasium.make_vec(name, 2, opponents=opponents, threads=2)):
+    for env in (
+        gymnasium.make(name, opponents=opponents),
+        gymnasium.make_vec(name, 2, opponents=opponents, threads=2),
+    ):
         env.reset(seed=0)
         good = np.full(env.action_space.shape, 0.2)
         env.step(good)

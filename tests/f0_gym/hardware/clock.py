@@ -2,7 +2,10 @@ from f0_gym.hardware.emulator import TIMESTEP
 
 
 class EmulatedClock:
-    """Time that passes only while a client waits, and runs the emulator. No test then depends on the machine's load."""
+    """Time that passes only while a client waits, and runs the emulator.
+
+    No test then depends on the machine's load.
+    """
 
     def __init__(self, emulator):
         self.emulator, self.time, self.running, self.on_tick = emulator, 1000.0, True, lambda: None

@@ -25,7 +25,9 @@ class Bench:
     """A server, with the scans and the deadman that it wants."""
 
     def __init__(self, address=None, keys=None, **settings):
-        self.server = LinkServer(address or f"inproc://{uuid.uuid4()}", keys, make_settings(**settings))
+        self.server = LinkServer(
+            address or f"inproc://{uuid.uuid4()}", keys, make_settings(**settings)
+        )
         self.now, self.number, self.sockets = 100.0, 0, []
 
     def connect(self):
@@ -36,7 +38,14 @@ class Bench:
 
     def command(self, **changes):
         self.number += 1
-        fields = {"f0": 1, "type": "drive", "number": self.number, "seen": self.now, "steering": 0.1, "speed": 1.0}
+        fields = {
+            "f0": 1,
+            "type": "drive",
+            "number": self.number,
+            "seen": self.now,
+            "steering": 0.1,
+            "speed": 1.0,
+        }
         return json.dumps(fields | changes).encode() + b"\n"
 
     def tick(self, scans=True, deadman=True):
@@ -66,12 +75,19 @@ class Bench:
 @pytest.fixture
 def make_bench():
     with contextlib.ExitStack() as stack:
-        yield lambda *args, **kwargs: stack.enter_context(contextlib.closing(Bench(*args, **kwargs)))
+        yield lambda *args, **kwargs: stack.enter_context(
+            contextlib.closing(Bench(*args, **kwargs))
+        )
 
 
 def test_the_file_stands_alone_in_python_3_8():
     tree = ast.parse(Path(bridge.__file__).read_text(), feature_version=(3, 8))
-    modules = {alias.name for node in ast.walk(tree) if isinstance(node, ast.Import) for alias in node.names}
+    modules = {
+        alias.name
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Import)
+        for alias in node.names
+    }
     modules |= {node.module for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)}
     outside = {name.split(".")[0] for name in modules} - sys.stdlib_module_names
     assert outside == {"zmq", "rclpy", "sensor_msgs", "nav_msgs", "ackermann_msgs"}
@@ -82,11 +98,24 @@ def test_the_first_version_of_the_format_still_drives(make_bench):
     bench = make_bench()
     client = bench.connect()
     client.send(b'{"f0": 1, "type": "hello", "echo": 7, "sensors": 1}\n')
-    client.send(b'{"f0": 1, "type": "drive", "number": 1, "seen": 100, "steering": -0.2, "speed": 1.5, "new": []}')
+    client.send(
+        b'{"f0": 1, "type": "drive", "number": 1, "seen": 100, '
+        b'"steering": -0.2, "speed": 1.5, "new": []}'
+    )
     assert bench.tick() == 1.5
     status, command = json.loads(client.recv(zmq.NOBLOCK)), json.loads(client.recv(zmq.NOBLOCK))
-    assert status.items() >= {"f0": 1, "type": "status", "echo": 7, "driver": "nobody", "max_speed": 2}.items()
-    assert command == {"f0": 1, "type": "command", "sent": bench.now, "time": bench.now, "steering": -0.2, "speed": 1.5}
+    assert (
+        status.items()
+        >= {"f0": 1, "type": "status", "echo": 7, "driver": "nobody", "max_speed": 2}.items()
+    )
+    assert command == {
+        "f0": 1,
+        "type": "command",
+        "sent": bench.now,
+        "time": bench.now,
+        "steering": -0.2,
+        "speed": 1.5,
+    }
 
 
 @pytest.mark.parametrize("ceases", ["commands", "scans", "deadman"])
@@ -144,12 +173,28 @@ def test_bad_messages_neither_move_the_car_nor_keep_it_moving(make_bench):
 
     def send_bad_ones():
         for changes in (
-            *({"speed": value} for value in (float("nan"), float("inf"), "1", None, True, [1], 10**400)),
+            *(
+                {"speed": value}
+                for value in (float("nan"), float("inf"), "1", None, True, [1], 10**400)
+            ),
             *({"seen": bench.now + shift} for shift in (-0.3, 5.0)),
-            *({"f0": 2}, {"type": "fly"}, {"type": ["drive"]}, {"steering": {}}, {"padding": "x" * 2000}),
+            *(
+                {"f0": 2},
+                {"type": "fly"},
+                {"type": ["drive"]},
+                {"steering": {}},
+                {"padding": "x" * 2000},
+            ),
         ):
             client.send(bench.command(**changes))
-        for frame in (b"", b"\xff\xfe", b"[]", b"[" * 1000, bench.command() + b"more", bench.command()[:-5]):
+        for frame in (
+            b"",
+            b"\xff\xfe",
+            b"[]",
+            b"[" * 1000,
+            bench.command() + b"more",
+            bench.command()[:-5],
+        ):
             client.send(frame)
         client.send_multipart([bench.command(), b""])
 
@@ -178,7 +223,9 @@ def test_an_oversized_message_over_tcp_leaves_the_server_serving(make_bench):
     assert bench.serve_until(lambda: bench.server.speed) == 1
 
 
-@pytest.mark.parametrize("host", ["0.0.0.0", "*", "192.0.2.1", "[::]", "eth0", "127.0.0.1.example", "lo"])
+@pytest.mark.parametrize(
+    "host", ["0.0.0.0", "*", "192.0.2.1", "[::]", "eth0", "127.0.0.1.example", "lo"]
+)
 def test_only_loopback_goes_without_keys(host):
     with pytest.raises(ValueError, match="needs keys"):
         check_address(f"tcp://{host}:5555", None)
@@ -188,7 +235,13 @@ def test_only_loopback_goes_without_keys(host):
 def test_addresses_are_checked():
     assert check_address("tcp://localhost:1", None) == "tcp://127.0.0.1:1"
     assert check_address("tcp://[::1]:1", None) == "tcp://[::1]:1"
-    for address in ("127.0.0.1:5555", "tcp://127.0.0.1", "tcp://127.0.0.1:70000", "tcp://127.0.0.1:1;car:2", 5555):
+    for address in (
+        "127.0.0.1:5555",
+        "tcp://127.0.0.1",
+        "tcp://127.0.0.1:70000",
+        "tcp://127.0.0.1:1;car:2",
+        5555,
+    ):
         with pytest.raises(ValueError, match="not an address"):
             check_address(address, None)
 
@@ -197,7 +250,8 @@ def test_only_the_drivers_key_drives(make_bench, tmp_path):
     ours, theirs = tmp_path / "ours", tmp_path / "theirs"
     make_keys(ours)
     make_keys(theirs)
-    (theirs / "car.key").write_bytes((ours / "car.key").read_bytes())  # the car's public key is no secret
+    # The car's public key is no secret.
+    (theirs / "car.key").write_bytes((ours / "car.key").read_bytes())
     bench = make_bench("tcp://127.0.0.1:0", ours)
 
     def moves(link):
@@ -237,8 +291,20 @@ def test_the_client_ignores_bad_reports_and_names_another_version(make_bench):
     with contextlib.closing(CarLink(bench.server.address)) as link:
         link.receive()
         client, _ = bench.server.socket.recv_multipart()
-        scan = {"sent": 1, "time": 1, "angle_min": 0, "angle_step": 0.1, "range_min": 0, "range_max": 9}
-        for frame in (b"?", encode("odom", sent=1), encode("scan", b"12345", **scan), encode("later", sent=1)):
+        scan = {
+            "sent": 1,
+            "time": 1,
+            "angle_min": 0,
+            "angle_step": 0.1,
+            "range_min": 0,
+            "range_max": 9,
+        }
+        for frame in (
+            b"?",
+            encode("odom", sent=1),
+            encode("scan", b"12345", **scan),
+            encode("later", sent=1),
+        ):
             bench.server.socket.send_multipart([client, frame])
         assert link.receive() == []
         bench.server.socket.send_multipart([client, b'{"f0": 2, "type": "status"}'])

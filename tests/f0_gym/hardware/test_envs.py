@@ -27,7 +27,12 @@ def connect(emulate):
 
         def make(emulated=None, track="hall", **options):
             emulator, clock = emulate(track, **emulated or {})
-            options = {"address": emulator.addresses[0], "track": track, "particles": 200, **options}
+            options = {
+                "address": emulator.addresses[0],
+                "track": track,
+                "particles": 200,
+                **options,
+            }
             env = stack.enter_context(gymnasium.make("f0_gym:F0RealCar-v0", **options))
             env.reset(seed=0)
             return emulator, clock, env
@@ -45,11 +50,16 @@ def creep(env, steps=12):
     return result
 
 
-@pytest.mark.parametrize(("name", "options"), [("F0Race-v0", {}), ("F0RaceRL-v0", {"preset": "rl"})])
+@pytest.mark.parametrize(
+    ("name", "options"), [("F0Race-v0", {}), ("F0RaceRL-v0", {"preset": "rl"})]
+)
 def test_it_shows_what_the_simulator_shows(connect, name, options):
     _, _, real = connect({"network": PERFECT}, **options)
     simulated = gymnasium.make(f"f0_gym:{name}", track="hall")
-    assert (real.observation_space, real.action_space) == (simulated.observation_space, simulated.action_space)
+    assert (real.observation_space, real.action_space) == (
+        simulated.observation_space,
+        simulated.action_space,
+    )
     (seen, info), (expected, expected_info) = real.reset(seed=0), simulated.reset(seed=0)
     assert info == {**expected_info, "progress": pytest.approx(expected_info["progress"], abs=0.02)}
     totals, action = np.zeros(2), np.float32([0.05, -0.6 if options else 1.5])
@@ -79,14 +89,21 @@ def test_the_checkers_of_both_libraries_pass(connect):
 def test_the_rl_preset_keeps_its_period(connect):
     _, _, env = connect(preset="rl")
     times = [env.step((0.0, -1.0))[4]["time"] for _ in range(41)]
-    assert np.diff(times).mean() == pytest.approx(env.unwrapped.race_info().period, rel=0.05) == 0.04
+    assert (
+        np.diff(times).mean() == pytest.approx(env.unwrapped.race_info().period, rel=0.05) == 0.04
+    )
 
 
 def test_two_laps_at_racing_speed_with_our_own_localisation(connect):
     emulator, clock, env = connect({"max_speed": 20.0}, particles=500)
     truth = {}
     clock.on_tick = lambda: truth.update({round(clock.time, 3): emulator.pose(0)})
-    driver, (observation, _), errors, ended = f0_agents.make("pure-pursuit"), env.reset(seed=1), [], False
+    driver, (observation, _), errors, ended = (
+        f0_agents.make("pure-pursuit"),
+        env.reset(seed=1),
+        [],
+        False,
+    )
     driver.reset(env.unwrapped.race_info(), 0)
     while not ended:
         observation, _, ended, _, info = env.step(driver.act(observation))
@@ -119,19 +136,35 @@ def test_two_cars_race_on_shared_poses_and_the_winner_makes_room(emulate):
         for car, driver in drivers.items():
             driver.reset(env.race_info(car), 0)
         while env.agents:
-            observations, *_ = env.step({car: drivers[car].act(observations[car]) for car in env.agents})
+            observations, *_ = env.step(
+                {car: drivers[car].act(observations[car]) for car in env.agents}
+            )
             if "car_1" in env.agents:
-                assert observations["car_1"]["opponents"][0, :2] == pytest.approx(emulator.pose(0)[:2], abs=0.3)
+                assert observations["car_1"]["opponents"][0, :2] == pytest.approx(
+                    emulator.pose(0)[:2], abs=0.3
+                )
         clock.sleep(1.0)
-        assert [(info["finished"], info["rank"]) for info in env.standings().values()] == [(True, 1), (True, 2)]
+        assert [(info["finished"], info["rank"]) for info in env.standings().values()] == [
+            (True, 1),
+            (True, 2),
+        ]
     assert not emulator.contacts.any() and abs(speed_of(emulator)) < 0.01
 
 
 def test_a_car_that_another_program_drives_is_seen_through_its_bridge(emulate):
     emulator, clock = emulate("hall", cars=2, network=PERFECT)
     ours, theirs = emulator.addresses
-    options = {"address": ours, "opponents": [theirs], "track": "hall", "particles": 200, "reset_timeout": 1.0}
-    with gymnasium.make("f0_gym:F0RealCar-v0", **options) as env, contextlib.closing(CarLink(theirs)) as rival:
+    options = {
+        "address": ours,
+        "opponents": [theirs],
+        "track": "hall",
+        "particles": 200,
+        "reset_timeout": 1.0,
+    }
+    with (
+        gymnasium.make("f0_gym:F0RealCar-v0", **options) as env,
+        contextlib.closing(CarLink(theirs)) as rival,
+    ):
         with pytest.raises(CarError, match="start the program that drives that car"):
             env.reset()
 
@@ -154,7 +187,9 @@ def test_an_opponent_may_come_from_the_cars_own_bridge(emulate):
     (x, y), (server,) = emulator.races.track(0).to_world((5.0, 0.0)), emulator.servers
     report = {"x": x, "y": y, "yaw": 0.0, "variance": 0.0, "speed": 0.0}
     clock.on_tick = lambda: server.publish("opponent", clock.time, time=clock.time, **report)
-    with gymnasium.make("f0_gym:F0RealCar-v0", address=server.address, opponents="onboard", particles=200) as env:
+    with gymnasium.make(
+        "f0_gym:F0RealCar-v0", address=server.address, opponents="onboard", particles=200
+    ) as env:
         observation, info = env.reset()
     assert observation["opponents"][0] == pytest.approx([x - 0.10355, y, 0.0, 0.0, 1.0], abs=1e-4)
     assert info["rank"] == 2
@@ -180,7 +215,9 @@ def test_reset_stops_the_car_where_it_is(connect):
     assert 1.0 < observation["frenet"][0] < 2.0
 
 
-@pytest.mark.parametrize(("dies", "cause"), [("bridge", "gone silent"), ("scan", "fresh scan"), ("odometry", "odom")])
+@pytest.mark.parametrize(
+    ("dies", "cause"), [("bridge", "gone silent"), ("scan", "fresh scan"), ("odometry", "odom")]
+)
 def test_a_failure_stops_the_car_and_raises_within_a_second(connect, monkeypatch, dies, cause):
     emulator, clock, env = connect()
     creep(env)
@@ -228,7 +265,9 @@ def test_the_cars_own_poses_are_moved_to_the_centre_of_gravity(connect):
     while not truncated:
         observation, _, _, truncated, info = env.step((0.0, 0.0))
         poses.append(observation["pose"])
-    assert np.mean(poses, axis=0) == pytest.approx(emulator.pose(0), abs=0.015) and info["time"] == 0.5
+    assert (
+        np.mean(poses, axis=0) == pytest.approx(emulator.pose(0), abs=0.015) and info["time"] == 0.5
+    )
 
 
 def test_drivers_are_told_the_speed_cap_the_period_and_the_delay(connect):
@@ -249,8 +288,16 @@ def test_reset_says_why_it_cannot_start(connect):
     emulator, clock, first = connect()
 
     def refusal(**options):
-        options = {"address": emulator.addresses[0], "track": "hall", "reset_timeout": 0.6, **options}
-        with gymnasium.make("f0_gym:F0RealCar-v0", **options) as env, pytest.raises(CarError) as caught:
+        options = {
+            "address": emulator.addresses[0],
+            "track": "hall",
+            "reset_timeout": 0.6,
+            **options,
+        }
+        with (
+            gymnasium.make("f0_gym:F0RealCar-v0", **options) as env,
+            pytest.raises(CarError) as caught,
+        ):
             env.reset()
         return str(caught.value)
 

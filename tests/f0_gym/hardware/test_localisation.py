@@ -16,7 +16,10 @@ LASER = 0.27
 
 
 def scan_at(track, pose, random):
-    lidar, ranges = LidarParams(beams=811, fov=4.712, max_range=10.0, offset=LASER), np.empty(811, np.float32)
+    lidar, ranges = (
+        LidarParams(beams=811, fov=4.712, max_range=10.0, offset=LASER),
+        np.empty(811, np.float32),
+    )
     cast_scan(make_scanner(track, lidar), *pose, ranges)
     ranges = np.where(ranges < 10.0, ranges + random.normal(0.0, 0.02, 811), 65.533)
     return ScanMatcher(track, Scan.clean(0.0, -2.356, 4.712 / 810, ranges, 0.02, 10.0), LASER)
@@ -27,7 +30,11 @@ def pose_on(track, s, d=0.0):
     return np.array([*here, math.atan2(*(ahead - here)[::-1])])
 
 
-@given(st.sampled_from([(1081, 4.712), (811, 4.712), (360, math.tau * 359 / 360)]), st.booleans(), st.integers(2, 1500))
+@given(
+    st.sampled_from([(1081, 4.712), (811, 4.712), (360, math.tau * 359 / 360)]),
+    st.booleans(),
+    st.integers(2, 1500),
+)
 def test_resampling_keeps_each_direction(sensor, backward, beams):
     count, fov = sensor
     first = 0.0 if fov > 6 else -fov / 2  # a full circle that starts straight ahead
@@ -39,12 +46,23 @@ def test_resampling_keeps_each_direction(sensor, backward, beams):
 
 def test_dropouts_are_filled_and_open_space_reads_the_maximum():
     ranges = np.full(1081, 2.0, np.float32)
-    ranges[[0, 10, 20, 30, 31]], ranges[40], ranges[500:600] = (np.nan, 65.533, 0.0, np.inf, -1), -np.inf, 65.533
+    ranges[[0, 10, 20, 30, 31]], ranges[40], ranges[500:600] = (
+        (np.nan, 65.533, 0.0, np.inf, -1),
+        -np.inf,
+        65.533,
+    )
     scan, expected = Scan.clean(0.0, -2.356, 4.712 / 1080, ranges, 0.06, 30.0), np.full(1081, 2.0)
     expected[40], expected[500:600] = 0.06, 12.0
-    assert scan.resample(LidarParams(beams=1081, fov=4.712, max_range=12.0)) == pytest.approx(expected)
-    assert scan.resample(LidarParams(beams=3, fov=6.0, max_range=12.0))[[0, 2]].tolist() == [12.0, 12.0]
-    assert (Scan.clean(0.0, -2.0, 0.1, np.full(41, np.nan), 0.0, 9.0).resample(LidarParams()) == 30.0).all()
+    assert scan.resample(LidarParams(beams=1081, fov=4.712, max_range=12.0)) == pytest.approx(
+        expected
+    )
+    assert scan.resample(LidarParams(beams=3, fov=6.0, max_range=12.0))[[0, 2]].tolist() == [
+        12.0,
+        12.0,
+    ]
+    assert (
+        Scan.clean(0.0, -2.0, 0.1, np.full(41, np.nan), 0.0, 9.0).resample(LidarParams()) == 30.0
+    ).all()
 
 
 def test_odometry_integrates_to_a_circle():
@@ -55,7 +73,9 @@ def test_odometry_integrates_to_a_circle():
 def test_a_standing_car_is_found_anywhere_even_beside_an_obstacle():
     track, random = load_track("hall"), np.random.default_rng(0)
     for s in random.uniform(0.0, track.length, 5):
-        pose = move_pose(pose_on(track, s, random.uniform(-0.4, 0.4)), 0.0, 0.0, random.uniform(-0.5, 0.5))
+        pose = move_pose(
+            pose_on(track, s, random.uniform(-0.4, 0.4)), 0.0, 0.0, random.uniform(-0.5, 0.5)
+        )
         scan = scan_at(track, pose, random).scan
         scan.ranges[100:220] = 0.3
         assert find_car(ScanMatcher(track, scan, LASER), [], True) == pytest.approx(pose, abs=0.03)
@@ -76,7 +96,9 @@ def test_the_filter_follows_bad_odometry_and_knows_how_sure_it_is():
     particles = ParticleFilter(poses[0], 500, 0)
     for before, pose in itertools.pairwise(poses):
         turn = math.remainder(pose[2] - before[2], math.tau)
-        fix = particles.update(scan_at(track, pose, random), Travel(0.3 * 1.15, 0.0, 1.4 * turn, 0.0))
+        fix = particles.update(
+            scan_at(track, pose, random), Travel(0.3 * 1.15, 0.0, 1.4 * turn, 0.0)
+        )
         error = (fix.pose - pose + math.pi) % math.tau - math.pi
         assert np.abs(error).max() < 0.05 and error @ np.linalg.solve(fix.covariance, error) < 9.0
         assert not fix.is_doubtful and fix.spread < 0.2

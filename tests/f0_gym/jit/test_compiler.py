@@ -25,8 +25,12 @@ def run(tmp_path):
         (source / "callee.py").write_text(CALLEE.format(addend))
         script = "from caller import outer; print(outer(1), len(outer.stats.cache_hits))"
         environment = {**os.environ, "F0_CACHE_DIR": str(cache)}
-        done = subprocess.run([sys.executable, "-B", "-c", script], cwd=source, env=environment, capture_output=True)
-        assert sorted(os.listdir(source)) == ["callee.py", "caller.py"], "an install may be read-only"
+        done = subprocess.run(
+            [sys.executable, "-B", "-c", script], cwd=source, env=environment, capture_output=True
+        )
+        assert sorted(os.listdir(source)) == ["callee.py", "caller.py"], (
+            "an install may be read-only"
+        )
         return tuple(map(int, done.stdout.split())) or done.stderr
 
     return compile_and_call

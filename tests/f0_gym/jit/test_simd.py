@@ -27,12 +27,17 @@ def work(pairs, table, out):
 def test_each_lane_is_rounded_as_numpy_rounds_a_float32():
     random = np.random.default_rng(0)
     for _ in range(20):
-        pairs, table = random.standard_normal((3, 2 * LANES), np.float32).view(PAIR)[:, 0].copy(), random.random(4)
+        pairs, table = (
+            random.standard_normal((3, 2 * LANES), np.float32).view(PAIR)[:, 0].copy(),
+            random.random(4),
+        )
         before, out = pairs.copy(), np.zeros((5, LANES), np.float32)
         a, b = before["a"][0], before["b"][2]
         assert work(pairs, table, out) == (False, (a > 0).any())
         index = np.minimum(np.abs(a) * 2, 2).astype(int)
         chosen = np.where((a < b) & (a > 0) | (b >= 1.5), np.sqrt(np.abs(a)), -np.floor(b))
         gathered = [table[index + 1], before["b"][index, np.arange(LANES)]]
-        assert (out == np.float32([(a + 1) * b - 2 / np.abs(b), chosen, np.ones(LANES), *gathered])).all()
+        assert (
+            out == np.float32([(a + 1) * b - 2 / np.abs(b), chosen, np.ones(LANES), *gathered])
+        ).all()
         assert (pairs["a"][1] == before["a"][0] + before["a"][1] + before["a"][2]).all()

@@ -10,14 +10,18 @@ from f0_gym.render.painter import CAR_COLOURS
 
 
 def metres_of(frame, colour):
-    """Where a follow camera's pixels of this colour lie, relative to its car, outside the table of standings."""
+    """Where a follow camera's pixels of this colour lie, relative to its car, outside the table of
+    standings.
+    """
     rows, columns = np.nonzero((np.abs(frame.astype(int) - colour).max(axis=2) < 60)[100:])
     return np.column_stack([columns + 0.5 - 480, 304 - (rows + 100.5)]) / 64
 
 
 def test_the_drawn_body_is_the_hit_box(posed, field):
     env, _ = posed(field, (3, 4, 0), (5, 3, 0.6), render_mode="rgb_array", camera="follow")
-    along, across = ((metres_of(env.render(), CAR_COLOURS[1]) - (2, -1)) @ [[0.8253, -0.5646], [0.5646, 0.8253]]).T
+    along, across = (
+        (metres_of(env.render(), CAR_COLOURS[1]) - (2, -1)) @ [[0.8253, -0.5646], [0.5646, 0.8253]]
+    ).T
     assert [along.min(), along.max(), across.min(), across.max()] == pytest.approx(
         [-0.29, 0.29, -0.155, 0.155], abs=0.02
     )
@@ -26,16 +30,26 @@ def test_the_drawn_body_is_the_hit_box(posed, field):
 def test_walls_and_scan_are_drawn_where_they_are_on_a_turned_map(posed):
     free = np.ones((100, 100))
     free[:, 70:] = False
-    track = f0_gym.Track(f0_gym.OccupancyGrid(free, 0.1, (5.0, -5.0, np.pi / 2)), None)  # the wall begins at y = 2
+    # The wall begins at y = 2.
+    track = f0_gym.Track(f0_gym.OccupancyGrid(free, 0.1, (5.0, -5.0, np.pi / 2)), None)
     options = {"lidar": {"beams": 50, "fov": 1.0}, "render_mode": "rgb_array", "camera": "follow"}
     frame = posed(track, (0, 0, np.pi / 2), **options)[0].render()
     assert frame[304 - 131, 700].sum() < frame[304 - 125, 700].sum()
     marks = metres_of(frame, CAR_COLOURS[0])
-    assert marks[marks[:, 1] > 0.4, 1] == pytest.approx(2.0, abs=0.04) and (marks[:, 1] > 0.4).sum() > 50
+    assert (
+        marks[marks[:, 1] > 0.4, 1] == pytest.approx(2.0, abs=0.04)
+        and (marks[:, 1] > 0.4).sum() > 50
+    )
 
 
 def test_an_overlay_is_drawn_and_rendering_changes_no_observation(posed, field):
-    env, _ = posed(field, (0, 0, 0), lidar={"noise": 0.1, "fov": 0.01}, render_mode="rgb_array", camera="follow")
+    env, _ = posed(
+        field,
+        (0, 0, 0),
+        lidar={"noise": 0.1, "fov": 0.01},
+        render_mode="rgb_array",
+        camera="follow",
+    )
     twin, _ = posed(field, (0, 0, 0), lidar={"noise": 0.1, "fov": 0.01})
     paths = {"plan": np.array([(-1, -1), (-3, -1), (np.nan, 0)]), "none": np.empty((0, 5, 2))}
     env.show("car_0", f0_gym.Overlay(paths))
@@ -70,7 +84,9 @@ def test_closing_one_window_twice_leaves_another_drawing(monkeypatch):
 def test_a_video_lasts_as_long_as_its_race(tmp_path):
     f0_agents.race(["pure-pursuit"], max_time=1.0, video=tmp_path / "-my race.mp4")
     assert [path.name for path in tmp_path.iterdir()] == ["-my race.mp4"]
-    assert imageio_ffmpeg.count_frames_and_secs(tmp_path / "-my race.mp4")[0] == pytest.approx(25, abs=1)
+    assert imageio_ffmpeg.count_frames_and_secs(tmp_path / "-my race.mp4")[0] == pytest.approx(
+        25, abs=1
+    )
 
 
 def test_a_gif_holds_its_frames(tmp_path):

@@ -14,7 +14,9 @@ def walk_cells(grid, origin, angles, max_range):
     direction[direction == 0] = 1e-300
     cell = np.tile(np.floor(start).astype(int), (len(angles), 1))
     free, travelled, live = np.pad(grid.free, 1), np.zeros(len(angles)), np.arange(len(angles))
-    while len(live := live[free[cell[live, 1] + 1, cell[live, 0] + 1] & (travelled[live] < max_range)]):
+    while len(
+        live := live[free[cell[live, 1] + 1, cell[live, 0] + 1] & (travelled[live] < max_range)]
+    ):
         to_edge = (cell[live] + (direction[live] > 0) - start) / direction[live]
         axis = to_edge.argmin(axis=1)
         travelled[live] = to_edge.min(axis=1) * grid.resolution
@@ -24,10 +26,14 @@ def walk_cells(grid, origin, angles, max_range):
 
 def share_within_a_millimetre(track, points, lidar):
     scanner, ranges, errors = make_scanner(track, lidar), np.empty(lidar.beams, np.float32), []
-    for (x, y), yaw in zip(points, np.random.default_rng(0).uniform(-np.pi, np.pi, len(points)), strict=True):
+    for (x, y), yaw in zip(
+        points, np.random.default_rng(0).uniform(-np.pi, np.pi, len(points)), strict=True
+    ):
         cast_scan(scanner, x, y, yaw, ranges)
         sensor = (x + lidar.offset * math.cos(yaw), y + lidar.offset * math.sin(yaw))
-        errors.append(np.abs(ranges - walk_cells(track.grid, sensor, yaw + lidar.angles, lidar.max_range)))
+        errors.append(
+            np.abs(ranges - walk_cells(track.grid, sensor, yaw + lidar.angles, lidar.max_range))
+        )
     return np.mean(np.array(errors) < 1e-3)
 
 
@@ -43,14 +49,21 @@ def test_beams_match_cell_walking_among_specks_on_a_turned_map(beams):
 @pytest.mark.parametrize("name", ["paper", "aut", "spielberg"])
 def test_beams_match_cell_walking_on_real_maps(maps, name):
     track = f0_gym.load_track(maps / name)
-    points = track.to_world(np.random.default_rng(1).uniform((0, -0.3), (track.length, 0.3), (30, 2)))
+    points = track.to_world(
+        np.random.default_rng(1).uniform((0, -0.3), (track.length, 0.3), (30, 2))
+    )
     assert share_within_a_millimetre(track, points, f0_gym.LidarParams()) >= 0.999
 
 
 def test_no_beam_slips_between_the_cells_of_a_diagonal_wall():
     rows, columns = np.indices((101, 101))
-    diamond = f0_gym.Track(f0_gym.OccupancyGrid(abs(rows - 50) + abs(columns - 50) != 20, 0.25), None)
-    lidar, ranges = f0_gym.LidarParams(beams=8001, fov=math.tau, offset=0.0), np.empty(8001, np.float32)
+    diamond = f0_gym.Track(
+        f0_gym.OccupancyGrid(abs(rows - 50) + abs(columns - 50) != 20, 0.25), None
+    )
+    lidar, ranges = (
+        f0_gym.LidarParams(beams=8001, fov=math.tau, offset=0.0),
+        np.empty(8001, np.float32),
+    )
     for start in (12.5, 12.625):  # on a cell's corner, and in its middle
         cast_scan(make_scanner(diamond, lidar), start, start, 0.0, ranges)
         assert ranges.max() < 5.2
@@ -65,13 +78,18 @@ def test_beams_start_at_the_mount_and_include_both_ends(posed, lane):
 def test_another_car_shows_as_its_rectangle(posed, field, seed):
     rng = np.random.default_rng(seed)
     bearing, own_yaw, yaw = rng.uniform(-np.pi, np.pi, 3)
-    bearing = own_yaw + np.pi if seed < 3 else bearing  # straight behind, where the scan's ends meet
+    # Straight behind, where the scan's ends meet.
+    bearing = own_yaw + np.pi if seed < 3 else bearing
     centre = rng.uniform(0.75, 4) * np.array([np.cos(bearing), np.sin(bearing)])
     lidar = f0_gym.LidarParams(fov=math.tau)
     vehicles = ["formulazero", {"length": 0.7, "width": 0.25}]
-    scan = posed(field, (0, 0, own_yaw), (*centre, yaw), lidar=lidar, vehicle=vehicles)[1]["car_0"]["scan"]
+    scan = posed(field, (0, 0, own_yaw), (*centre, yaw), lidar=lidar, vehicle=vehicles)[1]["car_0"][
+        "scan"
+    ]
 
-    corners = np.array([0.35 + 0.125j, -0.35 + 0.125j, -0.35 - 0.125j, 0.35 - 0.125j]) * np.exp(1j * yaw)
+    corners = np.array([0.35 + 0.125j, -0.35 + 0.125j, -0.35 - 0.125j, 0.35 - 0.125j]) * np.exp(
+        1j * yaw
+    )
     corners += complex(*centre) - lidar.offset * np.exp(1j * own_yaw)
     a = corners[:, None] * np.exp(-1j * (own_yaw + lidar.angles))  # each side, seen along each beam
     b = np.roll(a, 1, axis=0)
@@ -100,5 +118,7 @@ def test_pose_noise_reaches_all_who_see_the_pose_but_not_the_referee(posed, ring
     assert poses.std(axis=0) == pytest.approx([0.05, 0.05, 0.02], rel=0.06)
     assert poses.mean(axis=0) == pytest.approx([5, 0, 1.5], abs=0.005)
     assert np.array_equal(poses, [step[0]["car_1"]["opponents"][0, :3] for step in steps])
-    assert [step[0]["car_0"]["frenet"][1] for step in steps] == pytest.approx(5 - np.hypot(*poses.T[:2]), abs=2e-3)
+    assert [step[0]["car_0"]["frenet"][1] for step in steps] == pytest.approx(
+        5 - np.hypot(*poses.T[:2]), abs=2e-3
+    )
     assert len({step[4]["car_0"]["progress"] for step in steps}) == 1

@@ -7,19 +7,28 @@ import f0_gym
 
 
 def drive(env, circle, speeds, **reset):
-    """Circle the ring at these speeds until all cars have ended. Returns each car's summed reward terms."""
+    """Circle the ring at these speeds until all cars have ended.
+
+    Returns each car's summed reward terms.
+    """
     observations, _ = env.reset(seed=0, **reset)
     totals = {car: {} for car in env.agents}
     while env.agents:
-        observations, _, _, _, infos = env.step({car: (circle(observations[car]), speeds[car]) for car in env.agents})
+        observations, _, _, _, infos = env.step(
+            {car: (circle(observations[car]), speeds[car]) for car in env.agents}
+        )
         for car, info in infos.items():
-            totals[car] = {name: totals[car].get(name, 0.0) + value for name, value in info["rewards"].items()}
+            totals[car] = {
+                name: totals[car].get(name, 0.0) + value for name, value in info["rewards"].items()
+            }
     return totals
 
 
 @pytest.mark.parametrize(("timestep", "substeps"), [(0.01, 1), (0.05, 1), (0.01, 4)])
 def test_flying_laps_of_the_ring_are_timed_between_steps(ring, circle, timestep, substeps):
-    env = f0_gym.parallel_env(track=ring, cars=1, laps=3, lidar=None, timestep=timestep, substeps=substeps)
+    env = f0_gym.parallel_env(
+        track=ring, cars=1, laps=3, lidar=None, timestep=timestep, substeps=substeps
+    )
     totals = drive(env, circle, {"car_0": 2.0})["car_0"]
     info = env.standings()["car_0"]
     assert info["finished"] and info["laps"] == 3 and info["crash"] is None
@@ -47,7 +56,9 @@ def test_a_loop_the_wrong_way_is_no_lap(ring, posed, hold):
 
 
 def test_cutting_across_an_open_infield_is_no_lap(ring, posed, hold):
-    open_floor = f0_gym.Track(f0_gym.OccupancyGrid(np.ones((280, 280)), 0.05, ring.grid.origin), ring.centerline)
+    open_floor = f0_gym.Track(
+        f0_gym.OccupancyGrid(np.ones((280, 280)), 0.05, ring.grid.origin), ring.centerline
+    )
     env, _ = posed(open_floor, (5, 0.001, math.pi), laps=1)
     info = hold(env, 5, (0, 2))[4]["car_0"]
     assert info["crash"] is None and info["progress"] < 0
@@ -60,7 +71,9 @@ def test_a_lap_from_given_poses_is_a_full_loop(ring, circle):
 
 
 def test_free_driving_keeps_every_lap_time(ring, circle):
-    env = f0_gym.parallel_env(track=ring, cars=1, laps=None, lidar=None, timestep=0.05, max_time=800)
+    env = f0_gym.parallel_env(
+        track=ring, cars=1, laps=None, lidar=None, timestep=0.05, max_time=800
+    )
     drive(env, circle, {"car_0": 3.0})
     info = env.standings()["car_0"]
     assert not info["finished"] and info["laps"] == len(info["lap_times"]) > 70
@@ -76,7 +89,10 @@ def test_the_faster_car_passes_and_wins(ring):
 
     assert [info["rank"] for info in env.reset()[1].values()] == [1, 2]
     totals = drive(env, own_lane, {"car_0": 1.5, "car_1": 3.0})
-    assert [(info["rank"], info["finished"]) for info in env.standings().values()] == [(2, True), (1, True)]
+    assert [(info["rank"], info["finished"]) for info in env.standings().values()] == [
+        (2, True),
+        (1, True),
+    ]
     assert [(terms["win"], terms["overtake"]) for terms in totals.values()] == [(0, -1), (1, 1)]
 
 
@@ -99,7 +115,9 @@ def test_ittc_is_the_gap_between_bodies_over_the_closing_speed(posed, hold, lane
     env, _ = posed(lane, (1, 0, 0), (20, 0.2, 0), (30, 1.5, 0))
     observations, _, _, _, infos = hold(env, 3, (0, 4), (0, 1), (0, 0))
     gap = observations["car_1"]["pose"][0] - observations["car_0"]["pose"][0] - 0.58
-    assert [info["ittc"] for info in infos.values()] == pytest.approx([gap / 3, gap / 3, math.inf], rel=1e-4)
+    assert [info["ittc"] for info in infos.values()] == pytest.approx(
+        [gap / 3, gap / 3, math.inf], rel=1e-4
+    )
 
 
 def test_the_reward_is_the_weighted_sum_of_its_terms(ring):
@@ -109,7 +127,12 @@ def test_the_reward_is_the_weighted_sum_of_its_terms(ring):
     while env.agents:
         observations, rewards, _, _, infos = env.step({"car_0": (-0.2, 2)})
         info, turned = infos["car_0"], steering - observations["car_0"]["steering"][0]
-        expected = 2 * (info["progress"] - progress) - info["rewards"]["time"] - turned / 2 - 3 * (not env.agents)
+        expected = (
+            2 * (info["progress"] - progress)
+            - info["rewards"]["time"]
+            - turned / 2
+            - 3 * (not env.agents)
+        )
         assert rewards["car_0"] == pytest.approx(expected, abs=1e-6)
         progress, steering = info["progress"], steering - turned
     assert info["crash"] == "wall"

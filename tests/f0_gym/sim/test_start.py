@@ -6,7 +6,9 @@ import f0_gym
 
 def test_the_grid_is_staggered_behind_the_line(ring):
     observations, infos = f0_gym.parallel_env(track=ring, cars=4).reset()
-    s, d, heading_error = np.array([observation["frenet"] for observation in observations.values()]).T
+    s, d, heading_error = np.array(
+        [observation["frenet"] for observation in observations.values()]
+    ).T
     assert s - ring.length == pytest.approx(-0.34 - 1.5 * np.arange(4), abs=1e-3)
     assert d == pytest.approx([1, -1, 1, -1], abs=0.11)
     assert heading_error == pytest.approx(0, abs=1e-3)
@@ -15,7 +17,9 @@ def test_the_grid_is_staggered_behind_the_line(ring):
 
 
 @pytest.mark.parametrize("start", ["grid", "random"])
-@pytest.mark.parametrize(("track", "cars"), [("hall", 64), ("corridor", 8), ("slalom", 20), ("serpent", 2)])
+@pytest.mark.parametrize(
+    ("track", "cars"), [("hall", 64), ("corridor", 8), ("slalom", 20), ("serpent", 2)]
+)
 def test_no_car_starts_in_a_crash(track, cars, start):
     batch = f0_gym.RaceBatch(20, track=track, cars=cars, lidar=None, start=start)
     batch.reset(seed=0)
@@ -73,19 +77,25 @@ def test_races_keep_their_own_tracks_or_draw_from_a_pool(ring):
         fixed.reset()
         assert [fixed.race_info(race, 0).track.name for race in range(4)] == ["ring", "hall"] * 2
         observation, track = drawn.reset(), drawn.race_info(0, 0).track
-        assert track.to_frenet(observation["pose"][..., :2]) == pytest.approx(observation["frenet"][..., :2], abs=1e-4)
+        assert track.to_frenet(observation["pose"][..., :2]) == pytest.approx(
+            observation["frenet"][..., :2], abs=1e-4
+        )
         names.append(track.name)
     assert set(names) == {"ring", "hall"}
 
 
 def test_randomised_values_are_drawn_for_each_race_and_take_effect(field):
     ranges = {"max_speed": (1.0, 3.0), "lidar_noise": (0.0, 0.1)}
-    batch = f0_gym.RaceBatch(50, track=field, cars=1, laps=None, lidar={"beams": 8}, randomize=ranges, substeps=200)
+    batch = f0_gym.RaceBatch(
+        50, track=field, cars=1, laps=None, lidar={"beams": 8}, randomize=ranges, substeps=200
+    )
     batch.reset(seed=0)
     told = [batch.race_info(race, 0) for race in range(50)]
     limits = np.array([info.vehicle.max_speed for info in told])
     assert 1.0 <= limits.min() < 1.3 and 2.7 < limits.max() <= 3.0
     assert abs(np.corrcoef(limits, [info.lidar.noise for info in told])[0, 1]) < 0.4
-    assert batch.step(np.full((50, 1, 2), (0, 9)))[0]["velocity"][:, 0, 0] == pytest.approx(limits, abs=1e-4)
+    assert batch.step(np.full((50, 1, 2), (0, 9)))[0]["velocity"][:, 0, 0] == pytest.approx(
+        limits, abs=1e-4
+    )
     batch.reset()
     assert batch.race_info(0, 0).vehicle.max_speed != limits[0]

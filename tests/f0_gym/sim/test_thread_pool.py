@@ -30,7 +30,9 @@ def test_helpers_may_come_and_go_between_any_two_steps(threads):
 
 
 def test_helpers_lose_no_lap_time_when_the_table_of_them_grows(ring, circle):
-    batch = f0_gym.RaceBatch(6, threads=2, track=ring, cars=1, laps=None, lidar=None, timestep=0.05, max_time=800)
+    batch = f0_gym.RaceBatch(
+        6, threads=2, track=ring, cars=1, laps=None, lidar=None, timestep=0.05, max_time=800
+    )
     seen = batch.reset(seed=0)
     while batch.info()["laps"].min() < 70:
         steering = circle({key: value[0, 0] for key, value in seen.items()})

@@ -11,7 +11,9 @@ STYLES = ("solid", "mapped", "outline")  # beyond the walls: black, unknown grey
 def even(points, spacing=0.05):
     closed = np.vstack([points, points[:1]])
     along = np.r_[0, np.cumsum(np.linalg.norm(np.diff(closed, axis=0), axis=1))]
-    return np.column_stack([np.interp(np.arange(0, along[-1], spacing), along, axis) for axis in closed.T])
+    return np.column_stack(
+        [np.interp(np.arange(0, along[-1], spacing), along, axis) for axis in closed.T]
+    )
 
 
 def ring(radius=5.0):
@@ -23,7 +25,10 @@ def circuit(seed):
     """A counter-clockwise loop of about 55 m."""
     rng = np.random.default_rng(seed)
     angles = np.linspace(0, 2 * np.pi, 720, endpoint=False)
-    radii = 7 + sum(rng.uniform(0.5, 1) * 3.2 / lobes * np.cos(lobes * angles + rng.uniform(0, 7)) for lobes in (2, 3))
+    radii = 7 + sum(
+        rng.uniform(0.5, 1) * 3.2 / lobes * np.cos(lobes * angles + rng.uniform(0, 7))
+        for lobes in (2, 3)
+    )
     return even(np.column_stack([1.25 * radii * np.cos(angles), radii * np.sin(angles)]))
 
 
@@ -32,13 +37,19 @@ def serpentine(pitch):
     half = np.linspace(-np.pi / 2, np.pi / 2, 60)
     arc = np.column_stack([np.cos(half), np.sin(half)]) * pitch / 2
     back = -3 * arc + (-1, 1.5 * pitch)
-    return even(np.vstack([arc + (9, pitch / 2), arc * (-1, 1) + (1, 1.5 * pitch), arc + (9, 2.5 * pitch), back]))  # noqa: RUF005
+    return even(
+        np.vstack(
+            [arc + (9, pitch / 2), arc * (-1, 1) + (1, 1.5 * pitch), arc + (9, 2.5 * pitch), back]  # noqa: RUF005
+        )
+    )
 
 
 class Drawing:
     """A track of even `width` around `line`. Each fault returns the drawing, so that they chain."""
 
-    def __init__(self, line, width=2.0, style="mapped", resolution=0.05, seed=0, margin=4.0, wall=0.1):
+    def __init__(
+        self, line, width=2.0, style="mapped", resolution=0.05, seed=0, margin=4.0, wall=0.1
+    ):
         self.line, self.width, self.style, self.resolution = line, width, style, resolution
         self.wall = max(wall, 1.5 * resolution)
         self.rng = np.random.default_rng(seed)
@@ -46,14 +57,22 @@ class Drawing:
         self.corner = line.min(axis=0) - width / 2 - margin
         size = np.ceil((np.ptp(line, axis=0) + width + 2 * margin) / resolution).astype(int)
         off_line = np.ones(size[::-1], bool)
-        off_line[tuple(((even(line, resolution / 2) - self.corner) / resolution).astype(int).T[::-1])] = False
+        off_line[
+            tuple(((even(line, resolution / 2) - self.corner) / resolution).astype(int).T[::-1])
+        ] = False
         self._floor = ndimage.distance_transform_edt(off_line) * resolution < width / 2
         self._build_walls()
 
     def side_rooms(self, count=3):
         for place in self._places(count):
             self._dig([self._beside(place, 0), self._beside(place, -2.5)], 1.0)
-            self._dig([self._beside(place, -self.width / 2 - 0.5), self._beside(place, -self.width / 2 - 3.2)], 3.0)
+            self._dig(
+                [
+                    self._beside(place, -self.width / 2 - 0.5),
+                    self._beside(place, -self.width / 2 - 3.2),
+                ],
+                3.0,
+            )
         return self._build_walls()
 
     def dead_ends(self, count=2):
@@ -64,20 +83,29 @@ class Drawing:
     def gaps(self, count=8):
         for place in self._places(count):
             side = self.rng.choice([-1, 1]) * (self.width / 2 + self.wall + 0.1)
-            self.stroke([self._beside(place, 0), self._beside(place, side)], self.rng.uniform(0.2, 0.45 * self.width))
+            self.stroke(
+                [self._beside(place, 0), self._beside(place, side)],
+                self.rng.uniform(0.2, 0.45 * self.width),
+            )
         return self
 
     def ray_leaks(self, count=6):
         for place in self._places(count):
             heading = self.rng.uniform(0, 7)
             for angle in heading + self.rng.uniform(0, 0.35, 12):
-                end = self.line[place] + self.rng.uniform(2, 12) * np.array([np.cos(angle), np.sin(angle)])
+                end = self.line[place] + self.rng.uniform(2, 12) * np.array(
+                    [np.cos(angle), np.sin(angle)]
+                )
                 self.stroke([self.line[place], end], self.resolution)
         return self
 
     def obstacles(self, count=5):
         for place in self._places(count):
-            self.box(place, self.rng.choice([-1, 1]) * self.rng.uniform(0.1, 0.3) * self.width, 0.15 * self.width)
+            self.box(
+                place,
+                self.rng.choice([-1, 1]) * self.rng.uniform(0.1, 0.3) * self.width,
+                0.15 * self.width,
+            )
         return self
 
     def speckle(self, share=0.004):
@@ -87,19 +115,25 @@ class Drawing:
 
     def box(self, place, left, side):
         """A square obstacle, `left` of point number `place` of the line."""
-        return self.stroke([self._beside(place, left - side / 2), self._beside(place, left + side / 2)], side, WALL)
+        return self.stroke(
+            [self._beside(place, left - side / 2), self._beside(place, left + side / 2)], side, WALL
+        )
 
     def stroke(self, points, width, grey=FLOOR):
         self.pixels[self._mask(points, width)] = grey
         return self
 
     def save(self, folder, yaw=0.0, shift=(0.0, 0.0), pad=0):
-        """Write the map, turned by `yaw` about (0, 0) and then moved by `shift`; `line` moves with it."""
+        """Write the map, turned by `yaw` about (0, 0) and then moved by `shift`; `line` moves with
+        it.
+        """
         turn = np.array([[np.cos(yaw), np.sin(yaw)], [-np.sin(yaw), np.cos(yaw)]])
         x, y = (self.corner - pad * self.resolution) @ turn + shift
         self.line = self.line @ turn + shift
         pixels = np.pad(self.pixels, pad, constant_values=self._background)
-        return write_map(folder, pixels[::-1], resolution=self.resolution, origin=f"[{x}, {y}, {yaw}]")
+        return write_map(
+            folder, pixels[::-1], resolution=self.resolution, origin=f"[{x}, {y}, {yaw}]"
+        )
 
     def distance_to(self, points):
         return spatial.KDTree(self.line).query(points)[0]
@@ -110,7 +144,9 @@ class Drawing:
 
     def _build_walls(self):
         self.pixels = np.full(self._floor.shape, self._background, np.uint8)
-        self.pixels[ndimage.distance_transform_edt(~self._floor) * self.resolution <= self.wall + 1e-9] = WALL
+        self.pixels[
+            ndimage.distance_transform_edt(~self._floor) * self.resolution <= self.wall + 1e-9
+        ] = WALL
         self.pixels[self._floor] = FLOOR
         return self
 
@@ -136,7 +172,13 @@ def write_map(folder, pixels, /, image="map.png", **keys):
     """Save an array or a Pillow image with its YAML, and return the YAML's path."""
     folder.mkdir(parents=True, exist_ok=True)
     (pixels if isinstance(pixels, Image.Image) else Image.fromarray(pixels)).save(folder / image)
-    usual = {"resolution": 0.05, "origin": "[0, 0, 0]", "negate": 0, "occupied_thresh": 0.65, "free_thresh": 0.196}
+    usual = {
+        "resolution": 0.05,
+        "origin": "[0, 0, 0]",
+        "negate": 0,
+        "occupied_thresh": 0.65,
+        "free_thresh": 0.196,
+    }
     text = "".join(f"{key}: {value}\n" for key, value in {"image": image, **usual, **keys}.items())
     (folder / "map.yaml").write_text(text, encoding="utf-8")
     return folder / "map.yaml"

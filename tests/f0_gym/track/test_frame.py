@@ -9,7 +9,9 @@ from tests.f0_gym.track.drawings import FLOOR, Drawing, ring, serpentine
 
 
 def track_of(drawing, line):
-    return Track(OccupancyGrid(drawing.pixels == FLOOR, drawing.resolution, (*drawing.corner, 0.0)), line)
+    return Track(
+        OccupancyGrid(drawing.pixels == FLOOR, drawing.resolution, (*drawing.corner, 0.0)), line
+    )
 
 
 RING = track_of(Drawing(ring()), ring())
@@ -23,7 +25,9 @@ def assert_round_trips(track):
     """From wall to wall, all around and close to the seam."""
     rng = np.random.default_rng(0)
     s = np.r_[rng.uniform(0, track.length, 5000), np.linspace(-0.01, 0.01, 41), track.length]
-    right, left = track.widths[np.rint(s / track.length * len(track.widths)).astype(int) % len(track.widths)].T
+    right, left = track.widths[
+        np.rint(s / track.length * len(track.widths)).astype(int) % len(track.widths)
+    ].T
     d = rng.uniform(-np.minimum(right, 2.0), np.minimum(left, 2.0))
     xy = track.to_world(np.column_stack([s, d]))
     sd = track.to_frenet(xy)
@@ -36,7 +40,9 @@ def assert_round_trips(track):
 
 
 def assert_s_never_leaps(track):
-    """From the centreline out to where a car's side meets the wall, `s` changes little from one step to the next."""
+    """From the centreline out to where a car's side meets the wall, `s` changes little from one
+    step to the next.
+    """
     s = np.linspace(0, track.length, len(track.centerline), endpoint=False)
     for side, widths in zip((-1, 1), track.widths.T, strict=True):
         reach = np.clip(widths - 0.16, 0.0, 1.3)
@@ -44,7 +50,9 @@ def assert_s_never_leaps(track):
         xy = track.to_world(np.stack(np.broadcast_arrays(s, d), axis=-1))
         column, row = np.moveaxis(track.grid.to_cells(xy[1:]).astype(int), -1, 0)
         car_fits = track.grid.clearance.metres[row, column] > 0.155
-        assert np.abs(along(track, np.diff(track.to_frenet(xy)[..., 0], axis=0)))[car_fits].max() < 0.5
+        assert (
+            np.abs(along(track, np.diff(track.to_frenet(xy)[..., 0], axis=0)))[car_fits].max() < 0.5
+        )
 
 
 @given(st.floats(-np.pi, np.pi), st.floats(4.1, 5.9))
@@ -58,7 +66,9 @@ def test_round_trips_in_hairpins_and_at_the_seam(tmp_path):
     track = load_track(Drawing(serpentine(1.9), 1.8).save(tmp_path, yaw=-1.0, shift=(500.0, -40.0)))
     assert_round_trips(track)
     assert_s_never_leaps(track)
-    assert_round_trips(load_track(track, start=track.to_world((track.length / 3, 0.0)), reverse=True))
+    assert_round_trips(
+        load_track(track, start=track.to_world((track.length / 3, 0.0)), reverse=True)
+    )
 
 
 def test_s_stays_on_its_side_of_a_thin_wall_that_the_other_lane_hugs():
@@ -67,7 +77,9 @@ def test_s_stays_on_its_side_of_a_thin_wall_that_the_other_lane_hugs():
     line[:, 1] -= 0.7 * np.exp(-(((line[:, 0] - 5) / 2) ** 2)) * (np.abs(line[:, 1] - 2.1) < 0.01)
     track = track_of(drawing, line)
     beside_the_wall = (5.0, 0.9)  # 0.9 m from its own lane's line, and 0.5 m from the next one's
-    assert track.to_world(track.to_frenet(beside_the_wall) * (1, 0)) == pytest.approx((5.0, 0.0), abs=1e-3)
+    assert track.to_world(track.to_frenet(beside_the_wall) * (1, 0)) == pytest.approx(
+        (5.0, 0.0), abs=1e-3
+    )
     assert_s_never_leaps(track)
 
 
@@ -92,7 +104,9 @@ def test_points_keep_their_shape_and_bad_ones_are_refused():
 
 
 def test_widths_reach_the_walls():
-    assert track_of(Drawing(ring()), ring(5.4)).widths.mean(axis=0) == pytest.approx((0.6, 1.4), abs=0.03)
+    assert track_of(Drawing(ring()), ring(5.4)).widths.mean(axis=0) == pytest.approx(
+        (0.6, 1.4), abs=0.03
+    )
 
 
 @given(st.integers(0, 10_000))
@@ -103,5 +117,7 @@ def test_clearance_and_free_squares_match_direct_calculations(seed):
     assert grid.clearance.metres == pytest.approx(np.maximum(cells - 0.5, 0) * 0.05, abs=1e-6)
     walled = np.pad(grid.free, (0, 1))
     for row, column in np.ndindex(grid.free.shape):
-        side = next(n for n in range(15) if not walled[row : row + n + 1, column : column + n + 1].all())
+        side = next(
+            n for n in range(15) if not walled[row : row + n + 1, column : column + n + 1].all()
+        )
         assert grid.walls.boxes[row + 1, column + 1] & 0xFF == side

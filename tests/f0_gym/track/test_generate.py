@@ -20,7 +20,9 @@ def count_walls(track):
 
 @settings(max_examples=20)
 @given(st.integers(0, 2**64), st.floats(1.0, 6.0), st.floats(0.0, 80.0), st.floats(0.0, 1.0))
-def test_every_track_is_one_drivable_loop_of_the_size_asked_for(seed, width, extra_length, tightness):
+def test_every_track_is_one_drivable_loop_of_the_size_asked_for(
+    seed, width, extra_length, tightness
+):
     length = math.ceil(5 * width + 10) + extra_length
     track = generate_track(seed, length=length, width=width, tightness=tightness)
     assert track.length == pytest.approx(length, rel=0.01)
@@ -38,7 +40,12 @@ def test_obstacles_stand_on_the_track_and_leave_a_way_past(seed, width):
 
 def test_tightness_adds_turning():
     turning = [
-        np.mean([np.abs(turns(generate_track(seed, length=90, tightness=tightness))).sum() for seed in range(3)])
+        np.mean(
+            [
+                np.abs(turns(generate_track(seed, length=90, tightness=tightness))).sum()
+                for seed in range(3)
+            ]
+        )
         for tightness in (0.0, 0.3, 1.0)
     ]
     assert turning[0] + 2 < turning[1] < turning[2] - 2

@@ -11,7 +11,11 @@ POINTS = np.array([(1.5, -2.25), (3.0, 0.5), (-1.0, 4.125), (-2.5, 0.0), (-0.5, 
 
 
 def table(row, head="", end="\n"):
-    return head + end.join(row.format(x=x, y=y, s=1.5 * index) for index, (x, y) in enumerate(POINTS)) + end
+    return (
+        head
+        + end.join(row.format(x=x, y=y, s=1.5 * index) for index, (x, y) in enumerate(POINTS))
+        + end
+    )
 
 
 DIALECTS = {
@@ -20,13 +24,16 @@ DIALECTS = {
     "the paper's": table("{x},{y},4.0,0.1,{s},0.02"),
     "widths": table("{x}, {y}, 1.1, 1.1", "# x_m, y_m, w_tr_right_m, w_tr_left_m\n"),
     "raceline": table(
-        "{s};{x};{y};0;0;5;0", "# 26f1\r\n# 9c0a\n# s_m; x_m; y_m; psi_rad; kappa_radpm; vx_mps; ax_mps2\n"
+        "{s};{x};{y};0;0;5;0",
+        "# 26f1\r\n# 9c0a\n# s_m; x_m; y_m; psi_rad; kappa_radpm; vx_mps; ax_mps2\n",
     ),
     "raceline with no header": table("{s}; {x}; {y}; 0; 0; 5; 0"),
     "distances": table("{x},{y},1,1", "center_x,center_y,left_distance,right_distance\n"),
     "y first": table("4,{y},{x}", "Velocity,Y (m),X (m)\n"),
     "an index column": table("{s},{x},{y},0,0", ",x,y,yaw,velocity\n"),
-    "decimal commas": table("{x};{y};", "Runde 3;;\r\n;;\r\nX_M;Y_M;\r\n", end="\r\n;;\r\n").replace(".", ","),
+    "decimal commas": table(
+        "{x};{y};", "Runde 3;;\r\n;;\r\nX_M;Y_M;\r\n", end="\r\n;;\r\n"
+    ).replace(".", ","),
     "quoted decimal commas": table('"{x}","{y}"', '"x","y"\n').replace(".", ","),
     "a title with numbers": table("{x}\t{y}", "Lap 3 of 2024\n\nx\ty\n"),
     "a delimiter hint": table("{x};{y}", "sep=;\n"),
@@ -38,7 +45,9 @@ DIALECTS = {
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 @pytest.mark.parametrize("dialect", DIALECTS)
 def test_every_dialect_gives_the_same_points(dialect, encoding):
-    assert np.array_equal(parse_line_file(Path("line.csv"), DIALECTS[dialect].encode(encoding)), POINTS)
+    assert np.array_equal(
+        parse_line_file(Path("line.csv"), DIALECTS[dialect].encode(encoding)), POINTS
+    )
 
 
 @pytest.mark.parametrize(
@@ -65,7 +74,12 @@ def track(tmp_path_factory):
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     "points",
-    [ring(5.3), ring(5.3)[::48], np.vstack([ring(5.3), ring(5.3)[:1]]), np.round(ring(5.3) / 0.05) * 0.05],
+    [
+        ring(5.3),
+        ring(5.3)[::48],
+        np.vstack([ring(5.3), ring(5.3)[:1]]),
+        np.round(ring(5.3) / 0.05) * 0.05,
+    ],
     ids=["dense", "sparse", "closed", "staircase"],
 )
 def test_a_centreline_begins_at_its_first_row_whatever_its_spacing(track, tmp_path, points):
@@ -108,7 +122,10 @@ def test_a_line_that_is_not_a_lap_of_this_track_is_refused(track, tmp_path, poin
 
 
 def test_a_raceline_is_followed_and_runs_the_way_of_the_centreline(track, tmp_path):
-    centerline, raceline = write_line(tmp_path / "c.csv", ring()), write_line(tmp_path / "r.csv", ring(5.4)[::-1])
+    centerline, raceline = (
+        write_line(tmp_path / "c.csv", ring()),
+        write_line(tmp_path / "r.csv", ring(5.4)[::-1]),
+    )
     for reverse in (False, True):
         given = load_track(track, centerline=centerline, raceline=raceline, reverse=reverse)
         assert np.linalg.norm(plan_raceline(given).points, axis=1) == pytest.approx(5.4, abs=0.02)

@@ -82,7 +82,9 @@ def test_bad_names_are_refused(name, cause):
 
 def test_a_random_name_carries_the_generator_options():
     track = load_track("random:5,length=40, width=3,tightness=0.2,obstacles=1")
-    assert np.array_equal(track.grid.free, generate_track(5, length=40, width=3, tightness=0.2, obstacles=1).grid.free)
+    assert np.array_equal(
+        track.grid.free, generate_track(5, length=40, width=3, tightness=0.2, obstacles=1).grid.free
+    )
 
 
 def test_a_folder_hidden_by_a_built_in_name_is_pointed_out(path, monkeypatch):
@@ -132,7 +134,9 @@ class TestCache:
         Drawing(ring(4.0)).save(path.parent)
         assert load_track(path).length == pytest.approx(8 * np.pi, rel=0.01)
 
-    @pytest.mark.parametrize("damage", [lambda old: b"", lambda old: old[:200], lambda old: old[:-2000] + bytes(2000)])
+    @pytest.mark.parametrize(
+        "damage", [lambda old: b"", lambda old: old[:200], lambda old: old[:-2000] + bytes(2000)]
+    )
     def test_damage_only_costs_time(self, path, builds, tmp_path, damage):
         first = self.load_copy(path, "a")
         (entry,) = (tmp_path / "cache/tracks").iterdir()

@@ -27,9 +27,13 @@ FAULTS = ("side_rooms", "dead_ends", "gaps", "ray_leaks", "obstacles", "speckle"
 def assert_drivable(track):
     """No bend is tighter than the car's full lock, and no wall nearer than its side."""
     steps = np.diff(track.centerline, axis=0, append=track.centerline[:1]) @ (1, 1j)
-    assert np.abs(np.angle(steps / np.roll(steps, 1)) / np.abs(steps)).max() < np.tan(0.4189) / 0.3302
+    assert (
+        np.abs(np.angle(steps / np.roll(steps, 1)) / np.abs(steps)).max() < np.tan(0.4189) / 0.3302
+    )
     around = 0.2 * np.exp(2j * np.pi * np.arange(16) / 16)
-    assert track.grid.is_free(track.centerline[:, None] + np.column_stack([around.real, around.imag])).all()
+    assert track.grid.is_free(
+        track.centerline[:, None] + np.column_stack([around.real, around.imag])
+    ).all()
 
 
 def assert_found(drawing, path):
@@ -49,7 +53,9 @@ def test_the_loop_is_found_through_each_fault(tmp_path, style, fault):
     assert_found(drawing, drawing.save(tmp_path))
 
 
-@pytest.mark.parametrize(("style", "resolution"), [("solid", 0.1), ("mapped", 0.025), ("outline", 0.0633)])
+@pytest.mark.parametrize(
+    ("style", "resolution"), [("solid", 0.1), ("mapped", 0.025), ("outline", 0.0633)]
+)
 def test_the_loop_is_found_through_all_faults_at_any_scale_and_place(tmp_path, style, resolution):
     drawing = Drawing(circuit(2000), 2.4, style, resolution, seed=2000)
     for fault in FAULTS:
@@ -129,7 +135,9 @@ def test_an_ambiguous_map_offers_a_start_on_each_loop(tmp_path, draw):
     starts = np.array(re.findall(r"through \((.*?), (.*?)\)", str(error.value)), float)
     tracks = [load_track(path, start=start) for start in starts]
     assert np.linalg.norm([track.centerline[0] for track in tracks] - starts, axis=1).max() < 0.5
-    assert np.linalg.norm(tracks[0].centerline.mean(axis=0) - tracks[1].centerline.mean(axis=0)) > 8.0
+    assert (
+        np.linalg.norm(tracks[0].centerline.mean(axis=0) - tracks[1].centerline.mean(axis=0)) > 8.0
+    )
 
 
 def test_a_blocked_track_has_no_loop_but_loads_for_free_driving(tmp_path):

@@ -36,7 +36,9 @@ def test_one_bit_sixteen_bit_and_ascii_images(tmp_path):
     assert np.array_equal(grid_of(write_map(tmp_path, GREYS == 254)).free, FREE)
     assert np.array_equal(grid_of(write_map(tmp_path, GREYS.astype(np.uint16) * 257)).free, FREE)
     path = write_map(tmp_path, GREYS, image="map.pgm")
-    (tmp_path / "map.pgm").write_text("P2\n# CREATOR: GIMP\n4 3\n255\n" + "\n".join(map(str, GREYS.ravel())))
+    (tmp_path / "map.pgm").write_text(
+        "P2\n# CREATOR: GIMP\n4 3\n255\n" + "\n".join(map(str, GREYS.ravel()))
+    )
     assert np.array_equal(grid_of(path).free, FREE)
 
 
@@ -48,7 +50,8 @@ def test_one_bit_sixteen_bit_and_ascii_images(tmp_path):
         (GREYS, {"mode": "scale"}),
         (GREYS, {"free_thresh": 0.25}),  # by which the unknown grey would be free
         (np.select([GREYS == 254, GREYS == 205], [0, 255], 100).astype(np.uint8), {"mode": "raw"}),
-        (np.dstack([np.full_like(GREYS, 255), (GREYS == 254) * np.uint8(255)]), {}),  # walls are transparent
+        # Walls are transparent.
+        (np.dstack([np.full_like(GREYS, 255), (GREYS == 254) * np.uint8(255)]), {}),
     ],
 )
 def test_negate_modes_and_unknown_cells(tmp_path, pixels, keys):
@@ -64,7 +67,10 @@ def test_the_image_turns_about_its_bottom_left_corner(tmp_path):
 @pytest.mark.parametrize(
     "content",
     [
-        *(YAML.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
+        *(
+            YAML.encode(encoding)
+            for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+        ),
         YAML.replace("\n", "\r\n").encode(),
         YAML.replace("0.05", '"0.05"').replace("-2", "'-2'").encode(),
         YAML.replace("0.05", "5e-2").replace(": ", ":\t").encode(),
@@ -88,7 +94,9 @@ def test_names_with_spaces_and_accents(tmp_path):
     assert load_track(path.rename(path.with_name("Lab_map.yaml")), require_loop=False).name == "Lab"
 
 
-@pytest.mark.parametrize("written", ["/home/car/maps/map.png", r'"C:\Users\team\map.png"', "MAP.PNG", "old.pgm"])
+@pytest.mark.parametrize(
+    "written", ["/home/car/maps/map.png", r'"C:\Users\team\map.png"', "MAP.PNG", "old.pgm"]
+)
 def test_a_stale_image_name_means_the_file_beside_the_yaml(tmp_path, written):
     path = write_map(tmp_path, GREYS)
     path.write_text(YAML.replace("map.png", written))
@@ -119,13 +127,18 @@ def test_it_does_not_guess_between_images(tmp_path):
         load_track(path)
 
 
-ALIASES = "a0: &a0 [x, x]\n" + "".join(f"a{i}: &a{i} [*a{i - 1}, *a{i - 1}]\n" for i in range(1, 60))
+ALIASES = "a0: &a0 [x, x]\n" + "".join(
+    f"a{i}: &a{i} [*a{i - 1}, *a{i - 1}]\n" for i in range(1, 60)
+)
 
 
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        *((YAML.replace("0.05", value), "resolution") for value in ("0", "-0.05", ".nan", ".inf", "1e999", "[1]")),
+        *(
+            (YAML.replace("0.05", value), "resolution")
+            for value in ("0", "-0.05", ".nan", ".inf", "1e999", "[1]")
+        ),
         (YAML.replace("resolution", "size"), "no 'resolution'"),
         (YAML.replace("-2", ".nan"), "origin"),
         (YAML + "mode: binary\n", "trinary, scale, raw"),
@@ -148,7 +161,9 @@ def test_a_bad_yaml_is_refused_by_name_and_cause(tmp_path, text, cause):
 @pytest.mark.parametrize("image", ["map.png", "map.pgm"])
 @pytest.mark.parametrize("share", [0.0, 0.5])
 def test_a_truncated_image_is_refused(tmp_path, image, share):
-    path = write_map(tmp_path, np.random.default_rng(0).integers(0, 256, (99, 99), np.uint8), image=image)
+    path = write_map(
+        tmp_path, np.random.default_rng(0).integers(0, 256, (99, 99), np.uint8), image=image
+    )
     os.truncate(tmp_path / image, int(share * (tmp_path / image).stat().st_size))
     with pytest.raises(TrackError, match=f"{image} is truncated"):
         load_track(path)
@@ -159,6 +174,8 @@ def test_a_huge_image_is_refused_by_its_header(tmp_path, side):
     path = write_map(tmp_path, GREYS)
     content = (tmp_path / "map.png").read_bytes()
     header = b"IHDR" + struct.pack(">II", side, side) + content[24:29]
-    (tmp_path / "map.png").write_bytes(content[:12] + header + struct.pack(">I", zlib.crc32(header)) + content[33:])
+    (tmp_path / "map.png").write_bytes(
+        content[:12] + header + struct.pack(">I", zlib.crc32(header)) + content[33:]
+    )
     with pytest.raises(TrackError, match=r"map\.png is too large, over 64 megapixels"):
         load_track(path)

@@ -34,7 +34,9 @@ def test_a_ring_is_driven_around_its_outside_at_the_friction_limit():
     line = f0_gym.plan_raceline(ring(2.0, 4.0))
     radius = 4.0 - MARGIN
     assert np.linalg.norm(line.points, axis=1) == pytest.approx(radius, abs=0.06)
-    assert line.lap_time == pytest.approx(math.tau * radius / math.sqrt(0.9 * 0.523 * 9.81 * radius), rel=0.03)
+    assert line.lap_time == pytest.approx(
+        math.tau * radius / math.sqrt(0.9 * 0.523 * 9.81 * radius), rel=0.03
+    )
 
 
 @pytest.mark.parametrize("name", built_in_tracks())
@@ -43,7 +45,9 @@ def test_the_line_bends_less_than_the_centreline_and_keeps_off_the_walls(name):
     line = f0_gym.plan_raceline(track)
     assert bending(line.points) < 0.8 * bending(track.centerline)
     for angle in np.linspace(0, math.tau, 16):
-        assert track.grid.is_free(line.points + (MARGIN - 0.07) * np.array([math.cos(angle), math.sin(angle)])).all()
+        assert track.grid.is_free(
+            line.points + (MARGIN - 0.07) * np.array([math.cos(angle), math.sin(angle)])
+        ).all()
     stations = np.linspace(0, track.length, len(track.centerline), endpoint=False)
     abreast = track.to_world(np.column_stack([stations, line.station_offsets]))
     assert np.median(np.linalg.norm(abreast - line.points[line.station_points], axis=1)) < 0.06
@@ -61,7 +65,9 @@ def test_speeds_stay_inside_the_friction_circle(vehicle):
 
 
 def test_braking_for_a_stop_follows_the_parabola():
-    limits = SpeedLimits(grip=5.0, acceleration=9.0, switching_speed=7.0, braking=3.0, top_speed=30.0)
+    limits = SpeedLimits(
+        grip=5.0, acceleration=9.0, switching_speed=7.0, braking=3.0, top_speed=30.0
+    )
     speeds = np.append(np.full(50, 30.0), 0.0)
     limit_speeds(limits, np.zeros(51), 0.2, False, speeds)
     assert speeds == pytest.approx(np.sqrt(2 * 3.0 * np.linspace(10, 0, 51)))
@@ -69,14 +75,19 @@ def test_braking_for_a_stop_follows_the_parabola():
 
 def test_the_banded_solver_agrees_with_scipy():
     rng, count = np.random.default_rng(0), 31
-    bands = np.array([rng.uniform(5, 6, count), rng.uniform(-1, 1, count), rng.uniform(-1, 1, count)])
+    bands = np.array(
+        [rng.uniform(5, 6, count), rng.uniform(-1, 1, count), rng.uniform(-1, 1, count)]
+    )
     matrix = np.zeros((count, count))
     for offset, band in enumerate(bands):
         rows, columns = np.arange(count), (np.arange(count) + offset) % count
         matrix[rows, columns] = matrix[columns, rows] = band
     gradient, low, high = rng.normal(0, 3, count), -rng.random(count), rng.random(count)
     expected = optimize.minimize(
-        lambda x: x @ matrix @ x / 2 + gradient @ x, np.zeros(count), bounds=np.column_stack([low, high]), tol=1e-12
+        lambda x: x @ matrix @ x / 2 + gradient @ x,
+        np.zeros(count),
+        bounds=np.column_stack([low, high]),
+        tol=1e-12,
     )
     assert _solve_bounded(bands, gradient, low, high) == pytest.approx(expected.x, abs=2e-3)
 

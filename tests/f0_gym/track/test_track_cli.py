@@ -51,7 +51,9 @@ def test_import_writes_a_folder_that_loads_as_the_same_track(f0_track):
     source, copy = load_track("lab", start=(0, 5), reverse=True), load_track("lab_track")
     assert copy.centerline == pytest.approx(source.centerline, abs=2e-3)
     assert copy.widths == pytest.approx(source.widths, abs=0.06)
-    assert np.loadtxt("lab_track/lab_track_centerline.csv", delimiter=",")[:, 2:] == pytest.approx(source.widths)
+    assert np.loadtxt("lab_track/lab_track_centerline.csv", delimiter=",")[:, 2:] == pytest.approx(
+        source.widths
+    )
     s, x, y, psi, kappa, speed, _ = np.loadtxt("lab_track/lab_track_raceline.csv", delimiter=";").T
     assert np.diff(s) == pytest.approx(np.hypot(np.diff(x), np.diff(y)), abs=1e-3)
     assert np.cos(psi[:-1]) == pytest.approx(np.diff(x) / np.diff(s), abs=0.03)
@@ -87,7 +89,9 @@ def test_plot_shows_the_line_in_colour_and_the_cars(f0_track):
     assert f0_track("plot lab --cars 3")[:2] == (0, "Wrote lab_plot.png\n")
     with Image.open("lab_plot.png") as picture:
         pixels = np.asarray(picture, int)[60:-120]  # without the title and the key
-    first, others = ((pixels == colour).all(axis=2).sum() for colour in ((0, 114, 178), (0, 158, 115)))
+    first, others = (
+        (pixels == colour).all(axis=2).sum() for colour in ((0, 114, 178), (0, 158, 115))
+    )
     assert others == pytest.approx(2 * first, rel=0.1)
     assert (np.ptp(pixels, axis=2) > 80).sum() > 2 * (first + others) > 0
 

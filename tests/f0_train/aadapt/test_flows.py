@@ -12,7 +12,9 @@ from f0_train.aadapt import flows  # noqa: E402
 def examples(count, random):
     """Goals of spread 0.5 whose first number follows the context."""
     side = random.choice([-1.0, 1.0], count)
-    contexts = 0.1 + 0.1 * side[:, None] * (np.arange(101) % 2) + 0.01 * random.normal(size=(count, 101))
+    contexts = (
+        0.1 + 0.1 * side[:, None] * (np.arange(101) % 2) + 0.01 * random.normal(size=(count, 101))
+    )
     goals = 0.5 * random.normal(size=(count, 6)) + [0, 1, 0, 0, 0, 0]
     goals[:, 0] += side
     return Pairs(contexts.astype(np.float32), goals.astype(np.float32))
@@ -21,7 +23,9 @@ def examples(count, random):
 @pytest.fixture(scope="module")
 def iaf():
     random = np.random.default_rng(0)
-    return flows.train_iaf(Flow(), examples(500, random), random, steps=30, learning_rate=2e-3, prior_share=0.0)
+    return flows.train_iaf(
+        Flow(), examples(500, random), random, steps=30, learning_rate=2e-3, prior_share=0.0
+    )
 
 
 def test_the_iafs_density_and_its_gradient_are_those_of_zukos_inverse(iaf):
@@ -32,7 +36,9 @@ def test_the_iafs_density_and_its_gradient_are_those_of_zukos_inverse(iaf):
     expected = module.base().log_prob(noise) - transform.call_and_ladj(noise)[1]
     found = flows.iaf_log_likelihood(module, contexts, goals)
     torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-4)
-    gradients = (torch.autograd.grad(value.mean(), list(module.parameters())) for value in (found, expected))
+    gradients = (
+        torch.autograd.grad(value.mean(), list(module.parameters())) for value in (found, expected)
+    )
     torch.testing.assert_close(*gradients, atol=1e-4, rtol=1e-3)
 
 
@@ -60,7 +66,9 @@ def test_the_prior_keeps_an_iaf_from_collapsing():
 
 def test_a_trained_maf_nears_the_true_density_with_or_without_torch():
     random = np.random.default_rng(3)
-    maf = flows.train_maf(Flow(), examples(2000, random), examples(200, random), random, steps=60, learning_rate=2e-3)
+    maf = flows.train_maf(
+        Flow(), examples(2000, random), examples(200, random), random, steps=60, learning_rate=2e-3
+    )
     fresh = examples(300, random)
     found = [maf.log_likelihood(goal, context) for context, goal in zip(*fresh, strict=True)]
     with torch.no_grad():
@@ -71,5 +79,7 @@ def test_a_trained_maf_nears_the_true_density_with_or_without_torch():
 
 def test_a_wild_learning_rate_still_gives_a_flow():
     random = np.random.default_rng(4)
-    flow = flows.train_iaf(Flow(), examples(50, random), random, steps=5, learning_rate=1.0, prior_share=0.0)
+    flow = flows.train_iaf(
+        Flow(), examples(50, random), random, steps=5, learning_rate=1.0, prior_share=0.0
+    )
     assert np.isfinite(flow.parameters).all()

@@ -49,10 +49,17 @@ def test_annealing_never_warms_and_is_capped_when_no_beta_would_do():
 
 
 def test_swaps_reach_the_enumerated_distribution_over_levels():
-    values, betas, random = np.array([0.0, 0.6, 1.5]), np.array([2.0, 0.8, 0.0]), np.random.default_rng(2)
+    values, betas, random = (
+        np.array([0.0, 0.6, 1.5]),
+        np.array([2.0, 0.8, 0.0]),
+        np.random.default_rng(2),
+    )
     orders = list(itertools.permutations(range(3)))
     expected = np.array([np.exp(-betas @ values[list(order)]) for order in orders])
-    seen = [orders.index(tuple(moves.swap(values[:, None], betas, 60, random)[0].ravel())) for _ in range(2000)]
+    seen = [
+        orders.index(tuple(moves.swap(values[:, None], betas, 60, random)[0].ravel()))
+        for _ in range(2000)
+    ]
     assert stats.chisquare(np.bincount(seen), 2000 * expected / expected.sum()).pvalue > 0.01
 
 

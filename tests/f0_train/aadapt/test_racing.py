@@ -14,7 +14,11 @@ EVEN = np.full(len(COSTS), 1 / len(COSTS))
 
 
 def racing(*tracks, **settings):
-    return Racing([f0_gym.load_track(track) for track in tracks], f0_gym.load_vehicle(), Settings(laps=1, **settings))
+    return Racing(
+        [f0_gym.load_track(track) for track in tracks],
+        f0_gym.load_vehicle(),
+        Settings(laps=1, **settings),
+    )
 
 
 def test_on_one_track_the_score_is_the_race_time():
@@ -24,9 +28,14 @@ def test_on_one_track_the_score_is_the_race_time():
 
 
 def test_several_tracks_count_alike_and_a_limit_only_cuts_what_would_miss_it():
-    objective, races = racing("hall", "slalom"), self_play([Member(EVEN)] * 2, ["hall", "slalom"], [3, 3], laps=1)
+    objective, races = (
+        racing("hall", "slalom"),
+        self_play([Member(EVEN)] * 2, ["hall", "slalom"], [3, 3], laps=1),
+    )
     score, chosen = objective.evaluate(EVEN, Flow(), 3, math.inf)
-    expected = np.mean([race.time / race.par for race in races]) * np.mean([race.par for race in races])
+    expected = np.mean([race.time / race.par for race in races]) * np.mean(
+        [race.par for race in races]
+    )
     assert score == pytest.approx(expected)
     assert objective.evaluate(EVEN, Flow(), 3, score + 1e-9)[0] == score
     cut, fewer = objective.evaluate(EVEN, Flow(), 3, 0.9 * score)
@@ -43,19 +52,30 @@ def test_a_crash_is_worse_than_any_finish_and_better_the_later_it_comes(monkeypa
 
     slow_finish, leader_crashed = score(24.0, 1.0, False), score(8.0, 1.0, True)
     late_time_out, early_crash = score(math.inf, 0.9, False), score(math.inf, 0.1, True)
-    assert slow_finish < objective.crash_score <= leader_crashed < late_time_out < early_crash < math.inf
+    assert (
+        slow_finish
+        < objective.crash_score
+        <= leader_crashed
+        < late_time_out
+        < early_crash
+        < math.inf
+    )
 
 
 def test_a_trained_flow_beats_the_identity_in_races_it_never_saw():
     pytest.importorskip("zuko")
     # With few goals in a plan, how they are drawn tells within seconds of training.
     objective, flow, random = racing("hall", samples=8), Flow(), np.random.default_rng(0)
-    weights = np.array([4.0 if name in ("progress", "min_speed", "length") else 1.0 for name in COSTS])
+    weights = np.array(
+        [4.0 if name in ("progress", "min_speed", "length") else 1.0 for name in COSTS]
+    )
     weights /= weights.sum()
     for seed in range(8):
         flow = objective.train(flow, objective.evaluate(weights, flow, seed, math.inf)[1], random)
     trained, identity = (
-        np.median([objective.evaluate(weights, model, seed, math.inf)[0] for seed in range(100, 115)])
+        np.median(
+            [objective.evaluate(weights, model, seed, math.inf)[0] for seed in range(100, 115)]
+        )
         for model in (flow, Flow())
     )
     assert trained < identity - 0.1
@@ -64,7 +84,9 @@ def test_a_trained_flow_beats_the_identity_in_races_it_never_saw():
 def test_polish_makes_a_member_faster_on_a_track_that_it_never_saw():
     objective, member = racing("hall", polish=6, iaf_steps=0), Member(EVEN)
     for generation in range(6):
-        member = polish_once(objective, member, generation, lambda function, jobs: [function(*job) for job in jobs])
+        member = polish_once(
+            objective, member, generation, lambda function, jobs: [function(*job) for job in jobs]
+        )
     polished, plain = (
         np.median([race.time for race in self_play([one] * 5, "slalom", range(5), laps=1)])
         for one in (member, Member(EVEN))

@@ -15,7 +15,12 @@ class Known:
     scale = 1.0
 
     def __init__(self, function, dimensions=3, stops_early=True):
-        self.function, self.dimensions, self.stops_early, self.evaluations = function, dimensions, stops_early, 0
+        self.function, self.dimensions, self.stops_early, self.evaluations = (
+            function,
+            dimensions,
+            stops_early,
+            0,
+        )
 
     def first_model(self):
         return 0
@@ -50,7 +55,10 @@ def chains(objective, beta, count):
     """Where independent chains end that all begin near one corner."""
     settings, point = Settings(rounds=4, proposals=10), np.array([0.9, 0.05, 0.05])
     first = sampler.Particle(point, 0, 0, objective.function(point, 0))
-    ends = [sampler.visit(objective, settings, first, beta, np.random.default_rng(seed)) for seed in range(count)]
+    ends = [
+        sampler.visit(objective, settings, first, beta, np.random.default_rng(seed))
+        for seed in range(count)
+    ]
     return np.array([particle.point for particle, _ in ends]), [share for _, share in ends]
 
 
@@ -88,8 +96,12 @@ def test_each_level_has_the_boltzmann_distribution_of_its_beta():
 def test_every_mode_is_kept():
     modes = 0.1 + 0.6 * np.eye(4)
     objective = Known(lambda x, _: np.linalg.norm(modes - x, axis=1).min(), dimensions=4)
-    state = sample(objective, levels=4, members=60, visits=15, iterations=25, alpha=0.8, max_beta=100)
-    distances = np.array([np.linalg.norm(modes - particle.point, axis=1) for particle in state.levels[0]])
+    state = sample(
+        objective, levels=4, members=60, visits=15, iterations=25, alpha=0.8, max_beta=100
+    )
+    distances = np.array(
+        [np.linalg.norm(modes - particle.point, axis=1) for particle in state.levels[0]]
+    )
     assert distances.min(axis=1).mean() < 0.07 < 0.25 < state.history[-1].scores[-1].mean()
     assert np.bincount(distances.argmin(axis=1), minlength=4).min() >= 7
     assert (np.diff([row.betas for row in state.history], axis=0) >= 0).all()
@@ -106,7 +118,9 @@ def test_neither_stopping_early_nor_the_order_of_jobs_changes_a_bit():
     for other in (sample(Known(function), **SMALL), sample(Known(function), backwards, **SMALL)):
         np.testing.assert_equal(other.levels, plain.levels)
         np.testing.assert_equal(other.history, plain.history)
-    assert not np.array_equal(sample(Known(function), seed=1, **SMALL).history[-1].scores, plain.history[-1].scores)
+    assert not np.array_equal(
+        sample(Known(function), seed=1, **SMALL).history[-1].scores, plain.history[-1].scores
+    )
 
 
 def test_no_score_is_stale_and_diversity_is_the_papers():
@@ -114,7 +128,9 @@ def test_no_score_is_stale_and_diversity_is_the_papers():
     particles = [particle for level in state.levels for particle in level]
     assert all(particle.score == particle.point[0] - particle.model for particle in particles)
     assert sum(particle.model for particle in particles) == 6 * 3 * 2 * 2
-    distances = [[np.linalg.norm(a.point - b.point) for a in state.levels[0]] for b in state.levels[0]]
+    distances = [
+        [np.linalg.norm(a.point - b.point) for a in state.levels[0]] for b in state.levels[0]
+    ]
     assert state.history[-1].diversity[0] == pytest.approx(np.linalg.norm(distances))
 
 

@@ -20,7 +20,15 @@ from f0_train.aadapt import Settings, load_run, prototypes, train, training
 pytest.importorskip("zuko")
 pytest.importorskip("matplotlib")
 
-TINY = {"preset": "smoke", "levels": 2, "members": 2, "iterations": 2, "rounds": 1, "iaf_steps": 1, "maf_steps": 2}
+TINY = {
+    "preset": "smoke",
+    "levels": 2,
+    "members": 2,
+    "iterations": 2,
+    "rounds": 1,
+    "iaf_steps": 1,
+    "maf_steps": 2,
+}
 TINY |= {"maf_tracks": 0, "polish": 1}
 RESULTS = ("checkpoint.safetensors", "population.safetensors")
 
@@ -69,19 +77,28 @@ def test_the_smoke_preset_gives_plots_and_a_population_that_races(tmp_path):
     assert "iteration 3/3" in done.stderr and " left" in done.stderr
     result = json.loads(done.stdout)
     assert result["races"] == 4 and 5 < result["time"] < 12
-    assert sorted(path.name for path in tmp_path.iterdir()) == [*RESULTS, "prototypes.png", "training.png"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == [
+        *RESULTS,
+        "prototypes.png",
+        "training.png",
+    ]
     assert all(np.std(Image.open(path)) > 10 for path in tmp_path.glob("*.png"))
     population = Population.load(result["population"])
-    assert population.prototypes == (1, 2, 3) and not any(member.maf.is_identity for member in population.members[1:4])
+    assert population.prototypes == (1, 2, 3) and not any(
+        member.maf.is_identity for member in population.members[1:4]
+    )
     assert (
-        population.details["unpolished"] == 4 and (population.members[4].weights != population.members[0].weights).all()
+        population.details["unpolished"] == 4
+        and (population.members[4].weights != population.members[0].weights).all()
     )
     race = f0_agents.race([f"formulazero,population={result['population']}"], track="hall", laps=1)
     assert race.cars[0].finished
 
 
 def test_a_killed_run_on_two_workers_resumes_to_the_same_bits(tmp_path, reference, own_map, here):
-    process = subprocess.Popen(f0("train", "aadapt", out=tmp_path, track=own_map, workers=2, **TINY))
+    process = subprocess.Popen(
+        f0("train", "aadapt", out=tmp_path, track=own_map, workers=2, **TINY)
+    )
     try:
         wait_for_iteration(tmp_path, 1, lambda: process.poll() is None)
     finally:
@@ -102,7 +119,9 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_bits(tmp_path, reference, 
     assert same_bits(tmp_path, reference)
 
 
-def test_a_run_stopped_among_its_last_stages_does_not_repeat_them(tmp_path, reference, here, monkeypatch):
+def test_a_run_stopped_among_its_last_stages_does_not_repeat_them(
+    tmp_path, reference, here, monkeypatch
+):
     def interrupt(*_):
         raise KeyboardInterrupt
 
@@ -177,7 +196,12 @@ def test_the_paper_preset_has_the_papers_size():
 
 
 def test_the_command_sets_every_setting_and_imports_no_trainer_for_its_help():
-    script = "import sys, f0_cli\ntry: f0_cli.main()\nfinally: assert not {'torch', 'numba'} & set(sys.modules)"
-    done = subprocess.run([sys.executable, "-c", script, "train", "aadapt", "--help"], capture_output=True, text=True)
+    script = (
+        "import sys, f0_cli\ntry: f0_cli.main()\nfinally: "
+        "assert not {'torch', 'numba'} & set(sys.modules)"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", script, "train", "aadapt", "--help"], capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stderr
     assert all(f"--{name.replace('_', '-')} " in done.stdout for name in vars(Settings()))

@@ -18,19 +18,28 @@ plots = pytest.importorskip("f0_train.experiments.plots")
 
 @pytest.fixture
 def invented(monkeypatch):
-    """By our robustness and adaptivity, then by opponent, seed and slot: whether we won, and our low iTTC (%)."""
+    """By our robustness and adaptivity, then by opponent, seed and slot: whether we won, and our
+    low iTTC (%).
+    """
     truth, random = collections.defaultdict(dict), np.random.default_rng(0)
 
     def tournament(drivers, tracks, *, pairings, races, seed, **_):
         names, records = list(drivers), []
-        for index, fixture in enumerate(plan_races(choose_pairings(names, 2, pairings), len(tracks), races, seed)):
+        for index, fixture in enumerate(
+            plan_races(choose_pairings(names, 2, pairings), len(tracks), races, seed)
+        ):
             options = [read_spec(drivers[names[driver]])[1] for driver in fixture.grid]
             slot = int(names[fixture.grid[0]].startswith("prototype"))
             ours, theirs = options[slot], options[1 - slot]
             assert (theirs["robustness"], theirs["adaptive"]) == (ours["robustness"], False)
-            won = random.random() < 0.7 - 0.2 * slot - 0.2 * ours["robustness"] * (not ours["adaptive"])
+            won = random.random() < 0.7 - 0.2 * slot - 0.2 * ours["robustness"] * (
+                not ours["adaptive"]
+            )
             share = random.normal(6 - 0.5 * np.log(ours["robustness"]))
-            truth[ours["robustness"], ours["adaptive"]][theirs["member"], fixture.seed, slot] = won, share
+            truth[ours["robustness"], ours["adaptive"]][theirs["member"], fixture.seed, slot] = (
+                won,
+                share,
+            )
             winner = slot if won else 1 - slot
             cars = [
                 CarRecord(
@@ -45,9 +54,13 @@ def invented(monkeypatch):
                 )
                 for place, driver in enumerate(fixture.grid)
             ]
-            records.append(RaceRecord(race=index, track="hall", seed=fixture.seed, winner=winner, cars=cars))
+            records.append(
+                RaceRecord(race=index, track="hall", seed=fixture.seed, winner=winner, cars=cars)
+            )
         blank = dict.fromkeys(Standing.__dataclass_fields__)
-        return TournamentResult(races=records, standings=[Standing(**blank | {"agent": name}) for name in names])
+        return TournamentResult(
+            races=records, standings=[Standing(**blank | {"agent": name}) for name in names]
+        )
 
     monkeypatch.setattr(f0_agents, "tournament", tournament)
     monkeypatch.setattr(plots, "draw", lambda *_: None)
@@ -56,7 +69,10 @@ def invented(monkeypatch):
 
 def paired(invented, one, other, column):
     keys = sorted(invented[one])
-    return [np.array([invented[setting][key][column] for key in keys], float) for setting in (one, other)]
+    return [
+        np.array([invented[setting][key][column] for key in keys], float)
+        for setting in (one, other)
+    ]
 
 
 def test_win_rates_and_their_paired_tests(invented, tmp_path):
@@ -77,6 +93,10 @@ def test_close_calls_their_trend_and_a_forfeit(invented, tmp_path):
     row = findings["tables"]["low_ittc"][1]
     shares, boldest = paired(invented, (0.025, False), (0.001, False), 1)
     assert row["low_ittc"]["value"] == pytest.approx(shares.mean())
-    assert row["change"]["low"] == pytest.approx(stats.ttest_rel(shares, boldest).confidence_interval().low)
-    assert [term["ours"]["value"] for term in findings["tables"]["trend"]] == pytest.approx([6, -0.5], abs=0.08)
+    assert row["change"]["low"] == pytest.approx(
+        stats.ttest_rel(shares, boldest).confidence_interval().low
+    )
+    assert [term["ours"]["value"] for term in findings["tables"]["trend"]] == pytest.approx(
+        [6, -0.5], abs=0.08
+    )
     assert "there were 1" in findings["notes"][-1] and "KeyError" in findings["notes"][-1]

@@ -32,7 +32,9 @@ def test_too_few_samples_give_no_interval():
 @pytest.mark.parametrize("count", [6, 17, 40, 401])
 def test_medians_agree_with_scipy(count):
     samples = np.random.default_rng(count).exponential(size=count)
-    assert median(samples) == pytest.approx([np.median(samples), *stats.quantile_test(samples).confidence_interval()])
+    assert median(samples) == pytest.approx(
+        [np.median(samples), *stats.quantile_test(samples).confidence_interval()]
+    )
 
 
 def test_a_median_counts_races_that_never_identified():
@@ -56,7 +58,9 @@ def test_pairs_that_all_change_alike_are_not_certainty():
 
 def test_the_trend_through_the_papers_table_is_the_papers():
     a, b = log_trend(list(paper.LOW_ITTC), [[share.value] for share in paper.LOW_ITTC.values()])
-    assert [a.value, b.value] == pytest.approx([term.value for term in paper.LOW_ITTC_TREND], abs=0.01)
+    assert [a.value, b.value] == pytest.approx(
+        [term.value for term in paper.LOW_ITTC_TREND], abs=0.01
+    )
 
 
 def test_a_trend_is_not_blurred_by_what_paired_races_share():

@@ -21,15 +21,23 @@ from f0_train.experiments.running import EXPERIMENTS, run_experiment
 
 pytest.importorskip("matplotlib")
 
-USERS_OF_WORKERS = ("f0_agents.arena.tournament.run", "f0_train.aadapt.training", "f0_train.experiments.watching")
+USERS_OF_WORKERS = (
+    "f0_agents.arena.tournament.run",
+    "f0_train.aadapt.training",
+    "f0_train.experiments.watching",
+)
 
 
 @pytest.fixture(scope="module")
 def out(tmp_path_factory):
-    """One folder and one worker for all, as starting a worker costs more than a quick experiment."""
+    """One folder and one worker for all, as starting one costs more than a quick experiment."""
     with open_workers(workers=1) as pool, pytest.MonkeyPatch.context() as patch:
         for module in USERS_OF_WORKERS:
-            patch.setattr(importlib.import_module(module), "open_workers", lambda **_: contextlib.nullcontext(pool))
+            patch.setattr(
+                importlib.import_module(module),
+                "open_workers",
+                lambda **_: contextlib.nullcontext(pool),
+            )
         yield tmp_path_factory.mktemp("experiments")
 
 
@@ -59,8 +67,13 @@ def win_rate(*arguments):
 
 def test_robustness(out):
     bold, careful = run("robustness", out)["low_ittc"]
-    shares = [[100 * car["low_ittc_share"] for *_, car in saved(out, "fixed", f"fixed at {r}")] for r in (0.001, 1)]
-    assert [bold["low_ittc"]["value"], careful["low_ittc"]["value"]] == pytest.approx(np.mean(shares, axis=1))
+    shares = [
+        [100 * car["low_ittc_share"] for *_, car in saved(out, "fixed", f"fixed at {r}")]
+        for r in (0.001, 1)
+    ]
+    assert [bold["low_ittc"]["value"], careful["low_ittc"]["value"]] == pytest.approx(
+        np.mean(shares, axis=1)
+    )
     assert (bold["races"], bold["paper"]["value"], careful["paper"]["value"]) == (4, 7.86, 5.76)
     assert careful["change"]["value"] == pytest.approx(np.subtract(shares[1], shares[0]).mean())
 
@@ -82,17 +95,32 @@ def test_adaptivity_pairs_races_that_differ_in_nothing_else(out):
 
 def test_ood(out):
     tables = run("ood", out)
-    assert [row["paper_adaptive"]["value"] for row in tables["wins"]] == [0.683, 0.717, 0.589, 0.739]
+    assert [row["paper_adaptive"]["value"] for row in tables["wins"]] == [
+        0.683,
+        0.717,
+        0.589,
+        0.739,
+    ]
     for row in tables["wins"]:
-        assert row["adaptive"]["value"] == win_rate(out, "ood", f"adaptive at {row['robustness']:g}", row["opponent"])
+        assert row["adaptive"]["value"] == win_rate(
+            out, "ood", f"adaptive at {row['robustness']:g}", row["opponent"]
+        )
     for row in tables["default"]:
-        behind = [won for (_, slot, _), won, _ in saved(out, "ood", "default", row["opponent"]) if slot]
+        behind = [
+            won for (_, slot, _), won, _ in saved(out, "ood", "default", row["opponent"]) if slot
+        ]
         assert (row["races"], row["wins_from_behind"]["value"]) == (2, np.mean(behind))
 
 
 def test_leaderboard(out):
     tables = run("leaderboard", out)
-    assert {row["agent"] for row in tables["standings"]} >= {"formulazero", "pure-pursuit", "ood1", "ood2", "ppo"}
+    assert {row["agent"] for row in tables["standings"]} >= {
+        "formulazero",
+        "pure-pursuit",
+        "ood1",
+        "ood2",
+        "ppo",
+    }
     for row, duels in zip(tables["standings"], tables["head_to_head"], strict=True):
         assert row["wins"]["value"] == win_rate(out, "leaderboard", row["agent"])
         if row["agent"] != "ood1":
@@ -114,9 +142,15 @@ def test_levels(out):
     tables = run("levels", out)
     rows = tables["wins"]
     assert tables["default"][0]["wins"]["value"] == win_rate(out, "level-1", "default")
-    assert [row["wins"]["value"] for row in rows] == [win_rate(out, f"level-{level}", "best") for level in (1, 3)]
-    ours, *theirs = json.loads((out / "races/level-3/tournament.json").read_bytes())["settings"]["specs"]
-    assert ours.endswith("population.safetensors") and all(spec.endswith("level3.safetensors") for spec in theirs)
+    assert [row["wins"]["value"] for row in rows] == [
+        win_rate(out, f"level-{level}", "best") for level in (1, 3)
+    ]
+    ours, *theirs = json.loads((out / "races/level-3/tournament.json").read_bytes())["settings"][
+        "specs"
+    ]
+    assert ours.endswith("population.safetensors") and all(
+        spec.endswith("level3.safetensors") for spec in theirs
+    )
     assert run("levels", out, population=out / "races/levels")["wins"] == rows
 
 
@@ -126,7 +160,9 @@ def test_regret_resumes_with_only_the_missing_races(out, population):
     traces = [watching.load_traces(file, ["clean", "noisy"]) for file in files]
     assert [int(trace["clean"].truth) for trace in traces] == [0, 0, 1, 1]
     assert not np.array_equal(traces[0]["clean"].losses[:30], traces[0]["noisy"].losses[:30])
-    assert tables["overall"][1]["regret"]["value"] == pytest.approx(np.mean([t["noisy"].regret[-1] for t in traces]))
+    assert tables["overall"][1]["regret"]["value"] == pytest.approx(
+        np.mean([t["noisy"].regret[-1] for t in traces])
+    )
 
     files.pop(1).unlink()
     stamps = [file.stat().st_mtime_ns for file in files]
@@ -135,16 +171,30 @@ def test_regret_resumes_with_only_the_missing_races(out, population):
 
 
 def test_sampling_from_the_command_line(tmp_path, population):
-    options = ["--quick", "--json", "--workers=1", f"--population={population}", f"--out={tmp_path}"]
-    done = subprocess.run([sys.executable, "-m", "f0_cli", "experiment", "sampling", *options], capture_output=True)
+    options = [
+        "--quick",
+        "--json",
+        "--workers=1",
+        f"--population={population}",
+        f"--out={tmp_path}",
+    ]
+    done = subprocess.run(
+        [sys.executable, "-m", "f0_cli", "experiment", "sampling", *options], capture_output=True
+    )
     assert done.returncode == 0, done.stderr
     regret, time = json.loads(done.stdout)["tables"]["differences"]
-    traces = [watching.load_traces(file, ["exp3", "mirror"]) for file in tmp_path.glob("races/sampling/*.safetensors")]
-    sampled, full = ([trace[rule].seconds.mean() for trace in traces] for rule in ("exp3", "mirror"))
+    traces = [
+        watching.load_traces(file, ["exp3", "mirror"])
+        for file in tmp_path.glob("races/sampling/*.safetensors")
+    ]
+    sampled, full = (
+        [trace[rule].seconds.mean() for trace in traces] for rule in ("exp3", "mirror")
+    )
     assert time["ours"]["value"] == pytest.approx(np.divide(full, sampled).mean())
     assert time["p"] == pytest.approx(stats.ttest_rel(full, sampled).pvalue)
     assert regret["ours"]["value"] == pytest.approx(
-        np.mean([trace["exp3"].regret[-1] - trace["mirror"].regret[-1] for trace in traces]), abs=1e-9
+        np.mean([trace["exp3"].regret[-1] - trace["mirror"].regret[-1] for trace in traces]),
+        abs=1e-9,
     )
 
 
@@ -201,6 +251,8 @@ def test_races_of_other_settings_or_other_drivers_never_mix(out, population, mon
 
 def test_the_first_format_of_settings_still_opens(tmp_path):
     (tmp_path / "races/fixed").mkdir(parents=True)
-    shutil.copy(Path(__file__).with_name("experiment_v1.json"), tmp_path / "races/fixed/experiment.json")
+    shutil.copy(
+        Path(__file__).with_name("experiment_v1.json"), tmp_path / "races/fixed/experiment.json"
+    )
     with pytest.raises(ValueError, match="races was 2, not 40"):
         run_experiment("robustness", tmp_path)

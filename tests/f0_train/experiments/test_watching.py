@@ -14,7 +14,9 @@ LOSSES = np.array([[0.0, 0.5], [1.0, 0.0], [1.0, 0.0]])
 
 def test_regret_by_hand():
     # Expected losses add up to 0.25, 0.85, 1.15, and the best prototype's to 0, 0.5, 0.5.
-    assert Trace(BELIEFS, LOSSES, np.ones(3), np.array(1)).regret == pytest.approx([0.25, 0.35, 0.65])
+    assert Trace(BELIEFS, LOSSES, np.ones(3), np.array(1)).regret == pytest.approx(
+        [0.25, 0.35, 0.65]
+    )
 
 
 def test_only_a_lead_that_is_kept_identifies():
@@ -34,7 +36,9 @@ def test_watching_changes_no_race_and_sees_the_losses_that_the_belief_learns_fro
     trace, own = watcher.trace(1), driver._pilot.opponents[0].bandit
     assert len(trace.losses) == pytest.approx(10 * min(car.time for car in plain.cars), abs=1)
     assert trace.losses.any()
-    for losses, before, after in list(zip(trace.losses, trace.beliefs, trace.beliefs[1:], strict=False))[6:30]:
+    for losses, before, after in list(
+        zip(trace.losses, trace.beliefs, trace.beliefs[1:], strict=False)
+    )[6:30]:
         change = np.log((after - own.share / len(after)) / before)  # − step · loss, and a constant
         assert np.corrcoef(change, losses)[0, 1] == pytest.approx(-1.0)
 

@@ -25,7 +25,13 @@ HALL, CAR = [f0_gym.load_track("hall")], f0_gym.load_vehicle()
 @pytest.fixture
 def small(monkeypatch):
     """Runs of a fraction of a second."""
-    for name, value in {"_RACES": 4, "_TRIAL_RACES": 2, "_TRIAL_TIME": 2.0, "_STAGES": 2, "_UPDATES": 1}.items():
+    for name, value in {
+        "_RACES": 4,
+        "_TRIAL_RACES": 2,
+        "_TRIAL_TIME": 2.0,
+        "_STAGES": 2,
+        "_UPDATES": 1,
+    }.items():
         monkeypatch.setattr(training, name, value)
 
 
@@ -46,9 +52,15 @@ def test_it_learns_to_beat_the_raceline_and_random_lanes(tmp_path, monkeypatch):
 
 
 def test_the_shipped_policy_agrees_with_torch():
-    network, twin, states = load_policy(SHIPPED_POLICY), Learner(0).target[0], Practice(HALL, CAR, 16, seed=0).states
+    network, twin, states = (
+        load_policy(SHIPPED_POLICY),
+        Learner(0).target[0],
+        Practice(HALL, CAR, 16, seed=0).states,
+    )
     for layer, linear in zip(network.layers, twin[::2], strict=True):
-        linear.load_state_dict({"weight": torch.tensor(layer.weight), "bias": torch.tensor(layer.bias)})
+        linear.load_state_dict(
+            {"weight": torch.tensor(layer.weight), "bias": torch.tensor(layer.bias)}
+        )
     assert network(states) == pytest.approx(twin(torch.tensor(states)).numpy(), abs=1e-4)
 
 
@@ -69,16 +81,31 @@ def test_the_target_takes_the_first_networks_pick_at_the_lesser_value():
 def test_returns_span_several_picks_but_never_two_races():
     replay, states = Replay(capacity=3, races=3), np.zeros((3, STATE_SIZE), np.float32)
     for step, reward in enumerate([50.0, 1.0, 2.0, 4.0]):  # the first falls out of the buffer
-        crashed, ended = np.array([False, step == 2, False]), np.array([False, step == 2, step == 1])
-        replay.add(states, np.zeros(3, int), Outcome(np.full(3, reward), states, crashed, ended, np.ones(3, bool)))
+        crashed, ended = (
+            np.array([False, step == 2, False]),
+            np.array([False, step == 2, step == 1]),
+        )
+        replay.add(
+            states,
+            np.zeros(3, int),
+            Outcome(np.full(3, reward), states, crashed, ended, np.ones(3, bool)),
+        )
     batch = replay.sample(np.random.default_rng(0), 64)
-    expected = [(1, DISCOUNT), (1 + 2 * DISCOUNT, 0), (1 + 2 * DISCOUNT + 4 * DISCOUNT**2, DISCOUNT**3)]
-    assert np.unique(np.column_stack([batch.returns, batch.discounts]), axis=0) == pytest.approx(np.array(expected))
+    expected = [
+        (1, DISCOUNT),
+        (1 + 2 * DISCOUNT, 0),
+        (1 + 2 * DISCOUNT + 4 * DISCOUNT**2, DISCOUNT**3),
+    ]
+    assert np.unique(np.column_stack([batch.returns, batch.discounts]), axis=0) == pytest.approx(
+        np.array(expected)
+    )
     assert set(batch.picks[::2]) == {LANES - 1}  # mirrored
 
 
 def test_rewards_are_the_papers_paid_as_they_accrue():
-    """Held behind a car at 70% of the pace, the learner loses 0.3 s each second, which the paper counts twice."""
+    """Held behind a car at 70% of the pace, the learner loses 0.3 s each second, which the paper
+    counts twice.
+    """
     practice = Practice([f0_gym.load_track("random:0,width=1,length=80")], CAR, 1, seed=1)
     practice._cars.paces[0, 1 - practice._learner[0]] = 0.7
     rewards = [practice.step(np.array([RACELINE])).rewards[0] for _ in range(48)]
@@ -88,7 +115,9 @@ def test_rewards_are_the_papers_paid_as_they_accrue():
 
 def test_the_same_seed_gives_the_same_policy_and_the_command_resumes(small, tmp_path):
     def run(folder, *options):
-        result = CliRunner().invoke(app, ["ood2", "--out", str(tmp_path / folder), "--json", *options])
+        result = CliRunner().invoke(
+            app, ["ood2", "--out", str(tmp_path / folder), "--json", *options]
+        )
         return json.loads(result.stdout)
 
     first, second = (run(folder, "--track", "hall", "--steps", "40") for folder in "ab")
@@ -109,19 +138,28 @@ def test_a_learner_is_restored_whole():
     restored.restore(learner.to_arrays())
     for one in (learner, restored):
         one.update(batch, 1e-3)
-    assert all(np.array_equal(array, restored.to_arrays()[name]) for name, array in learner.to_arrays().items())
+    assert all(
+        np.array_equal(array, restored.to_arrays()[name])
+        for name, array in learner.to_arrays().items()
+    )
 
 
 def test_a_stored_checkpoint_resumes(small, tmp_path, monkeypatch):
     monkeypatch.setattr("f0_train.ood2.learner._HIDDEN", 4)  # which keeps the sample small
-    shutil.copy(Path(__file__).with_name("checkpoint-v1.safetensors"), tmp_path / training.CHECKPOINT)
+    shutil.copy(
+        Path(__file__).with_name("checkpoint-v1.safetensors"), tmp_path / training.CHECKPOINT
+    )
     assert [row["steps"] for row in training.train(tmp_path, steps=8)] == [0, 4, 8]
 
 
 def test_a_folder_that_holds_something_else_is_left_alone(small, tmp_path):
     training.train(tmp_path, track="hall", steps=4)
     policy = (tmp_path / "policy.safetensors").read_bytes()
-    for options, message in (({"seed": 1}, "seed"), ({"track": "oval"}, "tracks"), ({"steps": 0}, "steps")):
+    for options, message in (
+        ({"seed": 1}, "seed"),
+        ({"track": "oval"}, "tracks"),
+        ({"steps": 0}, "steps"),
+    ):
         with pytest.raises(ValueError, match=message):
             training.train(tmp_path, **options)
     (tmp_path / training.CHECKPOINT).write_bytes(b"cut short")

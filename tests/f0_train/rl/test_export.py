@@ -53,7 +53,10 @@ def test_a_normalizer_is_folded_into_the_file(tmp_path):
 @pytest.mark.parametrize("exported", [False, True])
 def test_a_model_races_exactly_as_it_drove_in_its_own_env(exported, tmp_path):
     scaling = {"features": ["yaw_rate", "scan", "speed"], "min_speed": 1.0, "max_speed": 2.0}
-    car = {"vehicle": {"max_steering": 0.3, "steering_delay": 0.1, "friction": 0.4}, "lidar": {"beams": 21, "fov": 3.0}}
+    car = {
+        "vehicle": {"max_steering": 0.3, "steering_delay": 0.1, "friction": 0.4},
+        "lidar": {"beams": 21, "fov": 3.0},
+    }
     env = gymnasium.make("f0_gym:F0RaceRL-v0", scaling=scaling, substeps=5, **car)
     model = untrained("PPO", env)
     export_policy(model, tmp_path / "policy")
@@ -84,7 +87,9 @@ def test_refuses_models_that_it_would_get_wrong(tmp_path):
     with pytest.raises(ValueError, match="leave out wrappers"):
         as_agent(untrained("A2C", VecFrameStack(RaceVecEnv(2), 2)))
     with pytest.raises(ValueError, match="does not have scaled observations"):
-        export_policy(sb3.A2C("MultiInputPolicy", gymnasium.make("f0_gym:F0Race-v0")), tmp_path / "policy")
+        export_policy(
+            sb3.A2C("MultiInputPolicy", gymnasium.make("f0_gym:F0Race-v0")), tmp_path / "policy"
+        )
     with pytest.raises(ValueError, match="give a Stable-Baselines3 model"):
         as_agent("model.zip")
     assert not list(tmp_path.iterdir())

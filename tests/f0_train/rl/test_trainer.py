@@ -19,7 +19,12 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from f0_train.rl import train, trainer  # noqa: E402
 from f0_train.rl.tracks import add_rooms, pointed_track  # noqa: E402
 
-TINY = {"envs": 2, "env": {"lidar": {"beams": 5}, "substeps": 10}, "max_speed": 8.0, "progress": False}
+TINY = {
+    "envs": 2,
+    "env": {"lidar": {"beams": 5}, "substeps": 10},
+    "max_speed": 8.0,
+    "progress": False,
+}
 TINY_HYPER = {
     "ppo": {"net_arch": [4], "n_steps": 10, "batch_size": 10, "n_epochs": 1},
     "sac": {"net_arch": [4], "batch_size": 4, "learning_starts": 10, "buffer_size": 30},
@@ -49,7 +54,11 @@ def test_plain_ppo_learns_on_the_env_as_it_is():
     torch.set_num_threads(1)
     model = sb3.PPO("MlpPolicy", gymnasium.make("f0_gym:F0RaceRL-v0"), seed=0)
     before = np.mean([episode["r"] for episode in model.learn(2048).ep_info_buffer])
-    after = np.mean([episode["r"] for episode in model.learn(8192, reset_num_timesteps=False).ep_info_buffer][-10:])
+    after = np.mean(
+        [episode["r"] for episode in model.learn(8192, reset_num_timesteps=False).ep_info_buffer][
+            -10:
+        ]
+    )
     assert after > before + 10.0  # metres
 
 
@@ -63,15 +72,34 @@ def test_plain_ppo_learns_on_the_env_as_it_is():
 )
 def test_each_trainer_learns_laps_that_its_file_then_drives(algo, steps, envs, hyper, tmp_path):
     easy = {"lidar": {"beams": 11}, "substeps": 10, "scaling": {"min_speed": 2.0}}
-    run = train(tmp_path, algo=algo, steps=steps, envs=envs, hyper=hyper, env=easy, max_speed=4.0, progress=False)
+    run = train(
+        tmp_path,
+        algo=algo,
+        steps=steps,
+        envs=envs,
+        hyper=hyper,
+        env=easy,
+        max_speed=4.0,
+        progress=False,
+    )
     assert run["best"]["completion"] >= 0.7  # an untrained policy drives straight into a wall
-    races = [f0_agents.race([f"ppo,policy={tmp_path}"], laps=1, start="random", seed=seed) for seed in range(4)]
+    races = [
+        f0_agents.race([f"ppo,policy={tmp_path}"], laps=1, start="random", seed=seed)
+        for seed in range(4)
+    ]
     assert sum(race.cars[0].finished for race in races) >= 2
 
 
 @pytest.mark.parametrize(("algo", "cars"), [("ppo", 2), ("sac", 1), ("td3", 1)])
 def test_a_resumed_run_equals_an_unbroken_one(algo, cars, tmp_path, monkeypatch, short_rounds):
-    options = {**TINY, "algo": algo, "cars": cars, "steps": 60, "hyper": TINY_HYPER[algo], "randomize": "all"}
+    options = {
+        **TINY,
+        "algo": algo,
+        "cars": cars,
+        "steps": 60,
+        "hyper": TINY_HYPER[algo],
+        "randomize": "all",
+    }
     train(tmp_path / "whole", **options)
     learn_round = trainer._learn_round
 
@@ -83,9 +111,16 @@ def test_a_resumed_run_equals_an_unbroken_one(algo, cars, tmp_path, monkeypatch,
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(trainer, "_learn_round", interrupted)
         train(tmp_path / "broken", **options)
-    assert [point["steps"] for point in train(tmp_path / "broken", progress=False)["curve"]] == [20, 40, 60]
+    assert [point["steps"] for point in train(tmp_path / "broken", progress=False)["curve"]] == [
+        20,
+        40,
+        60,
+    ]
     for name, kind in (("checkpoint", "RL checkpoint"), ("policy", "policy")):
-        whole, broken = (load_arrays(tmp_path / run / f"{name}.safetensors", kind, 1)[0] for run in ("whole", "broken"))
+        whole, broken = (
+            load_arrays(tmp_path / run / f"{name}.safetensors", kind, 1)[0]
+            for run in ("whole", "broken")
+        )
         np.testing.assert_equal(broken, whole)
 
 
@@ -93,13 +128,22 @@ def test_resumes_a_checkpoint_of_format_1(tmp_path, short_rounds):
     (tmp_path / "checkpoint.safetensors").write_bytes(
         Path(__file__).with_name("checkpoint_v1.safetensors").read_bytes()
     )
-    assert [point["steps"] for point in train(tmp_path, steps=40, progress=False)["curve"]] == [20, 40]
+    assert [point["steps"] for point in train(tmp_path, steps=40, progress=False)["curve"]] == [
+        20,
+        40,
+    ]
 
 
 def test_the_command_trains_logs_and_guards_its_folder(f0, tmp_path, short_rounds):
     out = tmp_path / "[red]run"
     hyper = [f"--hyper={name}={value}" for name, value in TINY_HYPER["ppo"].items()]
-    world = ["--track=hall", "--track=oval", "--opponents=follow-gap", "--randomize=mass=3:4", "--reward=crash=-5"]
+    world = [
+        "--track=hall",
+        "--track=oval",
+        "--opponents=follow-gap",
+        "--randomize=mass=3:4",
+        "--reward=crash=-5",
+    ]
     status, printed, progress = f0("--out", out, "--steps=20", "--envs=2", "--json", *hyper, *world)
     assert (status, json.loads(printed)) == (0, json.loads((out / "curve.json").read_text()))
     assert json.loads(printed)["settings"]["randomize"] == {"mass": [3.0, 4.0]}
@@ -139,9 +183,14 @@ def test_a_mistake_gets_one_line_and_leaves_no_folder(option, complaint, f0, tmp
 
 
 def test_without_the_extra_the_command_names_it(tmp_path):
-    script = "import sys, f0_cli; sys.modules['stable_baselines3'] = sys.modules['torch'] = None; f0_cli.main()"
+    script = (
+        "import sys, f0_cli; sys.modules['stable_baselines3'] = sys.modules['torch'] = None; "
+        "f0_cli.main()"
+    )
     ran = subprocess.run(
-        [sys.executable, "-c", script, "train", "rl", "--out", tmp_path], capture_output=True, text=True
+        [sys.executable, "-c", script, "train", "rl", "--out", tmp_path],
+        capture_output=True,
+        text=True,
     )
     assert (ran.returncode, ran.stderr.count("\n"), '".[train]"' in ran.stderr) == (2, 1, True)
 
@@ -155,8 +204,12 @@ def test_rooms_add_floor_but_no_shortcut(seed):
     # What is left of the infield still keeps the car from cutting the lap short.
     from skimage.graph import MCP_Geometric
 
-    cells = ((track.centerline - track.grid.origin[:2]) / track.grid.resolution).astype(int)[:, ::-1]
-    ways, _ = MCP_Geometric(np.where(track.grid.free, track.grid.resolution, -1.0)).find_costs([cells[0]])
+    cells = ((track.centerline - track.grid.origin[:2]) / track.grid.resolution).astype(int)[
+        :, ::-1
+    ]
+    ways, _ = MCP_Geometric(np.where(track.grid.free, track.grid.resolution, -1.0)).find_costs(
+        [cells[0]]
+    )
     assert ways[tuple(cells[len(cells) // 2])] > 0.6 * track.length / 2
 
 

@@ -25,7 +25,8 @@ class Viewer:
     """Turns the state of a batch into scenes, and those into frames or a window."""
 
     def __init__(self, races: "Races", mode: str | None, camera: str, followed: int = 0) -> None:
-        self._races, self._followed = races, followed
+        self._races = races
+        self._followed = followed
         self._mode = None if mode is None else check_name("render_mode", mode, RENDER_MODES)
         self._camera = check_name("camera", camera, CAMERAS)
         self._names = [f"car_{car}" for car in range(races.cars)]
@@ -44,7 +45,10 @@ class Viewer:
 
     def render(self) -> Array | None:
         if self._mode is None:
-            raise ValueError("there is nothing to render to; make the env with render_mode='rgb_array' or 'human'")
+            raise ValueError(
+                "there is nothing to render to; "
+                "make the env with render_mode='rgb_array' or 'human'"
+            )
         if self._mode == "rgb_array":
             return self.frame(0)
         self.refresh()
@@ -58,7 +62,10 @@ class Viewer:
         now = float(self._races.world.races["time"][0])
         if self._window is None:
             self._window = Window(SIZE)
-        elif 0.0 < now - self._shown_at < _WINDOW_PERIOD - 1e-9 and self._races.world.cars["running"][0].any():
+        elif (
+            0.0 < now - self._shown_at < _WINDOW_PERIOD - 1e-9
+            and self._races.world.cars["running"][0].any()
+        ):
             return
         if self._window.is_open:
             self._shown_at = now
@@ -87,8 +94,11 @@ class Viewer:
         )
 
     def _car_view(self, race: int, index: int) -> CarView:
-        world, laps = self._races.world, self._races.options.laps
-        car, setup, score = world.cars[race, index], world.setups[race, index], world.scores[race, index]
+        world = self._races.world
+        laps = self._races.options.laps
+        car = world.cars[race, index]
+        setup = world.setups[race, index]
+        score = world.scores[race, index]
         if score["finished"]:
             status = f"finished {score['time']:.2f} s"
         elif score["crash"]:
@@ -104,18 +114,27 @@ class Viewer:
             rank=int(score["rank"]),
             status=status,
             present=bool(car["present"]),
-            overlay=source if isinstance(source, Overlay) else getattr(source, "overlay", lambda: None)(),
+            overlay=source
+            if isinstance(source, Overlay)
+            else getattr(source, "overlay", lambda: None)(),
         )
 
     def _scan(self, race: int, index: int) -> Array | None:
-        races, car, lidar = self._races, self._races.world.cars[race, index], self._races.options.lidar
+        races = self._races
+        car = self._races.world.cars[race, index]
+        lidar = self._races.options.lidar
         if lidar is None or not car["running"]:
             return None
         orders = np.zeros(races.count, np.uint8)
         orders[race] = LOOK
         ranges = races.layout.one(races.step(None, orders)[race, index])["scan"]
         sensor = np.array(
-            [car["x"] + lidar.offset * math.cos(car["yaw"]), car["y"] + lidar.offset * math.sin(car["yaw"])]
+            [
+                car["x"] + lidar.offset * math.cos(car["yaw"]),
+                car["y"] + lidar.offset * math.sin(car["yaw"]),
+            ]
         )
         angles = lidar.angles + car["yaw"]
-        return np.vstack([sensor, sensor + ranges[:, None] * np.column_stack([np.cos(angles), np.sin(angles)])])
+        return np.vstack(
+            [sensor, sensor + ranges[:, None] * np.column_stack([np.cos(angles), np.sin(angles)])]
+        )

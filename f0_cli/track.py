@@ -23,19 +23,33 @@ from f0_gym.track.raceline.plan import Raceline, plan_raceline
 from f0_gym.track.track import Track, TrackError
 from f0_gym.vehicle.params import load_vehicle
 
-app = typer.Typer(help="List, inspect, draw, generate and import tracks.", no_args_is_help=True, add_completion=False)
+app = typer.Typer(
+    help="List, inspect, draw, generate and import tracks.",
+    no_args_is_help=True,
+    add_completion=False,
+)
 
 _PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".webp", ".pdf")
 
 TrackName = Annotated[
-    str, typer.Argument(metavar="TRACK", help="A built-in name, random:SEED, a map's YAML, or its folder.")
+    str,
+    typer.Argument(
+        metavar="TRACK", help="A built-in name, random:SEED, a map's YAML, or its folder."
+    ),
 ]
 Start = Annotated[
-    str | None, typer.Option(metavar="X,Y[,YAW]", help="A point on the loop where the lap begins, and its direction.")
+    str | None,
+    typer.Option(
+        metavar="X,Y[,YAW]", help="A point on the loop where the lap begins, and its direction."
+    ),
 ]
 Reverse = Annotated[bool, typer.Option("--reverse", help="Drive the other way.")]
-Centerline = Annotated[Path | None, typer.Option(help="A line file to use instead of the loop in the image.")]
-GivenRaceline = Annotated[Path | None, typer.Option(help="A line file to use instead of the planned raceline.")]
+Centerline = Annotated[
+    Path | None, typer.Option(help="A line file to use instead of the loop in the image.")
+]
+GivenRaceline = Annotated[
+    Path | None, typer.Option(help="A line file to use instead of the planned raceline.")
+]
 Vehicle = Annotated[str, typer.Option(help="The vehicle preset that the raceline is planned for.")]
 MaxSpeed = Annotated[float | None, typer.Option(help="The raceline's top speed, in m/s.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
@@ -50,7 +64,10 @@ def list_tracks(as_json: AsJson = False) -> None:
         return
     print(f"{'name':<14}{'length':>9}{'width':>9}  direction")
     for track in tracks:
-        print(f"{track['name']:<14}{track['length']:>7.1f} m{track['width']['median']:>7.1f} m  {track['direction']}")
+        print(
+            f"{track['name']:<14}{track['length']:>7.1f} m{track['width']['median']:>7.1f} m  "
+            f"{track['direction']}"
+        )
     print("\nAlso: random:SEED, or the YAML of any ROS map.")
 
 
@@ -66,15 +83,21 @@ def info(
     as_json: AsJson = False,
 ) -> None:
     """Print a track's size, start line and raceline."""
-    loaded = load_track(track, start=start, reverse=reverse, centerline=centerline, raceline=raceline)
-    facts = _measure(loaded) | {"raceline": _measure_raceline(loaded, plan_raceline(loaded, vehicle, max_speed))}
+    loaded = load_track(
+        track, start=start, reverse=reverse, centerline=centerline, raceline=raceline
+    )
+    facts = _measure(loaded) | {
+        "raceline": _measure_raceline(loaded, plan_raceline(loaded, vehicle, max_speed))
+    }
     print(json.dumps(facts) if as_json else _describe(facts))
 
 
 @app.command()
 def plot(
     track: TrackName,
-    out: Annotated[Path | None, typer.Option(help="The picture to write.", show_default="NAME_plot.png")] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="The picture to write.", show_default="NAME_plot.png")
+    ] = None,
     start: Start = None,
     reverse: Reverse = False,
     centerline: Centerline = None,
@@ -88,14 +111,17 @@ def plot(
 
     if out is not None and out.suffix.lower() not in _PICTURE_SUFFIXES:
         raise ValueError(f"--out {out} must end in one of: {', '.join(_PICTURE_SUFFIXES)}")
-    car, cars = load_vehicle(vehicle), check_count("cars", cars, 1, 1000)
+    car = load_vehicle(vehicle)
+    cars = check_count("cars", cars, 1, 1000)
     options: dict[str, Any] = {"start": start, "reverse": reverse}
     options |= {"centerline": centerline, "raceline": raceline}
     loaded = load_track(track, **options, require_loop=False)
     out = out or Path(file_name(loaded.name) + PLOT_ENDING)
     _check_not_the_map(out, track)
     if loaded.has_loop:
-        picture = draw_track(loaded, plan_raceline(loaded, car, max_speed), grid_poses(loaded, [car] * cars), car)
+        picture = draw_track(
+            loaded, plan_raceline(loaded, car, max_speed), grid_poses(loaded, [car] * cars), car
+        )
     else:  # the picture is how a user finds a point to give as --start
         warnings.warn(_why_no_loop(track, options), stacklevel=1)
         picture = draw_track(loaded, None, np.empty((0, 3)), car)
@@ -110,22 +136,35 @@ def generate(
     seed: Annotated[int, typer.Option(help="The same seed and options give the same track.")] = 0,
     length: Annotated[float | None, typer.Option(help="Metres in a lap.")] = None,
     width: Annotated[float | None, typer.Option(help="Metres from wall to wall.")] = None,
-    tightness: Annotated[float | None, typer.Option(help="From 0, flowing, to 1, all hairpins.")] = None,
+    tightness: Annotated[
+        float | None, typer.Option(help="From 0, flowing, to 1, all hairpins.")
+    ] = None,
     obstacles: Annotated[int | None, typer.Option(help="Obstacles on the track.")] = None,
-    out: Annotated[Path | None, typer.Option(help="The folder to write.", show_default="random_SEED")] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="The folder to write.", show_default="random_SEED")
+    ] = None,
     vehicle: Vehicle = "formulazero",
     max_speed: MaxSpeed = None,
 ) -> None:
     """Write a random track as a folder in the usual F1TENTH formats."""
     options = {"length": length, "width": width, "tightness": tightness, "obstacles": obstacles}
-    spec = ",".join([f"{RANDOM}{seed}", *(f"{key}={value}" for key, value in options.items() if value is not None)])
+    spec = ",".join(
+        [
+            f"{RANDOM}{seed}",
+            *(f"{key}={value}" for key, value in options.items() if value is not None),
+        ]
+    )
     _save(load_track(spec), out or Path(f"random_{seed}"), vehicle, max_speed)
 
 
 @app.command("import")
 def import_map(
-    track: Annotated[str, typer.Argument(metavar="MAP", help="A map's YAML or its folder, or any other track.")],
-    out: Annotated[Path | None, typer.Option(help="The folder to write.", show_default="NAME_track")] = None,
+    track: Annotated[
+        str, typer.Argument(metavar="MAP", help="A map's YAML or its folder, or any other track.")
+    ],
+    out: Annotated[
+        Path | None, typer.Option(help="The folder to write.", show_default="NAME_track")
+    ] = None,
     start: Start = None,
     reverse: Reverse = False,
     centerline: Centerline = None,
@@ -134,7 +173,9 @@ def import_map(
     max_speed: MaxSpeed = None,
 ) -> None:
     """Write a clean copy of a map, with its centreline and raceline. No file is ever replaced."""
-    loaded = load_track(track, start=start, reverse=reverse, centerline=centerline, raceline=raceline)
+    loaded = load_track(
+        track, start=start, reverse=reverse, centerline=centerline, raceline=raceline
+    )
     _save(loaded, out or Path(f"{file_name(loaded.name)}_track"), vehicle, max_speed)
 
 
@@ -159,15 +200,24 @@ def _why_no_loop(track: str, options: dict[str, Any]) -> str:
 
 
 def _measure(track: Track) -> dict[str, Any]:
-    widths, grid = track.widths.sum(axis=1), track.grid
+    widths = track.widths.sum(axis=1)
+    grid = track.grid
     dx, dy = track.centerline[1] - track.centerline[-1]
     return {
         "name": track.name,
         "length": round(track.length, 3),
-        "width": {"min": round(widths.min(), 3), "median": round(np.median(widths), 3), "max": round(widths.max(), 3)},
+        "width": {
+            "min": round(widths.min(), 3),
+            "median": round(np.median(widths), 3),
+            "max": round(widths.max(), 3),
+        },
         "direction": "counter-clockwise" if area_of(track.centerline) > 0 else "clockwise",
         "start": [round(value, 3) for value in (*track.centerline[0], math.atan2(dy, dx))],
-        "map": {"size": grid.free.shape[::-1], "resolution": grid.resolution, "origin": grid.origin},
+        "map": {
+            "size": grid.free.shape[::-1],
+            "resolution": grid.resolution,
+            "origin": grid.origin,
+        },
     }
 
 
