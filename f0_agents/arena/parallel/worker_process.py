@@ -106,7 +106,7 @@ class WorkerProcess:
                 raise CancelledError
             if self._process is None:
                 self._process = subprocess.Popen(
-                    [sys.executable, "-P", "-u", __file__, *map(str, sys.path)],
+                    [sys.executable, "-u", __file__, *map(str, sys.path)],
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
                     env={
@@ -135,14 +135,16 @@ class WorkerProcess:
 
 
 def _send(pipe: IO[bytes], message: bytes) -> None:
-    pipe.write(len(message).to_bytes(8))
+    pipe.write(len(message).to_bytes(8, "big"))
     pipe.write(message)
     pipe.flush()
 
 
 def _relay(pipe: IO[bytes], messages: queue.SimpleQueue[bytes | None]) -> None:
     with pipe:
-        while (size := int.from_bytes(pipe.read(8))) and len(message := pipe.read(size)) == size:
+        while size := int.from_bytes(pipe.read(8), "big"):
+            if len(message := pipe.read(size)) < size:
+                break
             messages.put(message)
     messages.put(None)
 
@@ -153,7 +155,8 @@ def _answer(packed: bytes) -> bytes:
         return cloudpickle.dumps((True, function(*args, **kwargs)))
     except Exception as error:
         trace = traceback.format_exc()
-        error.add_note(f"In the worker:\n{trace}")
+        # As `add_note` does, which Python 3.10 lacks.
+        vars(error).setdefault("__notes__", []).append(f"In the worker:\n{trace}")
         try:
             pickle.loads(reply := cloudpickle.dumps((False, error)))
         except Exception:

@@ -232,5 +232,5 @@ def _absolute(path: str) -> Path:
 def _digest(contents: Mapping[str, bytes]) -> str:
     hashed = hashlib.sha256()
     for place, content in contents.items():
-        hashed.update(os.fsencode(place) + len(content).to_bytes(8) + content)
+        hashed.update(os.fsencode(place) + len(content).to_bytes(8, "big") + content)
     return hashed.hexdigest()[:16]

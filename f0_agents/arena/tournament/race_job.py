@@ -124,8 +124,12 @@ def _open_board(path: str) -> Iterator[memoryview]:
     def on_end() -> None:
         board[COMPILING] -= 1
 
-    with watch_compiling(on_start, on_end), contextlib.chdir(os.getcwd()):
-        yield board
+    folder = os.getcwd()
+    try:
+        with watch_compiling(on_start, on_end):
+            yield board
+    finally:
+        os.chdir(folder)  # a driver may have changed it
 
 
 class _SupervisedDriver:
