@@ -3,7 +3,7 @@
 import gymnasium
 
 from f0_gym import compat
-from f0_gym.agent.protocol import Agent, Observation, Overlay, RaceInfo
+from f0_gym.agent.protocol import Agent, ForfeitError, Observation, Overlay, RaceInfo
 from f0_gym.envs.batch import RaceBatch
 from f0_gym.envs.parallel import env, parallel_env
 from f0_gym.envs.scaling import Scaling
@@ -21,6 +21,7 @@ from f0_gym.vehicle.params import VehicleParams, load_vehicle
 __all__ = [
     "Agent",
     "CarError",
+    "ForfeitError",
     "LidarParams",
     "Observation",
     "OccupancyGrid",

@@ -1,5 +1,6 @@
 """Building blocks for compiled drivers and for trainers. docs/toolkit.md describes each."""
 
+from f0_gym.agent.protocol import end_race
 from f0_gym.agent.specs import make_agent, read_spec
 from f0_gym.envs.scaling import apply_preset
 from f0_gym.jit.compiler import kernel
@@ -48,6 +49,7 @@ __all__ = [
     "check_name",
     "check_number",
     "clearance_at",
+    "end_race",
     "import_extra",
     "kernel",
     "limit_speeds",

@@ -71,6 +71,8 @@ def print_result(result: RaceResult, title: str) -> None:
         outcome = (
             f"{car.time:.2f} s"
             if car.finished
+            else "forfeit"
+            if car.forfeit is not None
             else f"hit a {car.crash}"
             if car.crash
             else "out of time"
@@ -80,4 +82,6 @@ def print_result(result: RaceResult, title: str) -> None:
     winner = (
         "No car finished." if result.winner is None else f"{result.cars[result.winner].agent} wins."
     )
-    Console(highlight=False).print(Text(printable(title)), table, Text(printable(winner)), sep="\n")
+    forfeits = [f"{car.agent} forfeits: {car.forfeit}" for car in result.cars if car.forfeit]
+    notes = [Text(printable(note, 2000)) for note in (*forfeits, winner)]
+    Console(highlight=False).print(Text(printable(title)), table, *notes, sep="\n")

@@ -15,8 +15,8 @@ import f0_gym
 from f0_agents.arena.replay.page import write_replay
 from f0_agents.arena.replay.recorder import Recorder
 from f0_agents.arena.replay.recording import Recording
-from f0_gym import Agent, Observation
-from f0_gym.toolkit import make_agent
+from f0_gym import Agent, ForfeitError, Observation
+from f0_gym.toolkit import end_race, make_agent
 
 _VIDEO_PERIOD = 0.04  # s between frames, at least
 
@@ -31,6 +31,7 @@ class CarResult:
     time: float | None  # s for all laps, if it finished
     lap_times: list[float]  # s, of the laps that it completed
     crash: str | None  # "wall" or "car": its first contact
+    forfeit: str | None = None  # why its driver was taken out
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,12 +42,12 @@ class RaceResult:
     cars: list[CarResult]
 
     def to_dict(self) -> dict[str, Any]:
-        """The document that `f0 race --json` prints."""
-        return asdict(self)
-
-
-class ForfeitError(Exception):
-    """Raised by `act` to have the car taken out of the race. The message is the reason."""
+        """The document that `f0 race --json` prints. Only a car that forfeited has `forfeit`."""
+        document = asdict(self)
+        for car in document["cars"]:
+            if car["forfeit"] is None:
+                del car["forfeit"]
+        return document
 
 
 class Step(NamedTuple):
@@ -109,6 +110,7 @@ class Race:
                 time=info["time"] if info["finished"] else None,
                 lap_times=info["lap_times"],
                 crash=self._crashes.get(car),
+                forfeit=self.forfeits.get(car),
             )
             for car, info in infos.items()
         ]
@@ -173,6 +175,8 @@ def race(
     )
     with contextlib.ExitStack() as cleanup:
         cleanup.callback(running.env.close)
+        for driver in drivers:
+            cleanup.callback(end_race, driver)
         film = None if video is None else _filming(running.env, video, cleanup)
         if page:
             cleanup.callback(lambda: write_replay(running.recording(), page))

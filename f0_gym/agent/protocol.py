@@ -26,13 +26,27 @@ class RaceInfo:
 
 @runtime_checkable
 class Agent(Protocol):
-    """A driver. It may also have `overlay() -> Overlay`, to show its thinking."""
+    """A driver.
+
+    It may also have `overlay() -> Overlay`, to show its thinking, and `end_race()`, to give back
+    what it holds when a race is over or its env is closed.
+    """
 
     def reset(self, race: RaceInfo, seed: int) -> None:
         """Forget the last race. All chance in the coming one must flow from `seed`."""
 
     def act(self, observation: Observation) -> tuple[float, float]:
         """Return the steering angle (rad, positive to the left) and the speed (m/s) to aim for."""
+
+
+class ForfeitError(Exception):
+    """Raised by `act` to have the car taken out of the race. The message is the reason."""
+
+
+def end_race(driver: object) -> None:
+    """Call `end_race` on `driver`, if it has that method."""
+    if callable(end := getattr(driver, "end_race", None)):
+        end()
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,14 @@
 """One learner's car in each race of a batch, with drivers in all the other cars."""
 
 import copy
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from gymnasium import Space
 
-from f0_gym.agent.protocol import Agent
+from f0_gym.agent.protocol import Agent, ForfeitError, end_race
 from f0_gym.agent.specs import make_agent
 from f0_gym.envs import spaces
 from f0_gym.envs.parallel import VIEW_OPTIONS
@@ -105,7 +106,12 @@ class EgoRaces:
         ):
             for car, driver in drivers.items():
                 if is_running[car]:
-                    action = driver.act(races.layout.one(self._rows[race, car]))
+                    try:
+                        action = driver.act(races.layout.one(self._rows[race, car]))
+                    except ForfeitError as reason:
+                        warnings.warn(f"the opponent in car_{car} forfeits: {reason}", stacklevel=2)
+                        races.retire(race, car)
+                        continue
                     self.commands[race, car] = read_actions(
                         action, (2,), f"the opponent in car_{car}"
                     )
@@ -113,6 +119,12 @@ class EgoRaces:
         if orders is not None:
             self._brief(np.flatnonzero(orders > STEP).tolist())
         return self._rows
+
+    def close(self) -> None:
+        self.viewer.close()
+        for drivers in self._drivers:
+            for driver in drivers.values():
+                end_race(driver)
 
     def _brief(self, started: Iterable[int]) -> None:
         for race in started:

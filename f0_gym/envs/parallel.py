@@ -116,10 +116,8 @@ class ParallelRaceEnv(pettingzoo.ParallelEnv):
         From the next step on it ranks with the cars that crashed out.
         """
         car = self._car(agent)
-        world = self._races.world
         if agent in self.agents:
-            world.cars["running"][0, car] = world.cars["present"][0, car] = False
-            world.scores["terminated"][0, car] = True
+            self._races.retire(0, car)
             self.agents = [other for other in self.agents if other != agent]
 
     def standings(self) -> dict[str, dict[str, Any]]:

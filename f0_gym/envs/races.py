@@ -139,6 +139,11 @@ class Races(Simulator):
     def track(self, race: int) -> Track:
         return self.options.tracks[self.world.races["track"][race]]
 
+    def retire(self, race: int, car: int) -> None:
+        """Take a running car off the track."""
+        self.world.cars["running"][race, car] = self.world.cars["present"][race, car] = False
+        self.world.scores["terminated"][race, car] = True
+
     def race_info(self, race: int, car: int) -> RaceInfo:
         """What this car's driver is told about the current race, with the values drawn for it."""
         self.check_started()

@@ -60,7 +60,7 @@ class RaceEnv(gymnasium.Env):
         return self._ego.viewer.render()
 
     def close(self) -> None:
-        self._ego.viewer.close()
+        self._ego.close()
 
     def _observe(self, rows: Array) -> Any:
         observation = self._ego.races.layout.one(rows[0, self._ego.slot])

@@ -104,7 +104,7 @@ class RaceVectorEnv(VectorEnv):
         return tuple(self._ego.viewer.frame(race) for race in range(self.num_envs))
 
     def close_extras(self, **_: Any) -> None:
-        self._ego.viewer.close()
+        self._ego.close()
         self._ego.races.close()
 
     def _restart(self, ended: Array, own_rows: Array) -> dict[str, Any]:

@@ -19,22 +19,22 @@ from typing import Any
 import numpy as np
 
 from f0_agents.arena.pages import printable
-from f0_agents.arena.race import ForfeitError, Race, Step, nonsense, read_action
+from f0_agents.arena.race import Race, Step, nonsense, read_action
 from f0_agents.arena.replay.page import replay_page
 from f0_agents.arena.replay.race_events import is_behind
 from f0_agents.arena.tournament.entrants import Entrant
 from f0_agents.arena.tournament.records import LOW_ITTC, CarRecord, RaceRecord, Thinking
-from f0_gym import Agent, Observation, Overlay, RaceInfo, Track
+from f0_gym import Agent, ForfeitError, Observation, Overlay, RaceInfo, Track
 from f0_gym.jit.events import watch_compiling
-from f0_gym.toolkit import MissingExtraError
+from f0_gym.toolkit import MissingExtraError, end_race
 
 # The board is a few integers in a shared file, from which the watchdog sees whose turn it is, even
 # after a crash.
 PHASE, CAR, CALL, COMPILING, COMPILATIONS = range(5)
 BOARD_BYTES = 5 * 8
 # What the driver is doing; at first, no driver's turn.
-PHASES = ("", "loading", "reset", "act", "overlay")
-NO_TURN, LOADING, RESET, ACT, OVERLAY = range(5)
+PHASES = ("", "loading", "reset", "act", "overlay", "end_race")
+NO_TURN, LOADING, RESET, ACT, OVERLAY, END_RACE = range(6)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,13 +68,17 @@ def run_race(job: Job, board_path: str, verdicts: Verdicts) -> tuple[RaceRecord,
         names = [entrant.name for entrant in job.entrants]
         race = Race(drivers, names, job.seed, {**job.options, "track": track}, job.with_replay)
         tallies = {agent: _Tally(agent, track) for agent in race.env.possible_agents}
-        for step in race.steps():
-            for agent in step.infos:
-                tallies[agent].add(step)
+        try:
+            for step in race.steps():
+                for agent in step.infos:
+                    tallies[agent].add(step)
+        finally:
+            for driver in drivers:
+                driver.end_race()
     result = race.result()
     cars = [
-        CarRecord(**asdict(car), forfeit=race.forfeits.get(agent), **tally.summary())
-        for car, (agent, tally) in zip(result.cars, tallies.items(), strict=True)
+        CarRecord(**asdict(car), **tally.summary())
+        for car, tally in zip(result.cars, tallies.values(), strict=True)
     ]
     thinking = [driver.thinking() for driver in drivers]
     record = RaceRecord(
@@ -166,6 +170,13 @@ class _SupervisedDriver:
             raise ValueError(failure)
         return shown
 
+    def end_race(self) -> None:
+        # A driver that forfeited in an earlier call may still hold something.
+        self._failure = None
+        if self._is_judged():
+            self._verdict = None
+        self._take_turn(END_RACE, end_race, self._driver)
+
     def thinking(self) -> Thinking:
         times = self._times or [0.0]
         return Thinking(len(self._times), float(np.mean(times)), float(np.percentile(times, 99)))
@@ -195,6 +206,9 @@ class _SupervisedDriver:
         board[PHASE] = phase
         try:
             return call(*args)
+        except ForfeitError as reason:
+            self._failure = str(reason) or "gave up"
+            return None
         except BaseException as error:  # sys.exit() too
             place = traceback.extract_tb(error.__traceback__)[-1]
             what = traceback.format_exception_only(error)[0].strip()[:200]

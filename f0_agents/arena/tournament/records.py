@@ -13,7 +13,6 @@ LOW_ITTC = 0.5  # s, as in the paper
 class CarRecord(CarResult):
     """How one car fared in a tournament's race."""
 
-    forfeit: str | None = None  # why its driver was taken out
     crash_time: float | None = None  # s
     behind: bool | None = None  # if its crash was with a car: whether it was the one behind
     ittc_steps: int = 0  # steps driven together with another car
