@@ -10,26 +10,27 @@ from f0_agents.formulazero.reference_line import ReferenceLine
 from f0_agents.formulazero.trajectory import costs
 from f0_agents.formulazero.trajectory.costs import (
     LONG,
+    OVERLAP_WEIGHT,
     PATH_COSTS,
     SHORT,
     SPREADS,
     TICK,
+    URGENT_TIME,
     Trajectory,
 )
 from f0_agents.formulazero.trajectory.goals import Candidates
 from f0_gym.jit.simd import SIMD_WIDTH
 from f0_gym.toolkit import Array, Floats, bundle, kernel, where, wrap
 
-# The kinds of motion in a forecast. MODELLED is the extrapolation of a car for which prototypes
+# The kinds of trajectory in a forecast. MODELLED is the extrapolation of a car for which prototypes
 # have planned as well.
 IGNORED, EXTRAPOLATED, MODELLED, PLANNED = range(4)
 _SAFE_GAP = 0.18  # m from an extrapolated car, below which a candidate is unsafe
-# m: from a modelled car it grows to that with the root of robustness
-_BOLDEST_GAP = 0.1
-_GAP_PER_DOUBT = 0.2
+_BOLDEST_GAP = 0.1  # m from a modelled car, with no robustness
+_GAP_PER_DOUBT = 0.2  # m more for the root of the robustness, up to _SAFE_GAP
 _HEADWAY = 0.05  # s kept behind a car on top of that, as it may brake before the next plan
-# s, on top of the time to shed the closing speed. What a modelled car does later is left to the
-# belief
+# s for which a modelled car is a hazard, on top of the time to lose the closing speed. What it does
+# later is left to the belief.
 _REFLEX = 0.4
 _WISHED_GAP = 0.3  # m from a prototype's plan, below which a candidate pays
 _CONFLICT_COST = 15.0  # for each unit of threat from such a plan
@@ -37,17 +38,20 @@ _MOST_CONFLICT = 4.0  # without a limit, one draw would veto a goal whatever the
 _PLAN_HORIZON = 1.5  # times that of an extrapolation
 # m/s, above which the horizon of a threat grows with the time that it takes to slow down
 _HORIZON_SPEED = 6.0
-_URGENCY = 0.3 / (0.3 + TICK * np.arange(LONG)) ** 2  # of a threat at each tick
+_URGENCY = URGENT_TIME / (URGENT_TIME + TICK * np.arange(LONG)) ** 2  # of a threat at each tick
+_ALONGSIDE = 1.0  # m behind our tail within which a car that is off our line is given room
+_FOLLOWER_SHARE = 0.3  # of a threat that counts from a car that follows: it is to keep clear
 _HAZARD_COST = 1e4  # so that among unsafe candidates the hazard decides
 
 
 class Forecast(NamedTuple):
     """What the other cars may do."""
 
-    motions: Array  # POSE (M, LONG)
+    trajectories: Array  # POSE (M, LONG)
     # int (M,). An extrapolation must be kept clear of; a prototype's plan is a matter of belief
     kinds: Array
-    drawn: Array  # int (cars, arms): for each car, the motion that each draw from the belief gave
+    # int (cars, arms): for each car, the trajectory that each draw from the belief gave
+    drawn: Array
 
 
 @kernel
@@ -58,36 +62,37 @@ def choose(
     forecast: Forecast,
     robustness: float,
 ) -> tuple[int, float]:
-    """The best row and its hazard: the safe one of least robust cost, or else the least unsafe. -1
-    if none.
+    """The best row and its hazard, or -1 if no row has a path.
+
+    The best is the safe one of least robust cost, or else the least unsafe.
     """
-    hazards, totals = candidates.hazards.copy(), np.empty_like(candidates.hazards)
-    against = np.empty((len(forecast.motions), *hazards.shape), np.float32)
-    least_lags = np.empty(len(forecast.motions))
+    hazards = candidates.hazards.copy()
+    against = np.empty((len(forecast.trajectories), *hazards.shape), np.float32)
+    least_lags = np.empty(len(forecast.trajectories))
     gaps = np.empty((LONG, SIMD_WIDTH), np.float32)
-    for index in range(len(forecast.motions)):
+    for index in range(len(forecast.trajectories)):
         if forecast.kinds[index] != IGNORED:
-            other = forecast.motions[index]
+            other = forecast.trajectories[index]
             kind = forecast.kinds[index]
             costs_of = against[index]
-            least_lags[index] = _meet(
+            least_lags[index] = _cost_against(
                 reference, candidates, weights, robustness, other, kind, hazards, costs_of, gaps
             )
+    totals = np.empty_like(hazards)
+    _weigh_path_costs(candidates, weights, totals)
+    draws = np.empty(forecast.drawn.shape[1])
+    return _least_cost(totals, hazards, against, least_lags, forecast.drawn, robustness, draws)
+
+
+@kernel(allocates=False, inline=True)
+def _weigh_path_costs(candidates: Candidates, weights: Array, totals: Array) -> None:
+    """Fill `totals` with each candidate's weighted sum of the costs that involve no opponent."""
     for index in range(len(totals)):
         total = 0.0
         values = bundle(candidates.costs[index])
         for cost in range(PATH_COSTS):
             total += weights[cost] / SPREADS[cost] * values[cost]
         bundle(totals)[index] = total
-    return _least_cost(
-        totals,
-        hazards,
-        against,
-        least_lags,
-        forecast.drawn,
-        robustness,
-        np.empty(forecast.drawn.shape[1]),
-    )
 
 
 @kernel(allocates=False)
@@ -110,11 +115,11 @@ def _least_cost(
         if hazard == math.inf or (hazard > 0.0 and best_hazard == 0.0):
             continue
         total = _HAZARD_COST * (hazard + (hazard > 0.0)) + totals[index, slot]
-        for motions in drawn:
+        for trajectories in drawn:
             # Lag that no candidate avoids would make the fastest prototype the worst case, though
             # it is the safest.
-            for arm, motion in enumerate(motions):
-                draws[arm] = against[motion, index, slot] - least_lags[motion]
+            for arm, trajectory in enumerate(trajectories):
+                draws[arm] = against[trajectory, index, slot] - least_lags[trajectory]
             total += worst_expectation(draws, robustness)
         if total < best_cost:
             best = row
@@ -124,7 +129,7 @@ def _least_cost(
 
 
 @kernel(allocates=False)
-def _meet(
+def _cost_against(
     reference: ReferenceLine,
     candidates: Candidates,
     weights: Array,
@@ -135,8 +140,8 @@ def _meet(
     against: Array,
     scratch: Array,
 ) -> float:
-    """Fill `against` with each candidate's cost against a motion, add to `hazards`, and return the
-    least for lag.
+    """Fill `against` with each candidate's cost against a trajectory, add to `hazards`, and return
+    the least cost of lag among them.
     """
     short = PATH_COSTS
     long = PATH_COSTS + 1
@@ -144,13 +149,11 @@ def _meet(
     car = reference.car
     gaps = bundle(scratch)
     least_lag = math.inf
-    margin = (
-        min(_BOLDEST_GAP + _GAP_PER_DOUBT * math.sqrt(robustness), _SAFE_GAP)
-        if kind == MODELLED
-        else _SAFE_GAP
-    )
+    margin = _SAFE_GAP
+    if kind == MODELLED:
+        margin = min(_BOLDEST_GAP + _GAP_PER_DOUBT * math.sqrt(robustness), _SAFE_GAP)
     for index in range(len(hazards)):
-        own = bundle(candidates.motions[index])
+        own = bundle(candidates.trajectories[index])
         hazard = bundle(hazards)[index]
         trails = wrap(other[0].s - own[0].s, reference.frame.length) > car.half_length
         headway = where(trails, _HEADWAY * _speed(other), 0.0)
@@ -164,11 +167,8 @@ def _meet(
             threat = _threat(reference, own, other, gaps, _WISHED_GAP, _PLAN_HORIZON * ticks)
             cost += min(_CONFLICT_COST * threat, _MOST_CONFLICT)
         if kind == MODELLED:
-            ticks = min(
-                (_REFLEX + max(_speed(own) - _speed(other), 0.0) / reference.limits.grip) / TICK
-                + 0.5,
-                ticks,
-            )
+            braking_time = max(_speed(own) - _speed(other), 0.0) / reference.limits.grip
+            ticks = min((_REFLEX + braking_time) / TICK + 0.5, ticks)
         if kind != PLANNED:
             bundle(hazards)[index] = hazard + _threat(reference, own, other, gaps, margin, ticks)
         bundle(against)[index] = cost
@@ -180,8 +180,8 @@ def _meet(
 
 
 @kernel(allocates=False, inline=True)
-def _speed(motion: Trajectory) -> Floats:
-    return (motion[1].s - motion[0].s) * (1.0 / TICK)
+def _speed(trajectory: Trajectory) -> Floats:
+    return (trajectory[1].s - trajectory[0].s) * (1.0 / TICK)
 
 
 @kernel(allocates=False, inline=True)
@@ -200,10 +200,10 @@ def _threat(
     # alongside is given room.
     lead = wrap(own[0].s - other[0].s, reference.frame.length) - 2.0 * reference.car.half_length
     beside = abs((own[0].y - other[0].y) * other[0].cos - (own[0].x - other[0].x) * other[0].sin)
-    follows = lead > where(beside < 2.0 * reference.car.half_width, 0.0, 1.0)
+    follows = lead > where(beside < 2.0 * reference.car.half_width, 0.0, _ALONGSIDE)
     ticks = where(follows, min(ticks, SHORT // 2), ticks)
     threat = 0.0
     for tick in range(LONG):
-        depth = max(margin - gaps[tick], 0.0) + 3.0 * max(-gaps[tick], 0.0)
+        depth = max(margin - gaps[tick], 0.0) + OVERLAP_WEIGHT * max(-gaps[tick], 0.0)
         threat += where(tick + 1 <= ticks, _URGENCY[tick] * depth, 0.0)
-    return threat * where(follows, 0.3, 1.0)
+    return threat * where(follows, _FOLLOWER_SHARE, 1.0)

@@ -13,10 +13,10 @@ import numpy as np
 from f0_agents.control.tracker import make_tracker
 from f0_agents.formulazero.planning_loop import (
     FAR,
-    ORDERS,
+    SETPOINT,
     PlanningLoop,
     Settings,
-    obey,
+    follow_setpoint,
     steps_per_plan,
 )
 from f0_agents.formulazero.population import Population
@@ -32,7 +32,7 @@ class _BackgroundPlan(NamedTuple):
     """What a plan in the background hands over."""
 
     step: int  # at which it was begun
-    orders: Array
+    setpoint: Array
     overlay: Overlay
 
 
@@ -109,10 +109,10 @@ class FormulaZero:
         warm_up(race, settings)
         self._loop = PlanningLoop(race, settings, np.random.default_rng(seed))
         self._tracker = make_tracker(race, self.max_speed)
-        self._obey = fix_types(obey)
+        self._follow_setpoint = fix_types(follow_setpoint)
         self._period = race.period
         self._steps_per_plan = steps_per_plan(race.period)
-        self._orders = np.zeros(1, ORDERS)
+        self._setpoint = np.zeros(1, SETPOINT)
         self._step = 0
         self._begun = -self._steps_per_plan
         self._followed = 0
@@ -123,43 +123,49 @@ class FormulaZero:
         if self._loop is None:
             raise ValueError("call reset(race, seed) before act")
         step = self._step
-        self._step = self._step + 1
+        self._step += 1
         pose = _triple(observation, "pose")
         velocity = _triple(observation, "velocity")
         if not math.hypot(*pose.tolist(), *velocity.tolist()) < FAR:
             return 0.0, 0.0  # with no idea where it is, it can only stop
         if self._pending:
-            # A simulation outruns the clock, and must not count that against the plan. A real car
-            # never waits here.
-            early = (step - self._begun - 1) * self._period - (time.monotonic() - self._begun_at)
-            if wait([self._pending], max(early, 0.0)).done:
-                self._collect(self._pending)
+            self._collect_if_due(self._pending, step)
         if step - self._begun >= self._steps_per_plan and not self._pending:
-            elapsed = (step - self._begun) * self._period
-            self._begun = step
-            if self.background:
-                self._worker = self._worker or ThreadPoolExecutor(1, "formulazero")
-                self._begun_at = time.monotonic()
-                copied = {name: np.array(values) for name, values in observation.items()}
-                self._pending = self._worker.submit(
-                    _plan_in_background, self._loop, copied, elapsed, step
-                )
-            else:
-                self._loop.plan(observation, elapsed, self._orders)
-                self._followed = step
-                self._overlay = None
+            self._begin_plan(self._loop, observation, step)
         is_stale = (step - self._followed) * self._period > _STALE + self._period
-        return self._obey(
-            self._tracker, self._orders, pose, velocity, 0.0 if is_stale else math.inf
+        return self._follow_setpoint(
+            self._tracker, self._setpoint, pose, velocity, 0.0 if is_stale else math.inf
         )
+
+    def _begin_plan(self, loop: PlanningLoop, observation: Observation, step: int) -> None:
+        elapsed = (step - self._begun) * self._period
+        self._begun = step
+        if self.background:
+            self._worker = self._worker or ThreadPoolExecutor(1, "formulazero")
+            self._begun_at = time.monotonic()
+            copied = {name: np.array(values) for name, values in observation.items()}
+            self._pending = self._worker.submit(_plan_in_background, loop, copied, elapsed, step)
+        else:
+            loop.plan(observation, elapsed, self._setpoint)
+            self._followed = step
+            self._overlay = None
+
+    def _collect_if_due(self, pending: Future[_BackgroundPlan], step: int) -> None:
+        """A simulation outruns the clock, and waits here to make up for it.
+
+        A real car never does.
+        """
+        early = (step - self._begun - 1) * self._period - (time.monotonic() - self._begun_at)
+        if wait([pending], max(early, 0.0)).done:
+            self._collect(pending)
 
     def _collect(self, pending: Future[_BackgroundPlan]) -> None:
         self._pending = None
-        self._followed, self._orders, self._overlay = pending.result()
+        self._followed, self._setpoint, self._overlay = pending.result()
 
     @property
     def beliefs(self) -> Array:
-        """For each row of `opponents`, the chance that it is each of `population.prototypes`."""
+        """For each row of `opponents`, the probability that it is each of `population.prototypes`."""
         beliefs = (
             [opponent.bandit.belief for opponent in self._loop.opponents] if self._loop else []
         )
@@ -168,7 +174,7 @@ class FormulaZero:
     @property
     def losses(self) -> Array:
         """Like `beliefs`, every prototype's loss at the latest plan; zeros while there is nothing
-        to judge.
+        to score.
         """
         if self._pending:
             self._collect(self._pending)
@@ -189,9 +195,9 @@ class FormulaZero:
 def _plan_in_background(
     loop: PlanningLoop, observation: Observation, elapsed: float, step: int
 ) -> _BackgroundPlan:
-    orders = np.zeros(1, ORDERS)
-    loop.plan(observation, elapsed, orders)
-    return _BackgroundPlan(step, orders, loop.overlay())
+    setpoint = np.zeros(1, SETPOINT)
+    loop.plan(observation, elapsed, setpoint)
+    return _BackgroundPlan(step, setpoint, loop.overlay())
 
 
 def _triple(observation: Observation, name: str) -> Array:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,9 +21,9 @@ from f0_gym.jit.dispatch import fix_types
 from f0_gym.toolkit import Array
 
 _MOST_MODELLED = 2  # the most opponents for which prototypes plan; any others are extrapolated
-# m and s: a car further off along the track than this cannot be met within the horizon
-_NEAR = 4.0
-_NEAR_TIME = 1.0
+# A car further off along the track than this cannot be met within the horizon.
+_NEAR = 4.0  # m at rest
+_NEAR_TIME = 1.0  # s of travel on top
 _RACING = 0.5  # of the line's speed. No prototype foresees that a car slower than this stays so
 _LOSS_RANGE = 4.0  # nats below the likeliest prototype at which a loss reaches 1
 # The step starts at 7.5 times that of Proposition 2 for 150 plans, as a pass cannot wait. It falls,
@@ -33,6 +34,16 @@ _STEP_DECAY = 0.975
 _SHARE = 0.002  # of the belief, spread evenly at each plan
 
 
+class _Sighting(NamedTuple):
+    """An opponent at one plan. Sightings sort by distance."""
+
+    distance: float  # m along the line, ahead or behind
+    row: int  # in `opponents`
+    state: PlanningState
+    context: Array | None  # None with no arms
+    drawn: Array | None  # the prototypes drawn from the belief
+
+
 class Opponent:
     """One other car: what was seen of it, and a belief about which prototype it drives like."""
 
@@ -41,16 +52,16 @@ class Opponent:
         reference: ReferenceLine,
         prototypes: Sequence[Member],
         arms: int,
-        random: np.random.Generator,
+        rng: np.random.Generator,
     ) -> None:
         self.observer = Observer(reference)
         self.bandit = Exp3(
-            max(len(prototypes), 1), max(arms, 1), step=_FIRST_STEP, share=_SHARE, seed=random
+            max(len(prototypes), 1), max(arms, 1), step=_FIRST_STEP, share=_SHARE, seed=rng
         )
         self._prototypes = prototypes
 
-    def losses(self, judged: list[int]) -> list[float] | None:
-        """How far each prototype in `judged` falls short of the likeliest of them, from 0 to 1.
+    def losses(self, indices: list[int]) -> list[float] | None:
+        """How far each prototype in `indices` falls short of the likeliest of them, from 0 to 1.
 
         None if too early.
         """
@@ -60,10 +71,10 @@ class Opponent:
         context, goal = recovered
         likelihoods = {
             index: self._prototypes[index].maf.log_likelihood(goal, context)
-            for index in set(judged)
+            for index in set(indices)
         }
         best = max((value for value in likelihoods.values() if math.isfinite(value)), default=0.0)
-        shortfalls = [(best - likelihoods[index]) / _LOSS_RANGE for index in judged]
+        shortfalls = [(best - likelihoods[index]) / _LOSS_RANGE for index in indices]
         return [shortfall if 0.0 <= shortfall < 1.0 else 1.0 for shortfall in shortfalls]
 
     def learn(self, drawn: Array | None) -> None:
@@ -85,8 +96,8 @@ class Opponent:
 class Forecaster:
     """Watches `others` cars. With no `arms` it keeps no beliefs, and only extrapolates.
 
-    Among a forecast's motions, the first is each car's extrapolation in turn, and the prototypes'
-    plans follow.
+    Among a forecast's trajectories, the first is each car's extrapolation in turn, and the
+    prototypes' plans follow.
     """
 
     def __init__(
@@ -96,21 +107,21 @@ class Forecaster:
         prototypes: Sequence[Member],
         arms: int,
         samples: int,
-        random: np.random.Generator,
+        rng: np.random.Generator,
     ) -> None:
-        self.opponents = [Opponent(reference, prototypes, arms, random) for _ in range(others)]
+        self.opponents = [Opponent(reference, prototypes, arms, rng) for _ in range(others)]
         self.nearest: Opponent | None = None
         self._reference = reference
         self._prototypes = prototypes
         self._arms = arms
-        self._random = random
+        self._rng = rng
         self._lay_out = fix_types(lay_out)
         self._choose = fix_types(choose)
         self._goals = fresh_goals(samples)
         self._styles = [style_of(prototype.weights) for prototype in prototypes]
         self._candidates = make_candidates(self._goals if arms else 0)
         rows = others + _MOST_MODELLED * min(arms, len(prototypes))
-        self._motions = np.zeros((rows, LONG), POSE)
+        self._trajectories = np.zeros((rows, LONG), POSE)
         self._kinds = np.zeros(rows, np.int64)
         self._drawn = np.zeros((others, max(arms, 1)), np.int64)
         self._mirror = Observer(reference)  # of our own car, as they see it
@@ -126,31 +137,10 @@ class Forecaster:
 
         The forecast holds the nearest car, and all that are near enough to matter.
         """
-        reference = self._reference
-        seen = []
         if self._arms and self.opponents:
-            self._mirror.see(cars[-1], elapsed, None, self._seen_by_them.motions[0])
-        for index, opponent in enumerate(self.opponents):
-            if not cars[index, ON_TRACK]:
-                opponent.observer.lose()
-                continue
-            context = opponent.observer.look_from(cars, index)[1] if self._arms else None
-            theirs = opponent.observer.see(cars[index], elapsed, context, self._motions[index])
-            drawn = opponent.bandit.draw() if self._arms else None
-            if self._arms and update:
-                opponent.learn(drawn if update == "exp3" else None)
-            seen.append(
-                (
-                    abs(math.remainder(theirs.s - state.s, reference.frame.length)),
-                    index,
-                    theirs,
-                    context,
-                    drawn,
-                )
-            )
-        seen.sort()
-        self.nearest = self.opponents[seen[0][1]] if seen else None
-
+            self._mirror.see(cars[-1], elapsed, None, self._seen_by_them.trajectories[0])
+        seen = self._watch(state, cars, elapsed, update)
+        self.nearest = self.opponents[seen[0].row] if seen else None
         self._kinds.fill(IGNORED)
         count = 0
         self._free = len(self.opponents)
@@ -161,11 +151,28 @@ class Forecaster:
                 self._drawn[count] = index
                 if drawn is not None and context is not None and is_near and count < _MOST_MODELLED:
                     self._let_plan(theirs, context, drawn, self._drawn[count])
-                    self._kinds[index] = (
-                        MODELLED if self.opponents[index].observer.pace > _RACING else EXTRAPOLATED
-                    )
+                    if self.opponents[index].observer.pace > _RACING:
+                        self._kinds[index] = MODELLED
                 count += 1
-        return Forecast(self._motions, self._kinds, self._drawn[:count])
+        return Forecast(self._trajectories, self._kinds, self._drawn[:count])
+
+    def _watch(
+        self, state: PlanningState, cars: Array, elapsed: float, update: str | None
+    ) -> list[_Sighting]:
+        """Extrapolate each car on the track and update the belief about it, nearest first."""
+        seen = []
+        for index, opponent in enumerate(self.opponents):
+            if not cars[index, ON_TRACK]:
+                opponent.observer.lose()
+                continue
+            context = opponent.observer.look_from(cars, index)[1] if self._arms else None
+            theirs = opponent.observer.see(cars[index], elapsed, context, self._trajectories[index])
+            drawn = opponent.bandit.draw() if self._arms else None
+            if self._arms and update:
+                opponent.learn(drawn if update == "exp3" else None)
+            distance = abs(math.remainder(theirs.s - state.s, self._reference.frame.length))
+            seen.append(_Sighting(distance, index, theirs, context, drawn))
+        return sorted(seen)
 
     def _let_plan(self, state: PlanningState, context: Array, drawn: Array, rows: Array) -> None:
         """Plan from an opponent's `state` once for each prototype `drawn`, and point its `rows` at
@@ -175,7 +182,7 @@ class Forecaster:
         """
         reference = self._reference
         candidates = self._candidates
-        noise = self._random.standard_normal((self._goals, FEATURES), np.float32)
+        noise = self._rng.standard_normal((self._goals, FEATURES), np.float32)
         for index in sorted(set(drawn.tolist())):
             prototype = self._prototypes[index]
             style = self._styles[index]
@@ -186,7 +193,7 @@ class Forecaster:
                 reference, candidates, prototype.weights, self._seen_by_them, 0.0
             )
             if hazard == 0.0:
-                take_row(candidates.motions, row, self._motions[self._free])
+                take_row(candidates.trajectories, row, self._trajectories[self._free])
                 self._kinds[self._free] = PLANNED
                 rows[drawn == index] = self._free
                 self._free += 1

@@ -59,31 +59,24 @@ class Planner:
         self._has_path = False
 
     def plan(
-        self, state: PlanningState, context: Array, forecast: Forecast, random: np.random.Generator
+        self, state: PlanningState, context: Array, forecast: Forecast, rng: np.random.Generator
     ) -> Plan:
         reference = self._reference
         goals = self._goals
         fresh = self._fresh
         has_rest = self._has_path and trim_path(self._path, state.x, state.y, self._rest)
         previous = self._rest if has_rest else NO_PATH
-        self._member.iaf.move(random.standard_normal(dtype=np.float32, out=goals[:fresh]), context)
+        self._member.iaf.move(rng.standard_normal(dtype=np.float32, out=goals[:fresh]), context)
         self._lay_out(reference, self._style, state, goals, previous, self._proposed)
         row, hazard = self._choose(
             reference, self._proposed, self._member.weights, forecast, self._robustness
         )
-        plan = Plan(
-            self._proposed, row, self._path, hazard, goals[row].copy() if hazard == 0.0 else None
-        )
+        goal = goals[row].copy() if hazard == 0.0 else None
+        plan = Plan(self._proposed, row, self._path, hazard, goal)
         if hazard > 0.0:
-            cautious = _CAUTIOUS[0] + _CAUTIOUS[1] * random.standard_normal(goals.shape, np.float32)
-            self._lay_out(
-                reference,
-                self._style._replace(berth=0.0),
-                state,
-                cautious,
-                previous,
-                self._cautious,
-            )
+            cautious = _CAUTIOUS[0] + _CAUTIOUS[1] * rng.standard_normal(goals.shape, np.float32)
+            style = self._style._replace(edge_margin=0.0)
+            self._lay_out(reference, style, state, cautious, previous, self._cautious)
             row, hazard = self._choose(
                 reference, self._cautious, self._member.weights, forecast, self._robustness
             )

@@ -1,4 +1,4 @@
-"""All that one car does ten times a second, and the orders that it leaves for the tracker.
+"""All that one car does ten times a second, and the setpoint that it leaves for the tracker.
 
 The `formulazero` driver and the trainer's self-play both drive through this.
 """
@@ -11,19 +11,20 @@ import numpy as np
 from f0_agents.control.tracker import Tracker, follow_path, read_motion
 from f0_agents.formulazero.belief.observer import Observer
 from f0_agents.formulazero.choice import IGNORED
-from f0_agents.formulazero.flows.context import match_beams, merge_scan
+from f0_agents.formulazero.flows.context import BEAM_TOLERANCE, FLOW_LIDAR, YAW, merge_scan
 from f0_agents.formulazero.forecaster import Forecaster
 from f0_agents.formulazero.planner import Plan, Planner
 from f0_agents.formulazero.population import Member
 from f0_agents.formulazero.recovery import Recovery
-from f0_agents.formulazero.reference_line import load_reference_line
+from f0_agents.formulazero.reference_line import PlanningState, load_reference_line
 from f0_agents.formulazero.trajectory.spiral import POINTS
+from f0_agents.prediction.beams import match_beams
 from f0_gym import Observation, Overlay, RaceInfo
 from f0_gym.toolkit import Array, kernel
 
 PLAN_INTERVAL = 0.1  # s
 _SPLIT = 3  # the tracker reads curvature from its route, which must therefore be finer than a path
-ORDERS = np.dtype(
+SETPOINT = np.dtype(
     [
         # X, y and speed, as the tracker takes them.
         ("route", "f8", (_SPLIT * (POINTS - 1) + 1, 3)),
@@ -34,7 +35,9 @@ ORDERS = np.dtype(
     align=True,
 )
 FAR = 1e6  # a pose or a speed beyond this is a fault
-_STOPPED = 0.1  # m/s
+_STOPPED = 0.1  # m/s at a path's end, below which the car counts as stuck
+_STOPPED_SHARE = 0.1  # of its top speed, if that is less
+_ROLLING = 0.5  # m/s; at less, slip and curvature cannot be read from the velocity
 
 
 class Settings(NamedTuple):
@@ -56,19 +59,19 @@ def steps_per_plan(period: float) -> int:
 class PlanningLoop:
     """Plans for one car through one race."""
 
-    def __init__(self, race: RaceInfo, settings: Settings, random: np.random.Generator) -> None:
+    def __init__(self, race: RaceInfo, settings: Settings, rng: np.random.Generator) -> None:
         self._settings = settings
-        self._random = random
+        self._rng = rng
         self._reference = reference = load_reference_line(
             race.track, race.vehicle, settings.max_speed
         )
         # A limit on our speed does not bind the others.
         theirs = load_reference_line(race.track, race.vehicle)
         self._observer = Observer(reference)
-        self._beams = match_beams(race.lidar)
+        self._beams = match_beams(race.lidar, FLOW_LIDAR, BEAM_TOLERANCE) if race.lidar else None
         self._full_range = race.lidar.max_range if race.lidar else 0.0
         self._forecaster = Forecaster(
-            theirs, race.cars - 1, settings.prototypes, settings.arms, settings.samples, random
+            theirs, race.cars - 1, settings.prototypes, settings.arms, settings.samples, rng
         )
         self.opponents = self._forecaster.opponents
         self._planner = Planner(reference, settings.member, settings.samples, settings.robustness)
@@ -76,46 +79,43 @@ class PlanningLoop:
         self.cars = np.zeros((race.cars, 5))  # rows as in `opponents`, and our own last
         self.latest: Plan | None = None
 
-    def plan(self, observation: Observation, elapsed: float, orders: Array) -> None:
-        """Write `orders` (ORDERS (1,)), `elapsed` seconds after the last plan.
+    def plan(self, observation: Observation, elapsed: float, setpoint: Array) -> None:
+        """Write `setpoint` (SETPOINT (1,)), `elapsed` seconds after the last plan.
 
         The car's own state must be finite.
         """
-        reference = self._reference
+        state = self._observe(observation)
+        self._forecast = self._forecaster.forecast(state, self.cars, elapsed, self._settings.update)
+        self.latest = plan = self._planner.plan(state, self.context, self._forecast, self._rng)
+        stuck = True
+        if plan.row >= 0:
+            last_speed = _write_route(plan.path, setpoint)
+            stopped = min(_STOPPED, _STOPPED_SHARE * self._reference.limits.top_speed)
+            stuck = last_speed < stopped or plan.hazard > 0.0
+        held = self._recovery.command(state, float(self.cars[-1, YAW]), self.cars, stuck, elapsed)
+        if held or plan.row < 0:
+            setpoint["follows"] = False
+            setpoint["steering"], setpoint["speed"] = held or (0.0, 0.0)
+
+    def _observe(self, observation: Observation) -> PlanningState:
+        """Fill `cars` and `context`, and return our own car's state."""
         cars = self.cars
-        x, y, yaw = observation["pose"].tolist()
         forward, leftward, yaw_rate = observation["velocity"].tolist()
         speed = math.hypot(forward, leftward) * (forward > 0.0)
-        rolling = max(forward, 0.5)
-        cars[-1] = x, y, yaw, speed, 1.0
+        cars[-1] = *observation["pose"].tolist(), speed, 1.0
         if self.opponents:
             cars[:-1] = observation["opponents"]
             if not math.hypot(*cars.ravel().tolist()) < FAR:
                 cars[~(np.abs(cars) < FAR).all(axis=1)] = 0.0
+        rolling = max(forward, _ROLLING)
         slip = math.atan2(leftward, rolling)
         state, self.context = self._observer.look_from(
             cars, len(cars) - 1, slip, yaw_rate / rolling
         )
         if self._beams is not None and "scan" in observation:
-            merge_scan(
-                np.asarray(observation["scan"], np.float32),
-                self._beams,
-                self._full_range,
-                self.context,
-            )
-
-        self._forecast = self._forecaster.forecast(state, cars, elapsed, self._settings.update)
-        self.latest = plan = self._planner.plan(state, self.context, self._forecast, self._random)
-        stuck = True
-        if plan.row >= 0:
-            last_speed = _write_route(plan.path, orders)
-            stuck = (
-                last_speed < min(_STOPPED, 0.1 * reference.limits.top_speed) or plan.hazard > 0.0
-            )
-        held = self._recovery.command(state, yaw, cars, stuck, elapsed)
-        if held or plan.row < 0:
-            orders["follows"] = False
-            orders["steering"], orders["speed"] = held or (0.0, 0.0)
+            scan = np.asarray(observation["scan"], np.float32)
+            merge_scan(scan, self._beams, self._full_range, self.context)
+        return state
 
     def overlay(self) -> Overlay:
         """The latest plan's paths, and the belief about the nearest opponent.
@@ -126,10 +126,9 @@ class PlanningLoop:
             return Overlay()
         candidates = self.latest.candidates
         nearest = self._forecaster.nearest
-        paths = {
-            "candidates": _points(candidates.paths).swapaxes(1, 2)[np.isfinite(candidates.hazards)]
-        }
-        paths["predicted"] = _points(self._forecast.motions)[self._forecast.kinds != IGNORED]
+        exists = np.isfinite(candidates.hazards)
+        paths = {"candidates": _points(candidates.paths).swapaxes(1, 2)[exists]}
+        paths["predicted"] = _points(self._forecast.trajectories)[self._forecast.kinds != IGNORED]
         if self.latest.row >= 0:
             paths["chosen"] = _points(self.latest.path)
         bars = {"belief": nearest.bandit.belief.copy()} if nearest and self._settings.arms else {}
@@ -141,16 +140,16 @@ def _points(records: Array) -> Array:
 
 
 @kernel(allocates=False)
-def _write_route(path: Array, orders: Array) -> float:
-    """Order `path` to be followed. Returns its last speed."""
-    orders[0].follows = True
-    route = orders[0].route
+def _write_route(path: Array, setpoint: Array) -> float:
+    """Make `path` the route to follow. Returns its last speed."""
+    setpoint[0].follows = True
+    route = setpoint[0].route
     for point in range(len(route)):
         i = min(point // _SPLIT, POINTS - 2)
         a = path[i]
         b = path[i + 1]
         u = point / _SPLIT - i
-        # of the chord, to its right
+        # How far the arc lies to the right of the chord, as a share of the chord.
         bow = 0.25 * (a.curvature + b.curvature) * u * (1.0 - u) * path[1].along
         route[point, 0] = a.x + u * (b.x - a.x) + bow * (b.y - a.y)
         route[point, 1] = a.y + u * (b.y - a.y) - bow * (b.x - a.x)
@@ -161,11 +160,11 @@ def _write_route(path: Array, orders: Array) -> float:
 
 
 @kernel(allocates=False)
-def obey(
-    tracker: Tracker, orders: Array, pose: Array, velocity: Array, speed_cap: float
+def follow_setpoint(
+    tracker: Tracker, setpoint: Array, pose: Array, velocity: Array, speed_cap: float
 ) -> tuple[float, float]:
-    """The steering and speed that carry out `orders` (ORDERS (1,))."""
-    given = orders[0]
+    """The steering and speed that follow `setpoint` (SETPOINT (1,))."""
+    given = setpoint[0]
     if not given.follows:
         return given.steering, min(max(given.speed, -speed_cap), speed_cap)
     return follow_path(tracker, read_motion(pose, velocity), given.route[:], False, 0, speed_cap)

@@ -25,7 +25,7 @@ from f0_gym.toolkit import (
     speed_limits,
 )
 
-MARK = np.dtype(
+WAYPOINT = np.dtype(
     [(name, "f8") for name in ("heading", "curvature", "speed", "ceiling", "right", "left")]
 )
 _MAX_ROOM = 2.5  # m to either side
@@ -47,7 +47,7 @@ class Car(NamedTuple):
 
 class ReferenceLine(NamedTuple):
     frame: TrackFrame  # `s` runs along the raceline, and `d` is 0 on it
-    marks: Array  # MARK, one for each of the frame's stations
+    waypoints: Array  # WAYPOINT, one for each of the frame's stations
     walls: ClearanceField
     scanner: Scanner  # of FLOW_LIDAR
     car: Car
@@ -92,12 +92,12 @@ def load_reference_line(
 def _build(track: Track, vehicle: VehicleParams, max_speed: float | None) -> ReferenceLine:
     line = plan_raceline(track, vehicle, max_speed)
     frame = Track(track.grid, line.points).frame
-    marks = np.zeros(len(frame.stations), MARK)
-    abreast = np.arange(len(marks)) * len(line.points) // len(marks)
-    marks["curvature"] = line.curvature[abreast]
-    marks["speed"] = line.speeds[abreast]
-    marks["heading"] = np.arctan2(frame.stations["sin"], frame.stations["cos"])
-    _measure_room(frame, track.grid.clearance, vehicle.width / 2 + _SIDE_GAP, marks)
+    waypoints = np.zeros(len(frame.stations), WAYPOINT)
+    abreast = np.arange(len(waypoints)) * len(line.points) // len(waypoints)
+    waypoints["curvature"] = line.curvature[abreast]
+    waypoints["speed"] = line.speeds[abreast]
+    waypoints["heading"] = np.arctan2(frame.stations["sin"], frame.stations["cos"])
+    _measure_room(frame, track.grid.clearance, vehicle.width / 2 + _SIDE_GAP, waypoints)
     car = Car(
         half_length=vehicle.length / 2,
         half_width=vehicle.width / 2,
@@ -110,9 +110,9 @@ def _build(track: Track, vehicle: VehicleParams, max_speed: float | None) -> Ref
     limits = limits._replace(
         grip=limits.grip * _EXTRA_GRIP[vehicle.tyres] / (1.0 + _GRIP_PER_DELAY * lateness)
     )
-    _find_ceilings(limits, frame.length / len(marks), marks)
+    _find_ceilings(limits, frame.length / len(waypoints), waypoints)
     return ReferenceLine(
-        frame, marks, track.grid.clearance, make_scanner(track, FLOW_LIDAR), car, limits
+        frame, waypoints, track.grid.clearance, make_scanner(track, FLOW_LIDAR), car, limits
     )
 
 
@@ -120,56 +120,60 @@ def _build(track: Track, vehicle: VehicleParams, max_speed: float | None) -> Ref
 def station_at(reference: ReferenceLine, s: Floats) -> Any:
     """The index of the station at or just before `s`, which wraps."""
     laps = s * (1.0 / reference.frame.length)
-    return int(min((laps - np.floor(laps)) * len(reference.marks), len(reference.marks) - 1.0))
+    return int(
+        min((laps - np.floor(laps)) * len(reference.waypoints), len(reference.waypoints) - 1.0)
+    )
 
 
 @kernel(allocates=False, inline=True)
-def mark_at(reference: ReferenceLine, s: Floats) -> Any:
-    return reference.marks[station_at(reference, s)]
+def waypoint_at(reference: ReferenceLine, s: Floats) -> Any:
+    return reference.waypoints[station_at(reference, s)]
 
 
 @kernel(allocates=False, inline=True)
-def spare_share(grip: float, squared_speed: Floats, bend: Floats) -> Floats:
+def spare_share(grip: float, squared_speed: Floats, curvature: Floats) -> Floats:
     """The share of its braking or acceleration that cornering leaves a car."""
-    used = squared_speed * (bend * (1.0 / grip))
+    used = squared_speed * (curvature * (1.0 / grip))
     return math.sqrt(max(1.0 - used * used, 0.0))
 
 
 @kernel(allocates=False)
-def _find_ceilings(limits: SpeedLimits, spacing: float, marks: Array) -> None:
+def _find_ceilings(limits: SpeedLimits, spacing: float, waypoints: Array) -> None:
     """The speeds on the line from which a car can still brake for every bend ahead."""
     # the rest is for surprises
     squared = math.inf
     braking = min(0.95 * limits.braking, 0.85 * limits.grip)
-    for i in range(2 * len(marks), 0, -1):
-        mark = marks[i % len(marks)]
-        bend = abs(mark.curvature)
-        squared = min(squared, limits.top_speed**2, limits.grip / max(bend, 1e-9))
-        mark.ceiling = math.sqrt(squared)
-        squared += 2.0 * spacing * braking * spare_share(limits.grip, squared, bend)
+    for i in range(2 * len(waypoints), 0, -1):
+        waypoint = waypoints[i % len(waypoints)]
+        curvature = abs(waypoint.curvature)
+        squared = min(squared, limits.top_speed**2, limits.grip / max(curvature, 1e-9))
+        waypoint.ceiling = math.sqrt(squared)
+        squared += 2.0 * spacing * braking * spare_share(limits.grip, squared, curvature)
 
 
 @kernel(allocates=False)
-def _measure_room(frame: TrackFrame, walls: ClearanceField, needed: float, marks: Array) -> None:
-    count = len(marks)
+def _measure_room(
+    frame: TrackFrame, walls: ClearanceField, needed: float, waypoints: Array
+) -> None:
+    count = len(waypoints)
     step = 0.025
     spacing = frame.length / count
     for i in range(count):
         for side in (-1.0, 1.0):
             room = 0.0
             # On the inside of a bend, the frame folds over itself at the centre of the turn.
-            while room < _MAX_ROOM and side * marks[i].curvature * room < 0.5:
+            while room < _MAX_ROOM and side * waypoints[i].curvature * room < 0.5:
                 x, y, _ = place(frame, i * spacing, side * (room + step))
                 if clearance_at(walls, x, y) < needed:
                     break
                 room += step
             if side < 0.0:
-                marks[i].right = room
+                waypoints[i].right = room
             else:
-                marks[i].left = room
+                waypoints[i].left = room
     for direction in (1, -1):
         for i in range(2 * count):
-            mark = marks[direction * i % count]
-            before = marks[direction * (i - 1) % count]
-            mark.right = min(mark.right, before.right + _ROOM_SLOPE * spacing)
-            mark.left = min(mark.left, before.left + _ROOM_SLOPE * spacing)
+            waypoint = waypoints[direction * i % count]
+            before = waypoints[direction * (i - 1) % count]
+            waypoint.right = min(waypoint.right, before.right + _ROOM_SLOPE * spacing)
+            waypoint.left = min(waypoint.left, before.left + _ROOM_SLOPE * spacing)

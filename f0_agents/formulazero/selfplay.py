@@ -13,7 +13,13 @@ import f0_gym
 from f0_agents.control.tracker import Tracker, make_tracker
 from f0_agents.formulazero.belief.observer import Observer
 from f0_agents.formulazero.flows.flow import CONTEXT, FEATURES
-from f0_agents.formulazero.planning_loop import ORDERS, PlanningLoop, Settings, obey, steps_per_plan
+from f0_agents.formulazero.planning_loop import (
+    SETPOINT,
+    PlanningLoop,
+    Settings,
+    follow_setpoint,
+    steps_per_plan,
+)
 from f0_agents.formulazero.population import Member
 from f0_agents.formulazero.reference_line import load_reference_line
 from f0_agents.formulazero.trajectory.costs import POSE
@@ -24,7 +30,8 @@ from f0_gym.toolkit import Array, check_count, check_name, kernel
 _BEHIND = 1  # the car that is timed
 _TIME_OUT = (5.0, 3.0)  # s, and multiples of par
 _UNBEATABLE = 1.25  # no car covers a stretch of the race this many times as fast as the raceline
-_JUDGE_EVERY = 5  # plans between checks of the limits
+_SLACK = 0.2  # s on top of that, as a short stretch can be cut further
+_CHECK_EVERY = 5  # plans between checks of the limits
 _RECORDS = ("chosen", "observed", "trail")
 
 
@@ -123,20 +130,20 @@ class _Car:
     """A planning loop, and the records kept of it."""
 
     def __init__(
-        self, race: RaceInfo, settings: Settings, random: np.random.Generator, kept: set[str]
+        self, race: RaceInfo, settings: Settings, rng: np.random.Generator, kept: set[str]
     ) -> None:
-        self.loop = PlanningLoop(race, settings, random)
+        self.loop = PlanningLoop(race, settings, rng)
         self.records: dict[str, list[Any]] = {name: [] for name in _RECORDS}
         self._observer = Observer(load_reference_line(race.track, race.vehicle))
         self._kept = kept
-        self._motion = np.zeros(0, POSE)
+        self._trajectory = np.zeros(0, POSE)
 
     def note(self, elapsed: float) -> None:
         loop = self.loop
         if "chosen" in self._kept and loop.latest and loop.latest.goal is not None:
             self.records["chosen"].append((loop.context, loop.latest.goal))
         if "observed" in self._kept:
-            self._observer.see(loop.cars[-1], elapsed, loop.context, self._motion)
+            self._observer.see(loop.cars[-1], elapsed, loop.context, self._trajectory)
             if recovered := self._observer.recover():
                 self.records["observed"].append(recovered)
         if "trail" in self._kept:
@@ -153,60 +160,59 @@ def _run(
     interval = steps * race.period
     distance = race.laps * race.track.length
     metres, least_times = _least_times(race)
-    orders = np.zeros((len(cars), 2, 1), ORDERS)
+    setpoint = np.zeros((len(cars), 2, 1), SETPOINT)
     actions = np.zeros((len(cars), 2, 2))
     ended = np.zeros((len(cars), 2), bool)
     results: dict[int, SelfPlay] = {}
     plans = 0
-    obey_all = fix_types(_obey_all)
+    follow_all = fix_types(_follow_all)
     while True:
-        if plans % _JUDGE_EVERY == 0 or any(
-            row not in results for row in ended[:, _BEHIND].nonzero()[0].tolist()
-        ):
+        has_ended = any(row not in results for row in ended[:, _BEHIND].nonzero()[0].tolist())
+        if plans % _CHECK_EVERY == 0 or has_ended:
             info = batch.info()
-            hopeless = (
-                plans * interval + np.interp(info["progress"][:, _BEHIND], metres, least_times)
-                > limits
-            )
+            to_go = np.interp(info["progress"][:, _BEHIND], metres, least_times)
+            hopeless = plans * interval + to_go > limits
             for row in set(np.flatnonzero(ended[:, _BEHIND] | hopeless).tolist()) - results.keys():
                 results[row] = _result(
                     info, row, cars[row], distance, par, gave_up=not ended[row, _BEHIND]
                 )
                 ended[row] = True
-                orders["follows"][row] = False
-                orders["speed"][row] = 0.0
+                setpoint["follows"][row] = False
+                setpoint["speed"][row] = 0.0
             if len(results) == len(cars):
                 return [results[row] for row in range(len(cars))]
-        poses = observations["pose"]
-        velocities = observations["velocity"]
-        opponents = observations["opponents"]
-        for row, flags in enumerate(ended.tolist()):
-            for car, own in enumerate(cars[row]):
-                if not flags[car]:
-                    at = row, car
-                    seen = {
-                        "pose": poses[at],
-                        "velocity": velocities[at],
-                        "opponents": opponents[at],
-                    }
-                    own.loop.plan(seen, interval, orders[at])
-                    own.note(interval)
+        _plan_all(cars, observations, ended, interval, setpoint)
         for _ in range(steps):
-            obey_all(tracker, orders, observations["pose"], observations["velocity"], actions)
+            follow_all(tracker, setpoint, observations["pose"], observations["velocity"], actions)
             observations, _, terminated, truncated = batch.step(actions)
         ended |= terminated | truncated
         plans += 1
+
+
+def _plan_all(
+    cars: list[list[_Car]], observations: Any, ended: Array, interval: float, setpoint: Array
+) -> None:
+    """Let each car that is still racing plan, and keep its records."""
+    poses = observations["pose"]
+    velocities = observations["velocity"]
+    opponents = observations["opponents"]
+    for row, flags in enumerate(ended.tolist()):
+        for car, own in enumerate(cars[row]):
+            if not flags[car]:
+                at = row, car
+                seen = {"pose": poses[at], "velocity": velocities[at], "opponents": opponents[at]}
+                own.loop.plan(seen, interval, setpoint[at])
+                own.note(interval)
 
 
 def _result(
     info: Any, row: int, cars: list[_Car], distance: float, par: float, *, gave_up: bool
 ) -> SelfPlay:
     finished = bool(info["finished"][row, _BEHIND])
+    share = float(info["progress"][row, _BEHIND]) / distance
     return SelfPlay(
         time=float(info["time"][row, _BEHIND]) if finished else math.inf,
-        progress=1.0
-        if finished
-        else min(max(float(info["progress"][row, _BEHIND]) / distance, 0.0), 1.0),
+        progress=1.0 if finished else min(max(share, 0.0), 1.0),
         par=par,
         crashed=bool(info["crash"][row].any()),
         gave_up=gave_up,
@@ -222,8 +228,7 @@ def _least_times(race: RaceInfo) -> tuple[Array, Array]:
     laps = race.laps or 1
     advances = np.diff(line.station_points, append=line.station_points[0]) % len(line.points)
     times = np.tile(advances * line.length / len(line.points) / line.station_speeds, laps)
-    # s of slack, as a short stretch can be cut further
-    to_go = times[::-1].cumsum()[::-1] / _UNBEATABLE - 0.2
+    to_go = times[::-1].cumsum()[::-1] / _UNBEATABLE - _SLACK
     return np.linspace(0.0, laps * race.track.length, len(times), endpoint=False), to_go
 
 
@@ -234,12 +239,12 @@ def _pairs(cars: list[_Car], name: str) -> Pairs:
 
 
 @kernel(allocates=False)
-def _obey_all(
-    tracker: Tracker, orders: Array, poses: Array, velocities: Array, actions: Array
+def _follow_all(
+    tracker: Tracker, setpoint: Array, poses: Array, velocities: Array, actions: Array
 ) -> None:
     for race in range(actions.shape[0]):
         for car in range(actions.shape[1]):
-            command = obey(
-                tracker, orders[race, car], poses[race, car], velocities[race, car], math.inf
+            command = follow_setpoint(
+                tracker, setpoint[race, car], poses[race, car], velocities[race, car], math.inf
             )
             actions[race, car, 0], actions[race, car, 1] = command

@@ -6,11 +6,18 @@ import math
 import numpy as np
 
 from f0_agents.control.tracker import make_tracker
-from f0_agents.formulazero.planning_loop import ORDERS, PLAN_INTERVAL, PlanningLoop, Settings, obey
+from f0_agents.formulazero.planning_loop import (
+    PLAN_INTERVAL,
+    SETPOINT,
+    PlanningLoop,
+    Settings,
+    follow_setpoint,
+)
 from f0_gym import RaceInfo
 from f0_gym.toolkit import place
 
 _warmed_up: set[tuple[bool, ...]] = set()  # for each warm-up so far, which optional kernels it ran
+_BACKWARD_PLANS = 9  # enough for the recovery to start, and for a goal to be recovered
 
 
 def warm_up(race: RaceInfo, settings: Settings) -> None:
@@ -31,15 +38,17 @@ def warm_up(race: RaceInfo, settings: Settings) -> None:
         return
     settings = settings._replace(samples=min(settings.samples, 16))
     loop = PlanningLoop(dataclasses.replace(race, cars=2), settings, np.random.default_rng(0))
-    orders = np.zeros(1, ORDERS)
+    setpoint = np.zeros(1, SETPOINT)
     x, y, heading = place(race.track.frame, 0.0, 0.0)
     observation = {
         "scan": np.ones(1, np.float32),
         "velocity": np.zeros(3, np.float32),
         "opponents": np.array([[*place(race.track.frame, 3.0, 0.0), 0.0, 1.0]], np.float32),
     }
-    for turn in [0.0] + [math.pi] * 9:
+    for turn in [0.0] + [math.pi] * _BACKWARD_PLANS:
         observation["pose"] = np.array([x, y, heading + turn], np.float32)
-        loop.plan(observation, PLAN_INTERVAL, orders)
-    obey(make_tracker(race), orders, observation["pose"], observation["velocity"], math.inf)
+        loop.plan(observation, PLAN_INTERVAL, setpoint)
+    follow_setpoint(
+        make_tracker(race), setpoint, observation["pose"], observation["velocity"], math.inf
+    )
     _warmed_up.add(needs)

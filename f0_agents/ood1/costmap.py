@@ -20,12 +20,22 @@ from f0_gym.toolkit import Array, clearance_at, kernel
 CELL = 0.05  # m across
 COLUMNS = 2 * round(MAX_OFFSET / CELL) + 1
 WALL_COST = 50.0
-_ASTRAY_COST = 0.01  # for a metre off the raceline, whose worth lies beyond the horizon
+_OFFSET_COST = 0.01  # for a metre off the raceline, whose worth lies beyond the horizon
 _CAR_COST = 0.6  # at the near end of a forecast
 _HALF_WEIGHT_TIME = 2.0  # s into a forecast
-_BERTH = 0.1  # m more than the least gap to a car that carry its full cost
+_MARGIN = 0.1  # m more than the least gap to a car that carry its full cost
 _FADE = 0.3  # m beyond that in which the cost falls to nothing
 _PASSING_PACE = 0.95  # of the raceline's speed
+_EDGE_WIDTH = 0.3  # m beyond the room's edge over which the cost grows with the square
+_NEAR_WALL = 0.15  # m beside the body, within which it also grows toward the wall
+_DEEPEST = 2.0  # times that, from which it grows no more
+_IGNORED_BEHIND = 2.0  # car lengths
+_END_GAP = 0.3  # m between a nose and a tail that carry the full cost
+_END_GAP_GROWTH = 0.3  # m/s, as a forecast grows less sure
+# Pulling out early keeps the car from having to brake, so the cost reaches further back.
+_FADE_BEHIND = 1.5  # m
+_FADE_AHEAD = 0.5  # m
+_PEAK = 0.3  # more at a car's centre than at its side, which shows the way out
 
 
 @kernel
@@ -40,10 +50,9 @@ def map_walls(tracker: Tracker, corridor: Corridor) -> Array:
             beyond = max(rows[row, RIGHT] - offset, offset - rows[row, LEFT], 0.0)
             gap = clearance_at(corridor.clearance, x, y) - tracker.width / 2
             # A car may have to start beyond the corridor's edge, so the cost shows the way back in.
-            wall = WALL_COST * (
-                min(beyond, 0.3) ** 2 + beyond * min(max(1.0 - gap / 0.15, 0.0), 2.0)
-            )
-            costs[row, column] = _ASTRAY_COST * abs(offset) + wall
+            nearness = min(max(1.0 - gap / _NEAR_WALL, 0.0), _DEEPEST)
+            wall = WALL_COST * (min(beyond, _EDGE_WIDTH) ** 2 + beyond * nearness)
+            costs[row, column] = _OFFSET_COST * abs(offset) + wall
     return costs
 
 
@@ -69,16 +78,16 @@ def map_ahead(
         for column in range(COLUMNS):
             costs[i, column] = walls[row, column]
         for other in range(len(forecasts)):
-            if forecasts[other, 0, AHEAD] < -2.0 * tracker.length:
+            if forecasts[other, 0, AHEAD] < -_IGNORED_BEHIND * tracker.length:
                 continue  # it is for the car behind to keep clear
             ahead, aside = forecast_at(forecasts[other], time)
-            apart = abs(ahead - i * corridor.spacing) - tracker.length - 0.3 - 0.3 * time
-            # Pulling out early keeps the car from having to brake, so the cost reaches further back
-            # than forward.
-            closeness = min(1.0 - apart / (1.5 if ahead > i * corridor.spacing else 0.5), 1.0)
+            between = abs(ahead - i * corridor.spacing) - tracker.length
+            apart = between - _END_GAP - _END_GAP_GROWTH * time
+            fade = _FADE_BEHIND if ahead > i * corridor.spacing else _FADE_AHEAD
+            closeness = min(1.0 - apart / fade, 1.0)
             if closeness > 0.0:
                 weight = _CAR_COST * closeness / (1.0 + time / _HALF_WEIGHT_TIME)
-                _inflate(costs[i], aside, tracker.width + SIDE_GAP + _BERTH, weight)
+                _inflate(costs[i], aside, tracker.width + SIDE_GAP + _MARGIN, weight)
         reached = math.sqrt(speed * speed + 2.0 * usual_acceleration(tracker) * corridor.spacing)
         reached = min(reached, _PASSING_PACE * rows[row, SPEED])
         time = time + 2.0 * corridor.spacing / (speed + reached)
@@ -90,7 +99,7 @@ def _inflate(row_costs: Array, centre: float, radius: float, weight: float) -> N
     for column in range(COLUMNS):
         distance = abs(column * CELL - MAX_OFFSET - centre)
         if distance < radius:
-            row_costs[column] += weight * (1.3 - 0.3 * distance / radius)
+            row_costs[column] += weight * (1.0 + _PEAK - _PEAK * distance / radius)
         elif distance < radius + _FADE:
             row_costs[column] += weight * (1.0 - (distance - radius) / _FADE) ** 3
 

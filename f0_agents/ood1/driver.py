@@ -35,9 +35,9 @@ from f0_gym.toolkit import Array, check_count, check_number, kernel, wrap
 
 PLAN_PERIOD = 0.1  # s
 _PREDICTED = 2  # the nearest cars get the MPC; the rest are extrapolated
-# m; a car further behind is ignored, and one further ahead only extrapolated
-_BEHIND = 3.0
-_BEYOND = 16.0
+_BEHIND = 3.0  # m; a car further behind is ignored
+_BEYOND = 16.0  # m; one further ahead is only extrapolated
+_MAX_COURSE = 1.0  # rad from the raceline, beyond which the MPC's linear model fails
 
 
 class Ood1:
@@ -109,11 +109,11 @@ class Ood1:
         tracker = self._tracker
         corridor = self._corridor
         opponents = read_opponents(observation)
-        motion = read_motion(observation["pose"], observation["velocity"])
-        self._root = find_root(corridor, self._route, motion)
+        car = read_motion(observation["pose"], observation["velocity"])
+        self._root = find_root(corridor, self._route, car)
         self._forecasts, extrapolated = self._predict(opponents)
         draws = self._rng.random((self.samples, DRAWS))
-        speed = max(motion.forward, 0.0)
+        speed = max(car.forward, 0.0)
         self._tree_size = _search(
             tracker,
             corridor,
@@ -148,7 +148,7 @@ class Ood1:
         rivals.sort(key=lambda pair: abs(pair[0].gap))
         forecasts, extrapolated = np.empty((2, len(rivals), FORECAST_STEPS + 1, 2))
         for index, (rival, yaw_rate) in enumerate(rivals):
-            matters = index < _PREDICTED and rival.gap < _BEYOND and abs(rival.course) < 1.0
+            matters = index < _PREDICTED and rival.gap < _BEYOND and abs(rival.course) < _MAX_COURSE
             states = self._predictor.predict(rival, yaw_rate) if matters else None
             extrapolate(self._corridor, rival, extrapolated[index])
             forecasts[index] = extrapolated[index] if states is None else states[:, :2]

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from f0_agents.control.tracker import SPEED, Tracker
-from f0_agents.prediction.routes import BEND, LEFT, RIGHT, Corridor
+from f0_agents.prediction.routes import CURVATURE, LEFT, RIGHT, Corridor
 from f0_agents.prediction.traffic import FORECAST_STEP, FORECAST_STEPS, Rival
 from f0_gym import VehicleParams
 from f0_gym.toolkit import Array, kernel
@@ -26,10 +26,14 @@ _STATES = 5
 _WIDTH = 7
 _VARIABLES = _WIDTH * (FORECAST_STEPS + 1)
 _EQUATIONS = _STATES * FORECAST_STEPS
-# of half the square of each variable's error
+# The cost of half the square of each variable's error.
 _WEIGHTS = np.array([0.0, 2.0, 1.0, 0.0, 2.0, 0.5, 0.02])
 _RETURN_TIME = 1.5  # s
 _WALL_SLACK = 0.2  # m; another driver may run closer to the walls than ours
+_MAX_COURSE = 1.5  # rad from the raceline
+# m/s; a slower car returns more slowly, and its yaw rate says little of its steering
+_ROLLING = 1.0
+_LEAST_STRETCH = 0.5  # m driven for a metre of the line; inside a tight bend it would reach 0
 
 
 class Predictor:
@@ -42,7 +46,7 @@ class Predictor:
         self._tracker = tracker
         self._corridor = corridor
         steering = [vehicle.max_steering, vehicle.max_speed, vehicle.max_steering_rate]
-        self._most = np.array([np.inf, np.inf, 1.5, *steering, vehicle.max_acceleration])
+        self._most = np.array([np.inf, np.inf, _MAX_COURSE, *steering, vehicle.max_acceleration])
         self._least = -self._most
         self._least[[VELOCITY, ACCELERATION]] = 0.0, -vehicle.max_braking
         # The constraints are the dynamics, and then a bound on each variable.
@@ -126,27 +130,29 @@ def _linearise(
         row = int(at) % len(rows)
         usual_speed = pace * rows[row, SPEED]
         usual_offset = rival.offset
-        usual_offset *= math.exp(-step * FORECAST_STEP * min(speed, 1.0) / _RETURN_TIME)
+        usual_offset *= math.exp(-step * FORECAST_STEP * min(speed, _ROLLING) / _RETURN_TIME)
         travel = FORECAST_STEP * usual_speed
-        bend = rows[int(at + 0.5 * travel / corridor.spacing) % len(rows), BEND]
+        curvature = rows[int(at + 0.5 * travel / corridor.spacing) % len(rows), CURVATURE]
         low[step, D] = min(rows[row, RIGHT], usual_offset) - _WALL_SLACK
         high[step, D] = max(rows[row, LEFT], usual_offset) + _WALL_SLACK
-        linear[step, D] = -_WEIGHTS[D] * usual_offset - bend * travel
+        linear[step, D] = -_WEIGHTS[D] * usual_offset - curvature * travel
         linear[step, VELOCITY] = -_WEIGHTS[VELOCITY] * usual_speed
         if step < FORECAST_STEPS:
-            turning = usual_speed / wheelbase * (1.0 + (wheelbase * bend) ** 2)
-            _write_dynamics(matrix, step, usual_speed, bend, turning)
-            constants[step, COURSE] = -FORECAST_STEP * turning * math.atan(wheelbase * bend)
-        at += travel / max(1.0 - bend * usual_offset, 0.5) / corridor.spacing
+            turning = usual_speed / wheelbase * (1.0 + (wheelbase * curvature) ** 2)
+            _write_dynamics(matrix, step, usual_speed, curvature, turning)
+            constants[step, COURSE] = -FORECAST_STEP * turning * math.atan(wheelbase * curvature)
+        at += travel / max(1.0 - curvature * usual_offset, _LEAST_STRETCH) / corridor.spacing
 
-    steering = math.atan(wheelbase * yaw_rate / max(speed, 1.0))
+    steering = math.atan(wheelbase * yaw_rate / max(speed, _ROLLING))
     steering = min(max(steering, low[0, STEERING]), high[0, STEERING])
     for state, value in enumerate((rival.gap, rival.offset, rival.course, steering, speed)):
         low[0, state] = high[0, state] = value
 
 
 @kernel(allocates=False)
-def _write_dynamics(matrix: Array, step: int, speed: float, bend: float, turning: float) -> None:
+def _write_dynamics(
+    matrix: Array, step: int, speed: float, curvature: float, turning: float
+) -> None:
     """One step's equations by the trapezoidal rule: x⁺ - x - h·A(x + x⁺)/2 - h·Bu."""
     equations = matrix[_STATES * step :]
     now = _WIDTH * step
@@ -155,10 +161,9 @@ def _write_dynamics(matrix: Array, step: int, speed: float, bend: float, turning
         for state in range(_STATES):
             equations[state, end + state] = sign
         equations[S, end + VELOCITY] = -half
-        equations[S, end + D] = -half * speed * bend
+        equations[S, end + D] = -half * speed * curvature
         equations[D, end + COURSE] = -half * speed
         equations[COURSE, end + STEERING] = -half * turning
-        equations[COURSE, end + D] = half * speed * bend**2
-    equations[STEERING, now + STEERING_RATE] = equations[
-        VELOCITY, now + ACCELERATION
-    ] = -FORECAST_STEP
+        equations[COURSE, end + D] = half * speed * curvature**2
+    equations[STEERING, now + STEERING_RATE] = -FORECAST_STEP
+    equations[VELOCITY, now + ACCELERATION] = -FORECAST_STEP

@@ -13,7 +13,7 @@ import numpy as np
 from f0_agents.control.tracker import SPEED, Tracker
 from f0_agents.ood1.costmap import cost_at
 from f0_agents.prediction.routes import (
-    BEND,
+    CURVATURE,
     LEFT,
     OFFSET,
     RIGHT,
@@ -32,9 +32,20 @@ DRAWS = 4  # uniform numbers that make a sample
 SEED_STRIDE = 6  # rows between the nodes that are taken from the last route
 _SHORTEST_EDGE = 3  # rows
 _NEIGHBOURHOOD = 110.0  # rows; the γ of the radius γ·(log n / n)^(1/3)
-_ON_LINE = 0.15  # the shares of samples on the raceline
+_ON_LINE = 0.15  # the share of samples on the raceline
 _AT_GOAL = 0.08  # in the last row
-_END_COST = 0.15  # s for ending a metre off the raceline, or at a slope of 1/3
+_NEAR_BIAS = 1.3  # the power of a uniform draw that gives its row, as near rows matter more
+# Of the room's width: draws reach this far past each edge and are put on it, as passes are made
+# there.
+_PAST_EDGE = 0.15
+_WIDEST = 1.8  # m from the raceline
+_STEEPEST = 0.8  # a sample's slope
+_EDGE_ROWS = 3  # to each side, over which an edge's slope is measured
+_BRAKING_SHARE = 0.5  # of the grip, for a car that is also turning
+_STEERING_SHARE = 0.8  # of the lock; the rest is for the tracker
+_LEAST_STRETCH = 0.3  # m driven for a metre of the line; inside a tight bend it would reach 0
+_END_COST = 0.15  # s for ending a metre off the raceline
+_END_SLOPE_DISTANCE = 3.0  # m for which the last slope is taken to last
 _SKID_COST = 1.0  # s/m for a bend that the car cannot slow for, for each share of speed too much
 _STEERING_COST = 0.03  # s/m for a curvature of 1/m away from the raceline's
 _SWERVE_COST = 0.01  # s/m for a swerve that takes all of the grip
@@ -44,7 +55,7 @@ class Scene(NamedTuple):
     """What edges are costed against, in each row ahead."""
 
     costs: Array  # (K, COLUMNS)
-    bends: Array  # 1/m (K,), the raceline's
+    curvatures: Array  # 1/m (K,), the raceline's
     fastest: Array  # m/s (K,), the raceline's
     slowest: Array  # m/s (K,), what the car could brake to by then
     spacing: float  # m
@@ -56,19 +67,21 @@ class Scene(NamedTuple):
 def set_scene(
     tracker: Tracker, corridor: Corridor, root: Root, speed: float, costs: Array
 ) -> Scene:
-    bends = np.empty(len(costs))
+    curvatures = np.empty(len(costs))
     fastest = np.empty(len(costs))
     slowest = np.empty(len(costs))
-    braking = 0.5 * min(tracker.braking, tracker.grip)
+    braking = _BRAKING_SHARE * min(tracker.braking, tracker.grip)
     for i in range(len(costs)):
         row = corridor.rows[(root.row + i) % len(corridor.rows)]
-        bends[i] = row[BEND]
+        curvatures[i] = row[CURVATURE]
         fastest[i] = row[SPEED]
         slowest[i] = min(
             math.sqrt(max(speed * speed - 2.0 * braking * i * corridor.spacing, 0.0)), row[SPEED]
         )
-    sharpest = 0.8 * math.tan(tracker.max_steering) / (tracker.to_front + tracker.to_rear)
-    return Scene(costs, bends, fastest, slowest, corridor.spacing, tracker.grip, sharpest)
+    sharpest = (
+        _STEERING_SHARE * math.tan(tracker.max_steering) / (tracker.to_front + tracker.to_rear)
+    )
+    return Scene(costs, curvatures, fastest, slowest, corridor.spacing, tracker.grip, sharpest)
 
 
 @kernel(allocates=False)
@@ -96,27 +109,31 @@ def grow_tree(
     for row in range(last % SEED_STRIDE, last + 1, SEED_STRIDE):
         size = insert(scene, tree, size, row, 0.0, 0.0)
     for sample in range(len(draws)):
-        kind, along, across, turn = draws[sample]
-        row = (
-            last if kind < _AT_GOAL else _SHORTEST_EDGE + int(along**1.3 * (last - _SHORTEST_EDGE))
-        )
-        here = (root.row + row) % len(rows)
-        after = (root.row + row + 3) % len(rows)
-        # A quarter of the samples lie on the corridor's edges, where passes are made, and run along
-        # them.
-        share = min(max(1.3 * across - 0.15, 0.0), 1.0)
-        offset = max(rows[here, RIGHT], -1.8) * (1.0 - share) + min(rows[here, LEFT], 1.8) * share
-        slope = 0.8 * (2.0 * turn - 1.0) ** 3
-        if share == 0.0 or share == 1.0:
-            side = LEFT if share == 1.0 else RIGHT
-            slope = min(
-                max((rows[after, side] - rows[here - 3, side]) / (6.0 * corridor.spacing), -0.8),
-                0.8,
-            )
-        if kind > 1.0 - _ON_LINE:
-            offset = slope = 0.0
+        row, offset, slope = _sample(corridor, root, last, draws[sample])
         size = insert(scene, tree, size, row, offset, slope)
     return size
+
+
+@kernel(allocates=False)
+def _sample(corridor: Corridor, root: Root, last: int, draw: Array) -> tuple[int, float, float]:
+    """The row up to `last`, the offset and the slope that DRAWS uniform numbers stand for."""
+    kind, along, across, turn = draw
+    row = last
+    if kind >= _AT_GOAL:
+        row = _SHORTEST_EDGE + int(along**_NEAR_BIAS * (last - _SHORTEST_EDGE))
+    if kind > 1.0 - _ON_LINE:
+        return row, 0.0, 0.0
+    rows = corridor.rows
+    here = (root.row + row) % len(rows)
+    share = min(max((1.0 + 2.0 * _PAST_EDGE) * across - _PAST_EDGE, 0.0), 1.0)
+    right, left = max(rows[here, RIGHT], -_WIDEST), min(rows[here, LEFT], _WIDEST)
+    offset = right * (1.0 - share) + left * share
+    if 0.0 < share < 1.0:
+        return row, offset, _STEEPEST * (2.0 * turn - 1.0) ** 3
+    side = LEFT if share == 1.0 else RIGHT  # a sample on an edge runs along it
+    rise = rows[(here + _EDGE_ROWS) % len(rows), side] - rows[here - _EDGE_ROWS, side]
+    slope = rise / (2.0 * _EDGE_ROWS * corridor.spacing)
+    return row, offset, min(max(slope, -_STEEPEST), _STEEPEST)
 
 
 @kernel(allocates=False)
@@ -134,9 +151,8 @@ def insert(scene: Scene, tree: Array, size: int, row: int, offset: float, slope:
     new.cost = math.inf
     for other in range(size):
         if _SHORTEST_EDGE <= row - tree[other].row <= radius:
-            cost = tree[other].cost + edge_cost(
-                scene, tree, other, size, new.cost - tree[other].cost
-            )
+            budget = new.cost - tree[other].cost
+            cost = tree[other].cost + edge_cost(scene, tree, other, size, budget)
             if cost < new.cost:
                 new.parent = other
                 new.cost = cost
@@ -144,19 +160,16 @@ def insert(scene: Scene, tree: Array, size: int, row: int, offset: float, slope:
         return size
     for other in range(size):
         if _SHORTEST_EDGE <= tree[other].row - row <= radius:
-            saving = (
-                tree[other].cost
-                - new.cost
-                - edge_cost(scene, tree, size, other, tree[other].cost - new.cost)
-            )
+            budget = tree[other].cost - new.cost
+            saving = budget - edge_cost(scene, tree, size, other, budget)
             if saving > 1e-9:
                 tree[other].parent = size
-                _pass_on(tree, size, other, saving)
+                _lower_costs(tree, size, other, saving)
     return size + 1
 
 
 @kernel(allocates=False, inline=True)
-def _pass_on(tree: Array, size: int, top: int, saving: float) -> None:
+def _lower_costs(tree: Array, size: int, top: int, saving: float) -> None:
     """Take `saving` off the cost of node `top` and of all that descend from it."""
     for node in range(size):
         ancestor = node
@@ -177,20 +190,23 @@ def edge_cost(scene: Scene, tree: Array, parent: int, child: int, bound: float) 
         offset = a.offset + s * (a.slope + s * (square + s * cube))
         slope = a.slope + s * (2.0 * square + 3.0 * s * cube)
         swerve = 2.0 * square + 6.0 * (s - 0.5 * scene.spacing) * cube
-        along = max(1.0 - scene.bends[i] * offset, 0.3)
+        along = max(1.0 - scene.curvatures[i] * offset, _LEAST_STRETCH)
         stretch = math.sqrt(along * along + slope * slope)
-        bend = abs(
-            (along * (scene.bends[i] * along + swerve) + 2.0 * scene.bends[i] * slope * slope)
+        curvature = abs(
+            (
+                along * (scene.curvatures[i] * along + swerve)
+                + 2.0 * scene.curvatures[i] * slope * slope
+            )
             / stretch**3
         )
-        speed = min(math.sqrt(scene.grip / (bend + 1e-6)), scene.fastest[i])
+        speed = min(math.sqrt(scene.grip / (curvature + 1e-6)), scene.fastest[i])
         # A short cut earns nothing: the raceline has already weighed it against the speed that it
         # costs later.
         lost = max(stretch / speed - 1.0 / scene.fastest[i], 0.0)
         lost += (
             swerve * swerve * (_STEERING_COST + _SWERVE_COST * (speed * speed / scene.grip) ** 2)
         )
-        skid = max(scene.slowest[i] / speed - 1.0, 0.0) + max(bend / scene.sharpest - 1.0, 0.0)
+        skid = max(scene.slowest[i] / speed - 1.0, 0.0) + max(curvature / scene.sharpest - 1.0, 0.0)
         total += scene.spacing * (lost + _SKID_COST * skid + cost_at(scene.costs, i, offset))
         if total >= bound:
             return math.inf
@@ -204,7 +220,7 @@ def read_best(scene: Scene, tree: Array, size: int, route: Array) -> None:
     least = math.inf
     for other in range(size):
         cost = tree[other].cost + _END_COST * (
-            abs(tree[other].offset) + 3.0 * abs(tree[other].slope)
+            abs(tree[other].offset) + _END_SLOPE_DISTANCE * abs(tree[other].slope)
         )
         if tree[other].row == len(route) - 1 and cost < least:
             node = other

@@ -9,12 +9,14 @@ from f0_agents.ood2.lanes import LANES, SIGHT, Lanes, lay_lanes
 from f0_agents.ood2.policy import SHIPPED_POLICY, load_policy
 from f0_agents.ood2.safety import FILTER_PERIOD, LANE_CHOICE, steer_for
 from f0_agents.ood2.state import STATE_SIZE, scan_from_map, write_state
+from f0_agents.prediction.beams import match_beams
 from f0_agents.prediction.routes import blank_route, corridor_points, follow_route
 from f0_gym import LidarParams, Observation, Overlay, RaceInfo
 from f0_gym.toolkit import Array, check_number
 
 FILTERS_PER_PICK = 3
 _BEAM_TOLERANCE = 0.03  # rad between a beam that the network expects and the LIDAR's nearest
+_FAVOUR_SHARPNESS = 10.0  # of the softmax over the lanes' values that the overlay shows
 
 
 class Ood2:
@@ -48,7 +50,7 @@ class Ood2:
 
     def reset(self, race: RaceInfo, seed: int) -> None:
         self._lanes: Lanes = lay_lanes(race, self.max_speed)
-        self._beams = _match_beams(race.lidar)
+        self._beams = _sight_beams(race.lidar)
         self._rng = np.random.default_rng(seed)
         self._route = blank_route()
         self._lane_choice = np.full(1, -1, LANE_CHOICE)
@@ -64,16 +66,8 @@ class Ood2:
                 self._values = self._value_lanes(observation)
             pick = int(self._values.argmax())
             lane_choice = self._lane_choice[0]
-            steer_for(
-                self._lanes,
-                lane_choice,
-                self._route,
-                pick,
-                True,
-                pose,
-                velocity,
-                read_opponents(observation),
-            )
+            opponents = read_opponents(observation)
+            steer_for(self._lanes, lane_choice, self._route, pick, True, pose, velocity, opponents)
             self._speed_cap = float(lane_choice["speed_cap"])
         self._steps += 1
         return follow_route(self._lanes.tracker, self._route, self._speed_cap, pose, velocity)
@@ -85,14 +79,13 @@ class Ood2:
         paths = {"lanes": corridor_points(corridor, np.arange(offsets.shape[1]), offsets)}
         if self._steps:
             paths["plan"] = self._route[:, :2].copy()
-        favour = np.exp(10.0 * (self._values - self._values.max()))
+        favour = np.exp(_FAVOUR_SHARPNESS * (self._values - self._values.max()))
         return Overlay(paths=paths, bars={"lanes": favour / favour.sum()})
 
     def _value_lanes(self, observation: Observation) -> Array:
         if self._network is None:
-            return np.eye(LANES)[
-                self._rng.integers(LANES) if self.lane == "random" else int(self.lane or 0)
-            ]
+            lane = self._rng.integers(LANES) if self.lane == "random" else int(self.lane or 0)
+            return np.eye(LANES)[lane]
         pose = observation["pose"]
         opponents = read_opponents(observation)
         ranges = np.empty(SIGHT.beams, np.float32)
@@ -105,9 +98,9 @@ class Ood2:
         return self._network(state)
 
 
-def _match_beams(lidar: LidarParams | None) -> Array | None:
+def _sight_beams(lidar: LidarParams | None) -> Array | None:
     """The LIDAR's beam for each that the network expects, or None if it lacks some."""
     if lidar is None or lidar.max_range < SIGHT.max_range:
         return None
-    apart = np.abs(lidar.angles - SIGHT.angles[:, None])
-    return apart.argmin(axis=1) if apart.min(axis=1).max() <= _BEAM_TOLERANCE else None
+    beams = match_beams(lidar, SIGHT, _BEAM_TOLERANCE)
+    return beams if (beams >= 0).all() else None

@@ -32,8 +32,19 @@ SIGHT = LidarParams(beams=21, fov=4.2, max_range=10.0)  # the scan that the netw
 _LANE_GAP = 0.44  # m between the sides of cars in neighbouring lanes
 _STEEPEST = 0.3  # a lane's slope away from the raceline
 _JOIN_GRIP = 0.6  # the share of grip that a lane change takes
-_JOIN_BEND = 0.8  # 1/m, the most that it adds
+_JOIN_CURVATURE = 0.8  # 1/m, the most that it adds
 _SHORTEST_JOIN = 6  # rows
+_JOIN_SPEEDUP = 1.5  # m/s that a slow car gains while it changes lanes
+_JOIN_ATTEMPTS = 3  # a wall in the way calls for a sharper blend
+_SHARPER = 0.6  # of the length of the blend before
+_LEAST_LEFT = 3  # rows: a blend under way is kept if this many are left, and a third of a new one
+# Smoothing of the lanes, in rows.
+_RAMP_ROWS = 30  # before an obstacle, over which lanes may close in
+_BLUR = 1.5  # standard deviation
+_BLUR_REACH = 2
+_WIDE_BLUR = 3.0
+_WIDE_BLURS = 4
+_BLUR_TOLERANCE = 0.03  # m by which a smoothed lane may leave the room
 
 
 class Lanes(NamedTuple):
@@ -62,17 +73,16 @@ def _lay_offsets(track: Track, vehicle: VehicleParams) -> Array:
         np.where(steps < 0, -rows[:, RIGHT], rows[:, LEFT]),
         abs(steps) * (vehicle.width + _LANE_GAP),
     )
-    ramp = _STEEPEST * corridor.spacing * np.abs(np.arange(-30, 31))[None]
-    # so that lanes close in early for an obstacle
+    ramp = _STEEPEST * corridor.spacing * np.abs(np.arange(-_RAMP_ROWS, _RAMP_ROWS + 1))[None]
     room = ndimage.grey_erosion(room, structure=-ramp, mode="wrap")
     # Blurring what was first eroded by the blur's reach can never end outside the room.
-    room = ndimage.gaussian_filter1d(
-        ndimage.minimum_filter1d(room, 5, mode="wrap"), 1.5, radius=2, mode="wrap"
-    )
+    room = ndimage.minimum_filter1d(room, 2 * _BLUR_REACH + 1, mode="wrap")
+    room = ndimage.gaussian_filter1d(room, _BLUR, radius=_BLUR_REACH, mode="wrap")
     offsets = room
-    for _ in range(4):
-        offsets = np.minimum(ndimage.gaussian_filter1d(offsets, 3.0, mode="wrap"), room + 0.03)
-    return np.sign(steps) * ndimage.gaussian_filter1d(offsets, 1.5, mode="wrap")
+    for _ in range(_WIDE_BLURS):
+        blurred = ndimage.gaussian_filter1d(offsets, _WIDE_BLUR, mode="wrap")
+        offsets = np.minimum(blurred, room + _BLUR_TOLERANCE)
+    return np.sign(steps) * ndimage.gaussian_filter1d(offsets, _BLUR, mode="wrap")
 
 
 @kernel
@@ -81,23 +91,23 @@ def join_lane(lanes: Lanes, root: Root, speed: float, lane: int, begun: int, rou
 
     One under way has `begun` rows left.
     """
-    tracker, corridor, offsets, spacing = (
-        lanes.tracker,
-        lanes.corridor,
-        lanes.offsets[lane],
-        lanes.corridor.spacing,
-    )
+    tracker = lanes.tracker
+    corridor = lanes.corridor
+    offsets = lanes.offsets[lane]
+    spacing = corridor.spacing
     error = root.offset - offsets[root.row]
     slope_error = root.slope - _slope(offsets, root.row, spacing)
-    joining_speed = max(speed, min(corridor.rows[root.row, SPEED], speed + 1.5))
-    bend = min(_JOIN_GRIP * tracker.grip / joining_speed**2, _JOIN_BEND)
-    # The length L at which the cubic's first curvature, 6·error/L² + 4·slope/L, is `bend`.
+    joining_speed = max(speed, min(corridor.rows[root.row, SPEED], speed + _JOIN_SPEEDUP))
+    curvature = min(_JOIN_GRIP * tracker.grip / joining_speed**2, _JOIN_CURVATURE)
+    # The length L at which the cubic's first curvature, 6·error/L² + 4·slope/L, is `curvature`.
     outward = max(slope_error * math.copysign(1.0, error), 0.5 * abs(slope_error) - abs(error))
-    length = (2.0 * outward + math.sqrt(4.0 * outward**2 + 6.0 * bend * abs(error))) / bend
+    length = (
+        2.0 * outward + math.sqrt(4.0 * outward**2 + 6.0 * curvature * abs(error))
+    ) / curvature
     span = min(max(int(length / spacing), _SHORTEST_JOIN), len(route) - 1)
-    span = begun if max(span // 3, 3) <= begun < len(route) else span
-    for attempt in range(3):  # a wall in the way calls for a sharper blend
-        span = max(int(span * 0.6), _SHORTEST_JOIN) if attempt else span
+    span = begun if max(span // 3, _LEAST_LEFT) <= begun < len(route) else span
+    for attempt in range(_JOIN_ATTEMPTS):
+        span = max(int(span * _SHARPER), _SHORTEST_JOIN) if attempt else span
         square, cube = hermite(error, slope_error, 0.0, 0.0, span * spacing)
         for i in range(len(route)):
             row = (root.row + i) % len(offsets)

@@ -9,7 +9,7 @@ import numpy as np
 
 from f0_agents.control.tracker import SPEED, X, Y, read_motion
 from f0_agents.ood2.lanes import LANES, Lanes, join_lane
-from f0_agents.prediction.routes import OFFSET, SLOPE, find_root, meet_wall, route_speed
+from f0_agents.prediction.routes import OFFSET, SLOPE, Root, find_root, meet_wall, route_speed
 from f0_agents.prediction.traffic import (
     AHEAD,
     ASIDE,
@@ -28,9 +28,14 @@ SAFE_TIME = 1.0  # s to collision, below which a lane is refused
 # most speed.
 LANE_CHOICE = np.dtype([("lane", "i8"), ("join_row", "i8"), ("speed_cap", "f8")])
 _END_GAP = 0.15  # m between one car's nose and another's tail that counts as contact
-# m/s at which a lane is judged, so that a car at rest finds a blocked one unsafe
+# m/s at which a lane is checked, so that a car at rest finds a blocked one unsafe
 _LEAST_SPEED = 2.3
 _STALLED = 1.0  # m/s
+_STALLED_TIME = 0.9 * SAFE_TIME  # so a lane that stalls the car is just unsafe, and is left
+_SPEEDUP = 0.5  # m/s that the car is taken to gain
+_BRAKING_SHARE = 0.6  # of the grip, for a car that is also turning
+_LEAST_STEP = 0.01  # m between a route's points
+_IMMINENT = 0.3  # s within which the margins around two cars may already overlap
 _OVERSPEED = 1.15  # times a route's speed, above which the car would slide off it
 
 
@@ -50,21 +55,11 @@ def steer_for(
     """
     tracker = lanes.tracker
     corridor = lanes.corridor
-    motion = read_motion(pose, velocity)
-    root = find_root(corridor, route, motion)
-    speed = max(motion.forward, 0.0)
+    car = read_motion(pose, velocity)
+    root = find_root(corridor, route, car)
+    speed = max(car.forward, 0.0)
     rows = len(corridor.rows)
-    forecasts = np.empty((len(opponents), FORECAST_STEPS + 1, 2))
-    count = 0
-    for other in range(len(opponents)):
-        if opponents[other, 4] > 0.5:
-            extrapolate(
-                corridor,
-                sight_rival(tracker, corridor, root.at, opponents[other]),
-                forecasts[count],
-            )
-            count += 1
-
+    forecasts = _forecast(lanes, root, opponents)
     held = lane_choice.lane
     begun = (lane_choice.join_row - root.row) % rows
     candidate = np.empty_like(route)
@@ -75,16 +70,14 @@ def steer_for(
         if not 0 <= lane < LANES:
             continue
         span = join_lane(lanes, root, speed, lane, begun if lane == held else 0, candidate)
-        time = (
-            time_to_collision(lanes, candidate, speed, forecasts[:count]) if filtered else math.inf
-        )
+        time = time_to_collision(lanes, candidate, speed, forecasts) if filtered else math.inf
         speed_cap = route_speed(tracker, corridor, candidate)
-        for other in range(count):
+        for other in range(len(forecasts)):
             speed_cap = min(
                 speed_cap, give_way(tracker, corridor.spacing, candidate, speed, forecasts[other])
             )
         if filtered and max(speed, speed_cap) < _STALLED:
-            time = min(time, 0.9 * SAFE_TIME)  # else it would wait for ever behind a parked car
+            time = min(time, _STALLED_TIME)  # else it would wait for ever behind a parked car
         if time > longest:
             longest = time
             lane_choice.lane = lane
@@ -94,6 +87,19 @@ def steer_for(
                 route[i, column] = candidate[i, column]
         if time >= SAFE_TIME:
             break
+
+
+@kernel
+def _forecast(lanes: Lanes, root: Root, opponents: Array) -> Array:
+    """An extrapolation of each car that is on the track."""
+    forecasts = np.empty((len(opponents), FORECAST_STEPS + 1, 2))
+    count = 0
+    for other in range(len(opponents)):
+        if opponents[other, 4] > 0.5:
+            rival = sight_rival(lanes.tracker, lanes.corridor, root.at, opponents[other])
+            extrapolate(lanes.corridor, rival, forecasts[count])
+            count += 1
+    return forecasts[:count]
 
 
 @kernel(allocates=False)
@@ -106,18 +112,16 @@ def time_to_collision(lanes: Lanes, route: Array, speed: float, forecasts: Array
     tracker = lanes.tracker
     spacing = lanes.corridor.spacing
     wall = meet_wall(tracker, lanes.corridor, route)
-    braking = 0.6 * min(tracker.braking, tracker.grip)
+    braking = _BRAKING_SHARE * min(tracker.braking, tracker.grip)
     half_length = (tracker.length + _END_GAP) / 2
     half_width = (tracker.width + SIDE_GAP) / 2
     time = 0.0
     for i in range(len(route) - 1):
-        if (
-            i == wall
-            or speed * speed - 2.0 * braking * i * spacing > (_OVERSPEED * route[i, SPEED]) ** 2
-        ):
+        slowest_squared = speed * speed - 2.0 * braking * i * spacing
+        if i == wall or slowest_squared > (_OVERSPEED * route[i, SPEED]) ** 2:
             return time
         length = math.hypot(route[i + 1, X] - route[i, X], route[i + 1, Y] - route[i, Y])
-        step = max(length, 0.01) / min(max(speed + 0.5, _LEAST_SPEED), route[i, SPEED])
+        step = max(length, _LEAST_STEP) / min(max(speed + _SPEEDUP, _LEAST_SPEED), route[i, SPEED])
         along = 1.0 / math.hypot(1.0, route[i, SLOPE])
         own = Box(
             i * spacing, route[i, OFFSET], along, along * route[i, SLOPE], half_length, half_width
@@ -134,7 +138,7 @@ def time_to_collision(lanes: Lanes, route: Array, speed: float, forecasts: Array
             body = Box(ahead, aside, 1.0, 0.0, half_length, half_width)
             touch = time_to_touch(own, body, along_speed, across_speed)
             # Already too near: only the true bodies tell the lanes apart.
-            if touch == 0.0 and time < 0.3:
+            if touch == 0.0 and time < _IMMINENT:
                 body = Box(ahead, aside, 1.0, 0.0, half_length - _END_GAP, half_width - SIDE_GAP)
                 touch = time_to_touch(own, body, along_speed, across_speed)
             soonest = min(soonest, touch)

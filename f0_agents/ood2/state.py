@@ -27,6 +27,10 @@ STATE_SIZE = FIRST_LANE + LANES
 _BEHIND = 4.0
 _AHEAD = 10.0
 _RANGE = SIGHT.max_range
+# Scales that bring the state to about ±1. The shipped policy was trained with them.
+_RANGE_SPAN = 3.0  # for the root of a range's share, which gives near walls more detail
+_DISTANCE_SCALE = 2.0  # m
+_SPEED_SCALE = 1.5  # m/s
 
 
 def mirror_states(states: Array) -> Array:
@@ -69,7 +73,7 @@ def write_state(
     row = int(at)
     for beam in range(BEAMS):
         distance = ranges[beam] if 0.0 < ranges[beam] < _RANGE else _RANGE  # also for NaN
-        state[beam] = 3.0 * math.sqrt(distance / _RANGE) - 1.5
+        state[beam] = _RANGE_SPAN * math.sqrt(distance / _RANGE) - _RANGE_SPAN / 2
     for lane in range(LANES):
         state[FIRST_LANE + lane] = lanes.offsets[lane, row] - offset
 
@@ -82,17 +86,15 @@ def write_state(
         x, y, yaw, speed, racing = opponents[other]
         if not racing > 0.5:
             continue
-        gap = (
-            wrap(find_in_corridor(corridor, x + 0.0, y + 0.0)[0] - at, float(len(corridor.rows)))
-            * corridor.spacing
-        )
+        other_at = find_in_corridor(corridor, x + 0.0, y + 0.0)[0]
+        gap = wrap(other_at - at, float(len(corridor.rows))) * corridor.spacing
         if -_BEHIND < gap < _AHEAD and abs(gap) < nearest:
             nearest = abs(gap)
             turn = yaw - own.yaw
             state[PRESENT] = 1.0
-            state[OPPONENT_X] = ((x - own.x) * cos + (y - own.y) * sin) / 2.0
+            state[OPPONENT_X] = ((x - own.x) * cos + (y - own.y) * sin) / _DISTANCE_SCALE
             state[OPPONENT_Y] = (y - own.y) * cos - (x - own.x) * sin
             state[OPPONENT_COS], state[OPPONENT_SIN] = math.cos(turn), 2.0 * math.sin(turn)
-            state[OPPONENT_VX] = (speed * math.cos(turn) - own.forward) / 1.5
-            state[OPPONENT_VY] = (speed * math.sin(turn) - own.leftward) / 1.5
+            state[OPPONENT_VX] = (speed * math.cos(turn) - own.forward) / _SPEED_SCALE
+            state[OPPONENT_VY] = (speed * math.sin(turn) - own.leftward) / _SPEED_SCALE
     return corridor.rows[row, ELAPSED] + (at - row) * corridor.spacing / corridor.rows[row, SPEED]

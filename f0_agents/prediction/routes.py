@@ -37,7 +37,7 @@ from f0_gym.toolkit import (
 
 # After x, y and speed, a corridor's columns: heading (rad), curvature (1/m), the least and the most
 # offset that keep clear of the walls (m), and the seconds from row 0.
-HEADING, BEND, RIGHT, LEFT, ELAPSED = range(3, 8)
+HEADING, CURVATURE, RIGHT, LEFT, ELAPSED = range(3, 8)
 # A route's: the corridor's row, the offset (m), its slope, and the seconds until an unhindered car
 # is there.
 ROW, OFFSET, SLOPE, ARRIVAL = range(3, 7)
@@ -50,6 +50,14 @@ _SCRAPE = 0.1  # m beside the body
 _MOST_INWARD = 0.6  # of the way to the centre of a bend, where offsets would fold over
 # m off its route at which a car plans from where it is, instead of from where it should be
 _LOST = 0.35
+_ROLLING = 0.5  # m/s; at less, the velocity says little about the direction of travel
+_STEEPEST_ROOT = 0.7  # rad from the raceline at which a route may begin
+_LEAST_MEAN_SPEED = 0.1  # m/s, which keeps arrival times finite
+_TURNING_SHARE = 0.8  # of the grip that is left to accelerate a car that is also turning
+_ROOM_TOLERANCE = 0.03  # m that a car which is already too near a wall may yet lose
+_EDGE_TOLERANCE = 0.05  # m beyond the room's edge at which the walls are looked at
+_STOP_SHORT = 2.0  # car lengths before a wall by which a car has slowed to a creep
+_CREEP_SQUARED = 0.6  # m²/s²
 
 
 class Corridor(NamedTuple):
@@ -78,7 +86,7 @@ def lay_corridor(track: Track, vehicle: VehicleParams, max_speed: float | None) 
     line = plan_raceline(track, vehicle, max_speed)
     count = round(line.length / _SPACING)
     points = len(line.points)
-    x, y, speeds, bends = (
+    x, y, speeds, curvatures = (
         np.interp(np.arange(count) * points / count, np.arange(points), values, period=points)
         for values in (*line.points.T, line.speeds, line.curvature)
     )
@@ -86,7 +94,7 @@ def lay_corridor(track: Track, vehicle: VehicleParams, max_speed: float | None) 
     spacing = line.length / count
     elapsed = np.cumsum(spacing / speeds)
     rows = np.column_stack(
-        [x, y, speeds, headings, bends, np.zeros((count, 2)), elapsed - spacing / speeds]
+        [x, y, speeds, headings, curvatures, np.zeros((count, 2)), elapsed - spacing / speeds]
     )
     _measure_room(rows, track.grid.clearance, vehicle.width / 2 + _WALL_GAP)
     limits = speed_limits(vehicle, max_speed)
@@ -113,7 +121,7 @@ def _measure_room(rows: Array, clearance: ClearanceField, margin: float) -> None
     for row in range(len(rows)):
         for column, step in ((RIGHT, -0.025), (LEFT, 0.025)):
             offset = step
-            while abs(offset) < MAX_OFFSET and offset * rows[row, BEND] < _MOST_INWARD:
+            while abs(offset) < MAX_OFFSET and offset * rows[row, CURVATURE] < _MOST_INWARD:
                 x, y = beside_row(rows, row, offset)
                 if clearance_at(clearance, x, y) < margin:
                     break
@@ -124,9 +132,8 @@ def _measure_room(rows: Array, clearance: ClearanceField, margin: float) -> None
 @kernel(allocates=False, inline=True)
 def beside_row(rows: Array, row: int, offset: float) -> tuple[float, float]:
     """The world point `offset` metres to the left of a corridor's row."""
-    return rows[row, X] - offset * math.sin(rows[row, HEADING]), rows[row, Y] + offset * math.cos(
-        rows[row, HEADING]
-    )
+    heading = rows[row, HEADING]
+    return rows[row, X] - offset * math.sin(heading), rows[row, Y] + offset * math.cos(heading)
 
 
 @kernel(allocates=False)
@@ -137,31 +144,26 @@ def find_in_corridor(corridor: Corridor, x: float, y: float) -> tuple[float, flo
     station = int(locate(corridor.frame, x, y)[0] / corridor.frame.length * stations) % stations
     at = project(rows, True, corridor.station_rows[station], x, y)[0] % len(rows)
     row = int(at)
-    heading = rows[row, HEADING] + (at - row) * corridor.spacing * rows[row, BEND]
+    heading = rows[row, HEADING] + (at - row) * corridor.spacing * rows[row, CURVATURE]
     chord = (heading + rows[row, HEADING]) / 2
     return at, (y - rows[row, Y]) * math.cos(chord) - (x - rows[row, X]) * math.sin(chord), heading
 
 
 @kernel(allocates=False)
-def find_root(corridor: Corridor, route: Array, motion: CarState) -> Root:
+def find_root(corridor: Corridor, route: Array, car: CarState) -> Root:
     """On the last route if the car is too, so that tracking errors do not become plans."""
     if route[0, ROW] >= 0.0:
-        at, astray = project(route, False, 0, motion.x, motion.y)
+        at, distance = project(route, False, 0, car.x, car.y)
         index = int(at)
-        if astray < _LOST:
-            return Root(
-                int(route[index, ROW]),
-                route[index, OFFSET],
-                route[index, SLOPE],
-                route[index, ROW] + at % 1.0,
-            )
-    at, offset, heading = find_in_corridor(corridor, motion.x, motion.y)
-    bend = corridor.rows[int(at), BEND]
-    offset = _MOST_INWARD / bend if offset * bend > _MOST_INWARD else offset
-    course = wrap(
-        motion.yaw + math.atan2(motion.leftward, max(motion.forward, 0.5)) - heading, math.tau
-    )
-    slope = math.tan(min(max(course, -0.7), 0.7)) * (1.0 - bend * offset)
+        if distance < _LOST:
+            row = route[index, ROW]
+            return Root(int(row), route[index, OFFSET], route[index, SLOPE], row + at % 1.0)
+    at, offset, heading = find_in_corridor(corridor, car.x, car.y)
+    curvature = corridor.rows[int(at), CURVATURE]
+    offset = _MOST_INWARD / curvature if offset * curvature > _MOST_INWARD else offset
+    slip = math.atan2(car.leftward, max(car.forward, _ROLLING))
+    course = min(max(wrap(car.yaw + slip - heading, math.tau), -_STEEPEST_ROOT), _STEEPEST_ROOT)
+    slope = math.tan(course) * (1.0 - curvature * offset)
     return Root(int(at), min(max(offset, -MAX_OFFSET), MAX_OFFSET), slope, at)
 
 
@@ -169,13 +171,11 @@ def find_root(corridor: Corridor, route: Array, motion: CarState) -> Root:
 def hermite(
     first: float, first_slope: float, last: float, last_slope: float, length: float
 ) -> tuple[float, float]:
-    """The coefficients of s² and s³ in the cubic that has these values and slopes at s = 0 and s =
-    `length`.
-    """
+    """The coefficients of s² and s³ in the cubic with these values and slopes at 0 and `length`."""
     mean = (last - first) / length
-    return (3.0 * mean - 2.0 * first_slope - last_slope) / length, (
-        first_slope + last_slope - 2.0 * mean
-    ) / length**2
+    square = (3.0 * mean - 2.0 * first_slope - last_slope) / length
+    cube = (first_slope + last_slope - 2.0 * mean) / length**2
+    return square, cube
 
 
 @kernel
@@ -189,9 +189,22 @@ def finish_route(
         row = (root.row + i) % len(rows)
         route[i, ROW] = row
         route[i, X], route[i, Y] = beside_row(rows, row, route[i, OFFSET])
-    bends = np.zeros(count)
-    lengths = np.zeros(count)
+    curvatures, lengths = _measure_route(route)
     speeds = np.empty(count)
+    for i in range(count):
+        speeds[i] = rows[int(route[i, ROW]), SPEED]
+    limit_speeds(corridor.limits, curvatures, corridor.spacing, False, speeds)
+    for i in range(count):
+        route[i, SPEED] = speeds[i]
+    _time_route(usual_acceleration(tracker), max(speed, 0.0), lengths, route)
+
+
+@kernel
+def _measure_route(route: Array) -> tuple[Array, Array]:
+    """The curvature at each point of a route, and the metres from the point before."""
+    count = len(route)
+    curvatures = np.zeros(count)
+    lengths = np.zeros(count)
     for i in range(count):
         before = max(i - 1, 0)
         after = min(i + 1, count - 1)
@@ -199,19 +212,19 @@ def finish_route(
         bx, by = route[after, X] - route[i, X], route[after, Y] - route[i, Y]
         lengths[i] = math.sqrt(ax * ax + ay * ay)
         span = lengths[i] * math.sqrt((bx * bx + by * by) * ((ax + bx) ** 2 + (ay + by) ** 2))
-        bends[i] = 2.0 * (ax * by - ay * bx) / max(span, 1e-9)
-        speeds[i] = rows[int(route[i, ROW]), SPEED]
-    for i in range(1, count - 1):  # rounding in the rows would otherwise read as tight bends
-        bends[i] = (bends[i - 1] + 2.0 * bends[i] + bends[i + 1]) / 4.0
-    limit_speeds(corridor.limits, bends, corridor.spacing, False, speeds)
-    speed = max(speed, 0.0)
+        curvatures[i] = 2.0 * (ax * by - ay * bx) / max(span, 1e-9)
+    for i in range(1, count - 1):  # rounding in the rows would otherwise read as tight turns
+        curvatures[i] = (curvatures[i - 1] + 2.0 * curvatures[i] + curvatures[i + 1]) / 4.0
+    return curvatures, lengths
+
+
+@kernel(allocates=False)
+def _time_route(acceleration: float, speed: float, lengths: Array, route: Array) -> None:
+    """Write when a car that is now at `speed` arrives at each point."""
     arrival = 0.0
-    for i in range(count):
-        reached = min(
-            speeds[i], math.sqrt(speed * speed + 2.0 * usual_acceleration(tracker) * lengths[i])
-        )
-        arrival += 2.0 * lengths[i] / max(speed + reached, 0.2)
-        route[i, SPEED] = speeds[i]
+    for i in range(len(route)):
+        reached = min(route[i, SPEED], math.sqrt(speed * speed + 2.0 * acceleration * lengths[i]))
+        arrival += 2.0 * lengths[i] / max(speed + reached, 2.0 * _LEAST_MEAN_SPEED)
         route[i, ARRIVAL] = arrival
         speed = reached
 
@@ -219,7 +232,7 @@ def finish_route(
 @kernel(allocates=False, inline=True)
 def usual_acceleration(tracker: Tracker) -> float:
     """What a car that is also turning can count on, in m/s²."""
-    return min(tracker.acceleration, 0.8 * tracker.grip)
+    return min(tracker.acceleration, _TURNING_SHARE * tracker.grip)
 
 
 @kernel(allocates=False)
@@ -228,11 +241,12 @@ def meet_wall(tracker: Tracker, corridor: Corridor, route: Array) -> int:
     rows = corridor.rows
     least = min(
         tracker.width / 2 + _SCRAPE,
-        clearance_at(corridor.clearance, route[0, X], route[0, Y]) - 0.03,
+        clearance_at(corridor.clearance, route[0, X], route[0, Y]) - _ROOM_TOLERANCE,
     )
     for i in range(1, len(route)):
         row = int(route[i, ROW])
-        outside = not rows[row, RIGHT] - 0.05 <= route[i, OFFSET] <= rows[row, LEFT] + 0.05
+        right, left = rows[row, RIGHT] - _EDGE_TOLERANCE, rows[row, LEFT] + _EDGE_TOLERANCE
+        outside = not right <= route[i, OFFSET] <= left
         if outside and clearance_at(corridor.clearance, route[i, X], route[i, Y]) < least:
             return i
     return len(route)
@@ -244,12 +258,10 @@ def route_speed(tracker: Tracker, corridor: Corridor, route: Array) -> float:
     found.
     """
     wall = meet_wall(tracker, corridor, route)
-    room = max(wall * corridor.spacing - 2.0 * tracker.length, 0.0)
-    return (
-        math.inf
-        if wall == len(route)
-        else math.sqrt(0.6 + min(tracker.braking, tracker.grip) * room)
-    )
+    if wall == len(route):
+        return math.inf
+    room = max(wall * corridor.spacing - _STOP_SHORT * tracker.length, 0.0)
+    return math.sqrt(_CREEP_SQUARED + min(tracker.braking, tracker.grip) * room)
 
 
 @kernel(allocates=False)

@@ -9,7 +9,7 @@ import math
 from typing import NamedTuple
 
 from f0_agents.control.tracker import SPEED, Tracker, trailing_speed
-from f0_agents.prediction.routes import ARRIVAL, BEND, OFFSET, Corridor, find_in_corridor
+from f0_agents.prediction.routes import ARRIVAL, CURVATURE, OFFSET, Corridor, find_in_corridor
 from f0_gym.toolkit import Array, kernel, wrap
 
 FORECAST_STEP = 0.2  # s
@@ -22,6 +22,10 @@ _CRAWL = 1.5  # m/s of the leader, from which none are
 _DRIFT_TIME = 0.5  # s for which a car is taken to go on crossing the track
 # s of a forecast that are in the way whenever we would get there, as the car may brake
 _REFLEX_TIME = 0.4
+_REFLEX_CHECKS = 4  # in that time
+_REFLEX_GAP = 2.0  # m; with a nearer car, the time shrinks in proportion
+_LEAST_STRETCH = 0.5  # m driven for a metre of the line; inside a tight bend it would reach 0
+_SOONEST = 0.1  # s, the least time over which a gap is closed
 
 
 class Rival(NamedTuple):
@@ -42,9 +46,9 @@ def sight_rival(tracker: Tracker, corridor: Corridor, own_at: float, opponent: A
     """
     x, y, yaw, speed, _ = opponent
     at, offset, heading = find_in_corridor(corridor, x + 0.0, y + 0.0)
-    bend = corridor.rows[int(at), BEND]
-    sideways = min(max(speed * speed * bend, -tracker.grip), tracker.grip)
-    slip = tracker.to_rear * bend - sideways / (tracker.friction * tracker.stiffness_rear)
+    curvature = corridor.rows[int(at), CURVATURE]
+    sideways = min(max(speed * speed * curvature, -tracker.grip), tracker.grip)
+    slip = tracker.to_rear * curvature - sideways / (tracker.friction * tracker.stiffness_rear)
     gap = wrap(at - own_at, float(len(corridor.rows))) * corridor.spacing
     return Rival(at, gap, offset, wrap(yaw + slip - heading, math.tau), speed + 0.0)
 
@@ -61,13 +65,8 @@ def extrapolate(corridor: Corridor, rival: Rival, forecast: Array) -> None:
         forecast[step, AHEAD] = rival.gap + (at - rival.at) * corridor.spacing
         forecast[step, ASIDE] = offset
         row = math.floor(at) % len(rows)
-        at += (
-            FORECAST_STEP
-            * pace
-            * rows[row, SPEED]
-            / max(1.0 - rows[row, BEND] * offset, 0.5)
-            / corridor.spacing
-        )
+        stretch = max(1.0 - rows[row, CURVATURE] * offset, _LEAST_STRETCH)
+        at += FORECAST_STEP * pace * rows[row, SPEED] / stretch / corridor.spacing
 
 
 @kernel(allocates=False, inline=True)
@@ -100,8 +99,9 @@ def give_way(
     trailing = trailing_speed(tracker, speed, gap - spare, leader_speed)
     reach = tracker.length + _END_GAP
     breadth = tracker.width + SIDE_GAP
-    for step in range(5):
-        ahead, aside = forecast_at(forecast, step * _REFLEX_TIME / 4 * min(gap / 2.0, 1.0))
+    for step in range(_REFLEX_CHECKS + 1):
+        time = step * _REFLEX_TIME / _REFLEX_CHECKS * min(gap / _REFLEX_GAP, 1.0)
+        ahead, aside = forecast_at(forecast, time)
         if abs(route[min(max(int(ahead / spacing), 0), len(route) - 1), OFFSET] - aside) < breadth:
             return trailing
     for i in range(len(route)):
@@ -109,5 +109,6 @@ def give_way(
         if i * spacing > ahead + reach:
             break
         if i * spacing > ahead - reach and abs(route[i, OFFSET] - aside) < breadth:
-            return max(trailing, (ahead - reach - _END_GAP - spare) / max(route[i, ARRIVAL], 0.1))
+            free = ahead - reach - _END_GAP - spare
+            return max(trailing, free / max(route[i, ARRIVAL], _SOONEST))
     return math.inf

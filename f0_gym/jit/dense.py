@@ -25,14 +25,10 @@ def dense_block(
 
     All arrays are contiguous float32, and `inputs` and `outputs` have BATCH columns.
     """
-    if not all(
-        array.dtype == types.float32 and array.layout == "C"
-        for array in (weights, biases, inputs, outputs)
-    ):
+    arrays = weights, biases, inputs, outputs
+    if not all(array.dtype == types.float32 and array.layout == "C" for array in arrays):
         return None
-    return types.void(
-        weights, biases, inputs, outputs, types.intp, types.intp, types.float32
-    ), _emit_block
+    return types.void(*arrays, types.intp, types.intp, types.float32), _emit_block
 
 
 def _emit_block(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
@@ -68,8 +64,5 @@ def _emit_block(context: Any, builder: Any, signature: Any, arguments: Any) -> N
     least = spread(floor)
     for unit, total in zip(units, sums, strict=True):
         value = builder.load(total)
-        builder.store(
-            builder.select(builder.fcmp_ordered(">", value, least), value, least),
-            row(outputs, unit),
-            align=4,
-        )
+        floored = builder.select(builder.fcmp_ordered(">", value, least), value, least)
+        builder.store(floored, row(outputs, unit), align=4)

@@ -16,9 +16,8 @@ def _make_array(context: Any, builder: Any, array_type: Any, pointer: Any, shape
     for length in shape[:0:-1]:
         strides.insert(0, builder.mul(strides[0], length))
     data = builder.bitcast(pointer, array.data.type)
-    return populate_array(
-        array, data=data, shape=shape, strides=strides, itemsize=item_size, meminfo=None
-    )._getvalue()
+    populate_array(array, data=data, shape=shape, strides=strides, itemsize=item_size, meminfo=None)
+    return array._getvalue()
 
 
 @intrinsic(prefer_literal=True)

@@ -42,10 +42,8 @@ class _Scattered(_Place):
 @register_model(_Scattered)
 class _PlaceModel(models.StructModel):
     def __init__(self, manager: Any, place: _Place) -> None:
-        extra = {_Bundle: [("length", types.intp)], _Item: [], _Scattered: [("offsets", INTS)]}[
-            type(place)
-        ]
-        super().__init__(manager, place, [("address", types.voidptr), *extra])
+        extra = {_Bundle: [("length", types.intp)], _Item: [], _Scattered: [("offsets", INTS)]}
+        super().__init__(manager, place, [("address", types.voidptr), *extra[type(place)]])
 
 
 def _pack(context: Any, builder: Any, place: _Place, address: Any, *rest: Any) -> Any:
@@ -90,13 +88,8 @@ def bundle(_: Any, array: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         given = context.make_array(array)(context, builder, values[0])
-        return _pack(
-            context,
-            builder,
-            signature.return_type,
-            given.data,
-            builder.extract_value(given.shape, 0),
-        )
+        length = builder.extract_value(given.shape, 0)
+        return _pack(context, builder, signature.return_type, given.data, length)
 
     return _Bundle(record)(array), emit
 
@@ -116,9 +109,8 @@ class _GetItem(templates.AbstractTemplate):
         if isinstance(items, _Bundle) and items.record and index == INTS:
             return _Scattered(items.record)(items, INTS)
         if isinstance(items, types.Array) and items.ndim == 1 and index == INTS:
-            return (_Scattered(items.dtype) if isinstance(items.dtype, types.Record) else FLOATS)(
-                items, INTS
-            )
+            found = _Scattered(items.dtype) if isinstance(items.dtype, types.Record) else FLOATS
+            return found(items, INTS)
         return None
 
 
@@ -143,11 +135,8 @@ class _ScatteredFields(_ItemFields):
 
 
 def _item_at(builder: Any, items: _Bundle, value: Any, index: Any) -> Any:
-    index = builder.select(
-        cgutils.is_neg_int(builder, index),
-        builder.add(index, builder.extract_value(value, 1)),
-        index,
-    )
+    from_end = builder.add(index, builder.extract_value(value, 1))
+    index = builder.select(cgutils.is_neg_int(builder, index), from_end, index)
     size = items.record.size if items.record else 4 * SIMD_WIDTH
     return _vector_at(
         builder, builder.extract_value(value, 0), builder.mul(index, index.type(size))
@@ -189,13 +178,8 @@ def _scatter_array(context: Any, builder: Any, signature: Any, values: Any) -> A
     )
     if signature.return_type != FLOATS:
         return _pack(context, builder, signature.return_type, array.data, offsets)
-    return _gather(
-        context,
-        builder,
-        builder.bitcast(array.data, cgutils.voidptr_t),
-        offsets,
-        signature.args[0].dtype,
-    )
+    address = builder.bitcast(array.data, cgutils.voidptr_t)
+    return _gather(context, builder, address, offsets, signature.args[0].dtype)
 
 
 @lower_getattr_generic(_Item)
@@ -206,11 +190,8 @@ def _get_field(context: Any, builder: Any, item: _Item, value: Any, name: str) -
 
 @lower_setattr_generic(_Item)
 def _set_field(context: Any, builder: Any, signature: Any, values: Any, name: str) -> None:
-    field = _vector_at(
-        builder,
-        builder.extract_value(values[0], 0),
-        cgutils.intp_t(signature.args[0].record.offset(name)),
-    )
+    offset = cgutils.intp_t(signature.args[0].record.offset(name))
+    field = _vector_at(builder, builder.extract_value(values[0], 0), offset)
     builder.store(context.cast(builder, values[1], signature.args[1], FLOATS), field, align=4)
 
 

@@ -22,9 +22,8 @@ def cos_sin(angle: Floats) -> tuple[Floats, Floats]:
     """Good to 1e-5 within ±π."""
     half = 0.5 * angle
     q = half * half
-    cos = 1.0 + q * (
-        -1 / 2 + q * (1 / 24 + q * (-1 / 720 + q * (1 / 40_320 + q * (-1 / 3_628_800))))
-    )
+    tail = -1 / 720 + q * (1 / 40_320 + q * (-1 / 3_628_800))
+    cos = 1.0 + q * (-1 / 2 + q * (1 / 24 + q * tail))
     sin = half * (1.0 + q * (-1 / 6 + q * (1 / 120 + q * (-1 / 5040 + q * (1 / 362_880)))))
     return cos * cos - sin * sin, 2.0 * sin * cos
 
@@ -44,10 +43,8 @@ def atan2(y: Floats, x: Floats) -> Floats:
 def exp(x: Floats) -> Floats:
     """Good to 1e-5 of its value within ±7: the 16th power of exp(x / 16)."""
     u = x * (1 / 16)
-    power = 1.0 + u * (
-        1.0
-        + u * (1 / 2 + u * (1 / 6 + u * (1 / 24 + u * (1 / 120 + u * (1 / 720 + u * (1 / 5040))))))
-    )
+    tail = 1 / 24 + u * (1 / 120 + u * (1 / 720 + u * (1 / 5040)))
+    power = 1.0 + u * (1.0 + u * (1 / 2 + u * (1 / 6 + u * tail)))
     for _ in range(4):
         power *= power
     return power

@@ -23,16 +23,15 @@ from f0_gym.track.grid import Walls, to_cells
 from f0_gym.track.track import Track
 
 # A packet of rays in the scratch space. Each is mirrored to run toward +u +v, in cells from the
-# sensor's own.
-_TRAVELLED, _U0, _V0, _DU, _DV, _PER_U, _PER_V = range(
-    0, 7 * SIMD_WIDTH, SIMD_WIDTH
-)  # floats: start, direction, its inverse
-_U, _V, _PLACE, _SIDE, _HOME, _U_STRIDE, _V_STRIDE = range(
-    0, 7 * SIMD_WIDTH, SIMD_WIDTH
-)  # ints: cell, its byte in the table
+# sensor's own. Its floats are the distance, the start, the direction and the direction's inverse.
+_TRAVELLED, _U0, _V0, _DU, _DV, _PER_U, _PER_V = range(0, 7 * SIMD_WIDTH, SIMD_WIDTH)
+# Its ints are the cell, that cell's byte in the table, the side of its free square, the sensor's
+# byte, and the bytes from a cell to the next.
+_U, _V, _PLACE, _SIDE, _HOME, _U_STRIDE, _V_STRIDE = range(0, 7 * SIMD_WIDTH, SIMD_WIDTH)
 _PACKET_SIZE = 7 * SIMD_WIDTH
 _PACKETS = 48  # in flight at once
 _SCRATCH_SIZE = _PACKETS * _PACKET_SIZE
+_QUADRANTS = 4  # bytes for each cell in the table
 
 
 class Scanner(NamedTuple):
@@ -80,24 +79,19 @@ def cast_scans(scanner: Scanner, poses: Array, beams: int, ranges: Array, stride
     at, boxes = scanner.walls
     floats = on_stack(_SCRATCH_SIZE, np.float32)
     ints = on_stack(_SCRATCH_SIZE, np.int32)
-    # of each packet, in `ranges`
-    targets = on_stack(_PACKETS, np.int64)
-    widths = on_stack(_PACKETS, np.int64)
+    targets = on_stack(_PACKETS, np.int64)  # each packet's first beam in `ranges`
+    widths = on_stack(_PACKETS, np.int64)  # and how many of its slots hold a beam
     scans = len(poses) // 3
-    each = (beams + SIMD_WIDTH - 1) // SIMD_WIDTH
+    each = (beams + SIMD_WIDTH - 1) // SIMD_WIDTH  # packets in a scan
     waves = max((scans * each + _PACKETS - 1) // _PACKETS, 1)
-    room = (scans * each + waves - 1) // waves
+    room = (scans * each + waves - 1) // waves  # packets in a wave
     packets = 0
     for scan in range(scans + 1):
         first = each
         sensor = Box(0.0, 0.0, 1.0, 0.0, 0.0, 0.0)
         if scan < scans:
             sensor = _mount(scanner, poses[3 * scan], poses[3 * scan + 1], poses[3 * scan + 2])
-            if (
-                0.0 <= sensor.y < boxes.shape[0] - 2
-                and 0.0 <= sensor.x < boxes.shape[1] - 2
-                and abs(sensor.cos) < 2.0
-            ):
+            if _is_on_map(sensor, boxes):
                 first = 0
             else:
                 for beam in range(beams):
@@ -109,8 +103,8 @@ def cast_scans(scanner: Scanner, poses: Array, beams: int, ranges: Array, stride
                 beam = (first + packet) * SIMD_WIDTH
                 targets[packets + packet] = scan * stride + beam
                 widths[packets + packet] = min(beams - beam, SIMD_WIDTH)
-            first = first + count
-            packets = packets + count
+            first += count
+            packets += count
             if packets == room or scan == scans:
                 _march(boxes, scanner.max_range / at.resolution, packets, floats, ints)
                 _collect(scanner, floats, targets[:packets], widths, ranges)
@@ -128,6 +122,13 @@ def _mount(scanner: Scanner, x: float, y: float, yaw: float) -> Box:
 
 
 @kernel(allocates=False, inline=True)
+def _is_on_map(sensor: Box, boxes: Array) -> bool:
+    """False also for a pose that holds NaN. The table has a border of one cell."""
+    is_inside = 0.0 <= sensor.y < boxes.shape[0] - 2 and 0.0 <= sensor.x < boxes.shape[1] - 2
+    return is_inside and abs(sensor.cos) < 2.0
+
+
+@kernel(allocates=False, inline=True)
 def _collect(scanner: Scanner, floats: Array, targets: Array, widths: Array, ranges: Array) -> None:
     for packet in range(len(targets)):
         start = packet * _PACKET_SIZE + _TRAVELLED
@@ -142,16 +143,16 @@ def _collect(scanner: Scanner, floats: Array, targets: Array, widths: Array, ran
 
 @kernel(allocates=False, inline=True)
 def _aim(
-    scanner: Scanner, sensor: Box, first: int, packets: int, slot: int, floats: Array, ints: Array
+    scanner: Scanner, sensor: Box, first: int, packets: int, queued: int, floats: Array, ints: Array
 ) -> None:
-    """Start so many of a scan's `packets` from its `first`, in the scratch space from `slot`."""
+    """Start so many of a scan's `packets` from its `first`, after those already `queued`."""
     cos, sin = sensor.cos, sensor.sin
     inside_x, inside_y = sensor.x - int(sensor.x), sensor.y - int(sensor.y)
-    row_bytes = 4 * scanner.walls.boxes.shape[1]
-    cell = (int(sensor.y) + 1) * row_bytes + 4 * (int(sensor.x) + 1)
+    row_bytes = _QUADRANTS * scanner.walls.boxes.shape[1]
+    cell = (int(sensor.y) + 1) * row_bytes + _QUADRANTS * (int(sensor.x) + 1)
     for packet in range(packets):
         beam = (first + packet) * SIMD_WIDTH
-        start = (slot + packet) * _PACKET_SIZE
+        start = (queued + packet) * _PACKET_SIZE
         ahead = load(scanner.directions, beam)
         left = load(scanner.directions, scanner.directions.shape[1] + beam)
         dx, dy = ahead * cos - left * sin, ahead * sin + left * cos
@@ -170,7 +171,7 @@ def _aim(
         store(ints, start + _V, 0)
         store(ints, start + _HOME, home)
         store(ints, start + _PLACE, home)
-        store(ints, start + _U_STRIDE, where(west, -4, 4))
+        store(ints, start + _U_STRIDE, where(west, -_QUADRANTS, _QUADRANTS))
         store(ints, start + _V_STRIDE, where(south, -row_bytes, row_bytes))
 
 
@@ -183,19 +184,19 @@ def _march(boxes: Array, limit: float, packets: int, floats: Array, ints: Array)
     # Three short loops a pass, as the CPU overlaps more packets in each than it would in one long
     # loop.
     while packets > 0:
-        for slot in range(packets):
-            start = live[slot]
+        for i in range(packets):
+            start = live[i]
             in_range = load(floats, start + _TRAVELLED) < limit
             side = where(in_range, look_up(boxes, ints, start + _PLACE), 0)
             store(ints, start + _SIDE, side)
-            moves[slot] = any_true(side > 0)
+            moves[i] = any_true(side > 0)
         still_live = 0
-        for slot in range(packets):
-            live[np.uint64(still_live)] = live[slot]
-            still_live += moves[slot]
+        for i in range(packets):
+            live[np.uint64(still_live)] = live[i]
+            still_live += moves[i]
         packets = still_live
-        for slot in range(packets):
-            _jump(live[slot], floats, ints)
+        for i in range(packets):
+            _jump(live[i], floats, ints)
 
 
 @kernel(allocates=False, inline=True)

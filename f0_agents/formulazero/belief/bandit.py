@@ -30,22 +30,17 @@ class Exp3:
         options = check_count("options", options, 1)
         self.arms = check_count("arms", arms, 1)
         if step is None:
-            step = math.sqrt(
-                2
-                * math.log(options)
-                / (((options - 1) / arms + 1) * check_count("rounds", rounds, 1))
-            )
+            z = (options - 1) / arms + 1
+            step = math.sqrt(2 * math.log(options) / (z * check_count("rounds", rounds, 1)))
         self.step = check_number("step", step, 0.0)
         self.share = check_number("share", share, 0.0, 1.0)
         self.belief: Array = np.full(options, 1.0 / options)
-        self._random = np.random.default_rng(seed)
+        self._rng = np.random.default_rng(seed)
 
     def draw(self) -> Array:
         """The indices (arms,) of options drawn from the belief, with replacement."""
         cumulative = self.belief.cumsum()
-        return cumulative.searchsorted(
-            self._random.random(self.arms) * cumulative[-1], side="right"
-        )
+        return cumulative.searchsorted(self._rng.random(self.arms) * cumulative[-1], side="right")
 
     def update(self, drawn: npt.ArrayLike, losses: npt.ArrayLike) -> None:
         """Learn from the loss in [0, 1] of each index that `draw` gave."""

@@ -7,21 +7,41 @@ import math
 
 import numpy as np
 
+from f0_agents.formulazero.belief.extrapolation import extrapolate
 from f0_agents.formulazero.flows.context import SPEED, YAW, X, Y, cast_context
 from f0_agents.formulazero.flows.flow import CONTEXT, FEATURES
-from f0_agents.formulazero.reference_line import PlanningState, ReferenceLine, mark_at
-from f0_agents.formulazero.trajectory.costs import TICK
-from f0_agents.formulazero.trajectory.timing import beside_line
+from f0_agents.formulazero.reference_line import PlanningState, ReferenceLine, waypoint_at
+from f0_agents.formulazero.trajectory.costs import MAX_SLIP
 from f0_gym.jit.dispatch import fix_types
-from f0_gym.toolkit import Array, kernel, locate, place, wrap
+from f0_gym.toolkit import Array, kernel, locate, wrap
 
 _WINDOW = 6  # plans over which a goal is recovered
-_GLIMPSE = np.dtype(
+_SAMPLE = np.dtype(
     [
-        (name, "f8")
-        for name in ("elapsed", "yaw", "turned", "speed", "acceleration", "pace", "inward")
+        ("elapsed", "f8"),  # s since the sample before
+        ("yaw", "f8"),  # rad
+        ("turned", "f8"),  # rad since the sample before
+        ("speed", "f8"),  # m/s
+        ("acceleration", "f8"),  # m/s²
+        ("pace", "f8"),  # the share of the line's speed
+        ("inward", "f8"),  # m from the line, toward the side with more room
     ]
 )
+_ROLLING = 0.5  # m/s; at less, a yaw rate says little about curvature
+_SIDE_SHARPNESS = 2.0  # 1/m: half a metre more room makes a side count as the wider one
+_SUDDEN_SHARE = 0.5  # of the latest acceleration that counts, as some drivers pump the throttle
+
+# What a recovered goal's numbers are centred on and divided by: their usual mean and spread.
+_PACE_SPREAD = 0.1
+_INWARD_SPREAD = 0.3  # m
+_CORNERING_MEAN = 0.7  # of the grip
+_CORNERING_SPREAD = 0.25
+_GRIP_MEAN = 0.85  # of the grip, for cornering and acceleration together
+_GRIP_SPREAD = 0.15
+_PUSH_SPREAD = 0.4  # of the grip
+_JERK_FLOOR = 0.2  # m/s² from plan to plan, which keeps the logarithm finite
+_JERK_SCALE = 2.0
+_GOAL_LIMIT = 6.0  # spreads, so that a start or a near miss does not swamp a likelihood
 
 
 class Observer:
@@ -32,25 +52,25 @@ class Observer:
         self._see = fix_types(_see)
         self._look_from = fix_types(_look_from)
         self._contexts: collections.deque[Array | None] = collections.deque(maxlen=_WINDOW + 1)
-        self._glimpses = np.zeros(_WINDOW, _GLIMPSE)  # the latest last
+        self._samples = np.zeros(_WINDOW, _SAMPLE)  # the latest last
 
     @property
     def pace(self) -> float:
         """The car's latest speed, as a share of the line's there."""
-        return float(self._glimpses["pace"][-1])
+        return float(self._samples["pace"][-1])
 
     def lose(self) -> None:
         """The car was not seen this time."""
         self._contexts.clear()
 
     def see(
-        self, car: Array, elapsed: float, context: Array | None, motion: Array
+        self, car: Array, elapsed: float, context: Array | None, trajectory: Array
     ) -> PlanningState:
-        """Note a row of `opponents`, `elapsed` s after the last, and fill `motion` (POSE) with
+        """Note a row of `opponents`, `elapsed` s after the last, and fill `trajectory` (POSE) with
         where it is heading.
         """
         state = self._see(
-            self._reference, car, elapsed, bool(self._contexts), self._glimpses, motion
+            self._reference, car, elapsed, bool(self._contexts), self._samples, trajectory
         )
         self._contexts.append(context)
         return PlanningState(*state)
@@ -61,11 +81,9 @@ class Observer:
         None until there is one.
         """
         context = self._contexts[0] if len(self._contexts) > _WINDOW else None
-        return (
-            None
-            if context is None
-            else (context, _recover_goal(self._glimpses, self._reference.limits.grip))
-        )
+        if context is None:
+            return None
+        return context, _recover_goal(self._samples, self._reference.limits.grip)
 
     def look_from(
         self, cars: Array, index: int, slip: float = 0.0, curvature: float = 0.0
@@ -74,9 +92,8 @@ class Observer:
         of its nose.
         """
         context = np.empty(CONTEXT, np.float32)
-        return PlanningState(
-            *self._look_from(self._reference, cars, index, slip, curvature, context)
-        ), context
+        state = self._look_from(self._reference, cars, index, slip, curvature, context)
+        return PlanningState(*state), context
 
 
 @kernel(allocates=False)
@@ -106,12 +123,12 @@ def _see(
     car: Array,
     elapsed: float,
     seen_before: bool,
-    glimpses: Array,
-    motion: Array,
+    samples: Array,
+    trajectory: Array,
 ) -> tuple[float, ...]:
-    for i in range(len(glimpses) - 1):
-        glimpses[i] = glimpses[i + 1]
-    now = glimpses[-1]
+    for i in range(len(samples) - 1):
+        samples[i] = samples[i + 1]
+    now = samples[-1]
     speed = max(car[SPEED], 0.0)
     now.turned = wrap(car[YAW] - now.yaw, math.tau) if seen_before else 0.0
     now.acceleration = (speed - now.speed) / elapsed if seen_before else 0.0
@@ -120,23 +137,22 @@ def _see(
     now.speed = speed
     # The direction of travel follows from the slip of a steady turn, which is less noisy than two
     # positions.
-    curvature = now.turned / elapsed / max(speed, 0.5)
+    curvature = now.turned / elapsed / max(speed, _ROLLING)
     slip = curvature * (reference.car.to_rear - reference.car.slip * speed * speed)
-    fields = _planning_state(reference, car, min(max(slip, -0.3), 0.3), curvature)
+    fields = _planning_state(reference, car, min(max(slip, -MAX_SLIP), MAX_SLIP), curvature)
     state = PlanningState(*fields)
-    mark = mark_at(reference, state.s)
-    now.pace = speed / mark.speed
-    now.inward = state.d * math.tanh(2.0 * (mark.left - mark.right))
-    # Some drivers pump the throttle. Only a steady gain counts, and half of a sudden loss.
-    lately = (now.acceleration + glimpses[-2].acceleration + glimpses[-3].acceleration) / 3.0
-    extrapolate(
-        reference, state, min(lately, 0.5 * now.acceleration) if seen_before else 0.0, motion
-    )
+    waypoint = waypoint_at(reference, state.s)
+    now.pace = speed / waypoint.speed
+    now.inward = state.d * math.tanh(_SIDE_SHARPNESS * (waypoint.left - waypoint.right))
+    # A gain of speed counts only if it is steady, and a loss at once.
+    lately = (now.acceleration + samples[-2].acceleration + samples[-3].acceleration) / 3.0
+    acceleration = min(lately, _SUDDEN_SHARE * now.acceleration) if seen_before else 0.0
+    extrapolate(reference, state, acceleration, trajectory)
     return fields
 
 
 @kernel
-def _recover_goal(glimpses: Array, grip: float) -> Array:
+def _recover_goal(samples: Array, grip: float) -> Array:
     """Six numbers of about unit spread, which stand for those of a goal.
 
     A car replans long before it reaches a goal, so the goal itself cannot be seen. These are what
@@ -144,68 +160,23 @@ def _recover_goal(glimpses: Array, grip: float) -> Array:
     """
     duration = distance = turned = gained = pace = jerk = 0.0
     push = -math.inf
-    for i in range(len(glimpses)):
-        now = glimpses[i]
+    for i in range(len(samples)):
+        now = samples[i]
         duration = duration + now.elapsed
         distance = distance + now.speed * now.elapsed
         turned = turned + now.turned
         gained = gained + now.acceleration * now.elapsed
         push = max(push, now.acceleration)
-        pace += now.pace / len(glimpses)
-        jerk += abs(now.acceleration - glimpses[max(i - 1, 0)].acceleration) / (len(glimpses) - 1)
+        pace += now.pace / len(samples)
+        jerk += abs(now.acceleration - samples[max(i - 1, 0)].acceleration) / (len(samples) - 1)
     cornering = abs(turned) * distance / duration**2
     goal = np.empty(FEATURES, np.float32)
-    goal[0] = (pace - 1.0) / 0.1
-    goal[1] = glimpses[-1].inward / 0.3  # m from the line, toward the side with more room
-    goal[2] = (cornering / grip - 0.7) / 0.25
-    # The share of grip in use.
-    goal[3] = (math.hypot(cornering, gained / duration) / grip - 0.85) / 0.15
-    goal[4] = push / grip / 0.4
-    goal[5] = 2.0 * math.log(0.2 + jerk)
+    goal[0] = (pace - 1.0) / _PACE_SPREAD
+    goal[1] = samples[-1].inward / _INWARD_SPREAD
+    goal[2] = (cornering / grip - _CORNERING_MEAN) / _CORNERING_SPREAD
+    goal[3] = (math.hypot(cornering, gained / duration) / grip - _GRIP_MEAN) / _GRIP_SPREAD
+    goal[4] = push / grip / _PUSH_SPREAD
+    goal[5] = _JERK_SCALE * math.log(_JERK_FLOOR + jerk)
     for i in range(FEATURES):
-        # A start or a near miss must not swamp a likelihood.
-        goal[i] = 6.0 * math.tanh(goal[i] / 6.0)
+        goal[i] = _GOAL_LIMIT * math.tanh(goal[i] / _GOAL_LIMIT)
     return goal
-
-
-@kernel(allocates=False)
-def extrapolate(
-    reference: ReferenceLine, state: PlanningState, acceleration: float, motion: Array
-) -> None:
-    """The motion of a car that keeps its pace, and whose acceleration, swerve and drift across the
-    line fade.
-    """
-    lead = 0.25 if acceleration > 0.0 else 0.4  # s for which the acceleration lasts
-    pace = (
-        max(state.speed + lead * acceleration, 0.0)
-        / mark_at(reference, state.s + lead * state.speed).speed
-    )
-    astray = state.heading - place(reference.frame, state.s, 0.0)[2]
-    s, d, speed, drift = state.s, state.d, state.speed, state.speed * math.sin(astray)
-    change = 1.1 * reference.limits.grip * TICK
-    bend = mark_at(reference, s).curvature
-    # m/s of drift gained in a tick
-    swerve = (state.curvature - bend / max(1.0 - bend * d, 0.5)) * speed * speed * TICK
-    swerve = min(max(swerve, -change), change)
-    for tick in range(len(motion)):
-        wanted = min(pace, 1.25) * mark_at(reference, s + speed * TICK).speed
-        after = min(max(wanted, speed - change), speed + change)
-        s += 0.5 * (speed + after) * TICK / max(1.0 - mark_at(reference, s).curvature * d, 0.5)
-        d += drift * TICK
-        speed = after
-        swerve = 0.6 * swerve
-        drift += swerve - min(max(0.25 * drift, -0.4 * change), 0.4 * change)
-        pose = motion[tick]
-        (pose.x, pose.y, pose.cos, pose.sin), pose.s = beside_line(reference, s, d), s
-        # Blend in from where the car really is, which may be outside the planner's room or askew.
-        travelled = s - state.s
-        if travelled < 1.5:
-            share = 1.0 - travelled / 1.5
-            x, y, _ = place(reference.frame, s, d)
-            pose.x, pose.y = pose.x + share * (x - pose.x), pose.y + share * (y - pose.y)
-        if travelled < 0.5:
-            cos, sin = math.cos(astray), math.sin(astray)
-        else:
-            sin = min(max(drift / max(speed, 1.0), -0.8), 0.8)
-            cos = math.sqrt(1.0 - sin * sin)
-        pose.cos, pose.sin = pose.cos * cos - pose.sin * sin, pose.sin * cos + pose.cos * sin

@@ -31,9 +31,8 @@ _BY_DEGREE = np.argsort(_DEGREES, kind="stable")
 _SHARED = int((_DEGREES == 0).sum())
 _VARYING = -((_SHARED - HIDDEN) // BLOCK) * BLOCK  # the other units, padded to whole blocks
 _UNITS = _SHARED + _VARYING
-_BLOCK_DEGREES = np.append(_DEGREES[_BY_DEGREE], [FEATURES - 1] * BLOCK)[
-    _SHARED + BLOCK - 1 : _UNITS : BLOCK
-]
+_PADDED_DEGREES = np.append(_DEGREES[_BY_DEGREE], [FEATURES - 1] * BLOCK)
+_BLOCK_DEGREES = _PADDED_DEGREES[_SHARED + BLOCK - 1 : _UNITS : BLOCK]  # the highest in each
 _BLOCK_REACH = np.array([(degree >= _DEGREES).sum() - _SHARED for degree in _BLOCK_DEGREES])
 
 
@@ -157,9 +156,8 @@ class Flow:
     def log_likelihood(self, goal: npt.ArrayLike, context: npt.ArrayLike) -> float:
         """The log density of one `goal` (6,) under this flow as a MAF."""
         noise, log_jacobians = self.transform(np.asarray(goal)[None], context)
-        return float(log_jacobians[0]) - 0.5 * (
-            math.hypot(*noise[0].tolist()) ** 2 + FEATURES * math.log(math.tau)
-        )
+        squared = math.hypot(*noise[0].tolist()) ** 2
+        return float(log_jacobians[0]) - 0.5 * (squared + FEATURES * math.log(math.tau))
 
 
 def _arrange(state: Mapping[str, Array], transform: int) -> Network:
@@ -219,15 +217,8 @@ def _run(network: Network, context: Array, points: Array, log_jacobians: Array) 
             for unit in range(0, _VARYING, BLOCK):
                 dense_block(first, first_biases, inputs, first_units, unit, FEATURES, 0.0)
             for unit in range(0, _VARYING, BLOCK):
-                dense_block(
-                    middle,
-                    middle_biases,
-                    first_units,
-                    middle_units,
-                    unit,
-                    _BLOCK_REACH[unit // BLOCK],
-                    0.0,
-                )
+                reach = _BLOCK_REACH[unit // BLOCK]
+                dense_block(middle, middle_biases, first_units, middle_units, unit, reach, 0.0)
             for unit in range(0, 2 * FEATURES, BLOCK):
                 dense_block(last, last_biases, middle_units, affine, unit, _VARYING, -math.inf)
             _shift_and_scale(affine, inputs, log_scales[batch].reshape((-1, SIMD_WIDTH)))
@@ -258,7 +249,6 @@ def _shift_and_scale(affine: Array, features: Array, log_scales: Array) -> None:
             shift = units[2 * feature * len(sums) + part]
             raw = units[(2 * feature + 1) * len(sums) + part]
             log_scale = raw / (1.0 + abs(raw) * (1.0 / _MAX_LOG_SCALE))
-            values[feature * len(sums) + part] = (
-                values[feature * len(sums) + part] * exp(log_scale) + shift
-            )
+            index = feature * len(sums) + part
+            values[index] = values[index] * exp(log_scale) + shift
             sums[part] += log_scale

@@ -1,8 +1,8 @@
 """The paper's 13 costs.
 
-Ten belong to a path (POINT), and three to two cars' motions (POSE) at equal times.
+Ten belong to a path (POINT), and three to two cars' trajectories (POSE) at equal times.
 
-Each takes one path or motion, or a bundle of them for a cost in each slot.
+Each takes one path or trajectory, or a bundle of them for a cost in each slot.
 """
 
 import math
@@ -14,14 +14,17 @@ from f0_agents.formulazero.reference_line import Car
 from f0_agents.formulazero.trajectory.spiral import Path
 from f0_gym.toolkit import Array, ClearanceField, Floats, clearance_at, kernel, where, wrap
 
-TICK = 0.1  # s between the poses of a motion; the first lies one tick ahead
-# ticks in the two horizons
-SHORT = 10
-LONG = 20
+TICK = 0.1  # s between the poses of a trajectory; the first lies one tick ahead
+SHORT = 10  # ticks in the short horizon
+LONG = 20  # and in the long one
 POSE = np.dtype([(name, "f8") for name in ("x", "y", "cos", "sin", "s")])
 Trajectory: TypeAlias = Any  # POSE (LONG,), or a bundle of them
 _DISCOUNT = 0.9**2  # a tick; the paper's 0.9 is for 0.05 s
 _NEAREST = 0.1  # m or m/s: the least that a cost divides by
+MAX_SLIP = 0.3  # rad between a car's nose and its course, short of a spin
+_DISC_RADIUS = 1.12  # half widths, so that three discs nearly cover the body's corners
+OVERLAP_WEIGHT = 3.0  # in a hazard, a metre of overlap counts this much on top of one of margin
+URGENT_TIME = 0.3  # s; a hazard that is much later than this counts for less
 
 # Each cost is divided by its usual spread among the goals of one plan, so that equal weights have
 # an equal say.
@@ -77,11 +80,8 @@ def hysteresis(path: Path, previous: Array) -> Floats:
     if len(previous) < 2:
         return 0.0
     per_metre = (len(previous) - 1) / previous[-1].along
-    whole_turns = (
-        path[0].heading
-        - previous[0].heading
-        - wrap(path[0].heading - previous[0].heading, math.tau)
-    )
+    apart = path[0].heading - previous[0].heading
+    whole_turns = apart - wrap(apart, math.tau)
     total = 0.0
     count = 0.0
     for i in range(len(path)):
@@ -96,12 +96,12 @@ def hysteresis(path: Path, previous: Array) -> Floats:
 
 
 @kernel(allocates=False, inline=True)
-def progress(start_s: float, motion: Trajectory) -> Floats:
+def progress(start_s: float, trajectory: Trajectory) -> Floats:
     """5. 1 / the metres gained along the track by the long horizon.
 
-    A motion's `s` does not wrap.
+    A trajectory's `s` does not wrap.
     """
-    return 1.0 / max(motion[-1].s - start_s, _NEAREST)
+    return 1.0 / max(trajectory[-1].s - start_s, _NEAREST)
 
 
 @kernel(allocates=False, inline=True)
@@ -109,9 +109,8 @@ def max_acceleration(path: Path) -> Floats:
     """6. max |Δv / Δt|."""
     largest = 0.0
     for i in range(1, len(path)):
-        largest = max(
-            largest, abs(path[i].speed - path[i - 1].speed) / (path[i].time - path[i - 1].time)
-        )
+        duration = path[i].time - path[i - 1].time
+        largest = max(largest, abs(path[i].speed - path[i - 1].speed) / duration)
     return largest
 
 
@@ -120,10 +119,8 @@ def max_curvature_rate(path: Path) -> Floats:
     """7. max |Δκ / Δt|."""
     largest = 0.0
     for i in range(1, len(path)):
-        largest = max(
-            largest,
-            abs(path[i].curvature - path[i - 1].curvature) / (path[i].time - path[i - 1].time),
-        )
+        duration = path[i].time - path[i - 1].time
+        largest = max(largest, abs(path[i].curvature - path[i - 1].curvature) / duration)
     return largest
 
 
@@ -159,13 +156,13 @@ def wall_room(field: ClearanceField, point: Any, car: Car, back: Floats) -> Floa
     """Metres between the walls and a body `back` m before `point`. Three discs cover the body."""
     reach = car.half_length - 0.5 * car.half_width
     slide = car.slip * point.speed * point.speed - car.to_rear
-    inward = min(max(point.curvature * slide, -0.3), 0.3)  # rad, of the nose
+    inward = min(max(point.curvature * slide, -MAX_SLIP), MAX_SLIP)  # rad, of the nose
     dx, dy = reach * (point.cos - inward * point.sin), reach * (point.sin + inward * point.cos)
     bow = 0.5 * point.curvature * back * back
     x = point.x - back * point.cos - bow * point.sin
     y = point.y - back * point.sin + bow * point.cos
     ends = min(clearance_at(field, x + dx, y + dy), clearance_at(field, x - dx, y - dy))
-    return min(ends, clearance_at(field, x, y)) - 1.12 * car.half_width
+    return min(ends, clearance_at(field, x, y)) - _DISC_RADIUS * car.half_width
 
 
 @kernel(allocates=False, inline=True)
@@ -211,6 +208,5 @@ def closeness_long(gaps: Any) -> Floats:
 @kernel(allocates=False, inline=True)
 def lag(own: Trajectory, other: Trajectory, lap: float) -> Floats:
     """13. Metres behind the opponent at the long horizon, or 0 if ahead."""
-    return max(
-        wrap(other[0].s - own[0].s, lap) + (other[-1].s - other[0].s) - (own[-1].s - own[0].s), 0.0
-    )
+    behind = wrap(other[0].s - own[0].s, lap)
+    return max(behind + (other[-1].s - other[0].s) - (own[-1].s - own[0].s), 0.0)

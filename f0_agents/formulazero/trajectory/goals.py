@@ -11,11 +11,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from f0_agents.formulazero.reference_line import PlanningState, ReferenceLine, mark_at, station_at
+from f0_agents.formulazero.reference_line import (
+    PlanningState,
+    ReferenceLine,
+    station_at,
+    waypoint_at,
+)
 from f0_agents.formulazero.trajectory import costs
 from f0_agents.formulazero.trajectory.spiral import POINT, POINTS, Knot, Path, join
 from f0_agents.formulazero.trajectory.style import Style
-from f0_agents.formulazero.trajectory.timing import CRAWL, ask_speeds, sample_motion, time_path
+from f0_agents.formulazero.trajectory.timing import (
+    CRAWL,
+    HALF_SPACING,
+    ask_speeds,
+    sample_trajectory,
+    time_path,
+)
 from f0_gym.jit.simd import SIMD_WIDTH, any_true
 from f0_gym.jit.simd_math import exp, tanh
 from f0_gym.toolkit import Array, Floats, bundle, kernel, locate_near, where, wrap
@@ -32,12 +43,22 @@ _DRIFT_KEPT = 0.3  # of the angle at which the path crosses the line, which its 
 _HEADING_SPREAD = 0.05  # rad
 _PACE_SPREAD = 0.1  # of the line's speed at the first knot
 _PACE_STEP = 0.06  # from one knot to the next
+_MOST_MARGIN = 0.4  # of the room's width that a style may keep from each edge
+_STEEPEST_CROSSING = 0.5  # m across the line for a metre along it
+_LEAST_STRETCH = 0.3  # m driven for a metre of the line; inside a tight bend it would reach 0
 
 _WALL_MARGIN = 0.08  # m at rest
 _WALL_MARGIN_TIME = 0.005  # s of travel
 _FORESIGHT = 0.8  # s: a path that is over sooner can end just short of trouble
 _SKID = 1.1  # of the grip, or of the steering's range: a path that takes more cannot be followed
 _MAX_JERK = 40.0  # m/s³ sideways, at the start of a path
+_ROOM_TOLERANCE = 0.03  # m that a car which is already too near a wall may yet lose
+_DRAWING_AWAY = 0.05  # m of room that it must then gain in a metre
+_CHECK_SPACING = 1.5  # half lengths between the places at which a path near a wall is checked
+# What each fault adds to a path's hazard.
+_MYOPIA_HAZARD = 2.0  # for a second short of _FORESIGHT
+_SKID_HAZARD = 3.0  # for the whole grip too much
+_JERK_HAZARD = 0.2  # for _MAX_JERK too much
 _SLOT_NUMBERS = np.arange(SIMD_WIDTH, dtype=np.float32)[None]
 
 
@@ -48,7 +69,7 @@ class Candidates(NamedTuple):
     """
 
     paths: Array  # (B, POINTS), with float32 (SIMD_WIDTH,) for each field of POINT
-    motions: Array  # (B, LONG), and the same for POSE
+    trajectories: Array  # (B, LONG), and the same for POSE
     costs: Array  # float32 (B, PATH_COSTS, SIMD_WIDTH), unscaled
     # float32 (B, SIMD_WIDTH): 0 if safe from walls and skids, more the worse it is; infinite
     # with no path
@@ -69,7 +90,7 @@ def make_candidates(goals: int, *, braking: bool = False) -> Candidates:
 
 @kernel(allocates=False)
 def take_row(bundles: Array, row: int, out: Array) -> None:
-    """Copy one row of a Candidates' paths or motions to the plain path or motion `out`."""
+    """Copy one row of a Candidates' paths or trajectories to the plain path or trajectory `out`."""
     packed = bundles[row // SIMD_WIDTH].view(np.float32)
     numbers = out.view(np.float64)
     for i in range(len(numbers)):
@@ -93,14 +114,13 @@ def lay_out(
     """
     start = Knot(state.x, state.y, state.heading, state.curvature)
     hazards = bundle(out.hazards)
-    usual_reach = _REACH + _REACH_TIME * 0.5 * (
-        state.speed + mark_at(reference, state.s + 0.5 * state.speed).speed
-    )
-    spacing = reference.frame.length / len(reference.marks)
+    line_speed = waypoint_at(reference, state.s + 0.5 * state.speed).speed  # half a second ahead
+    usual_reach = _REACH + _REACH_TIME * 0.5 * (state.speed + line_speed)
+    spacing = reference.frame.length / len(reference.waypoints)
     numbers = goals.reshape(-1)
     for index in range(len(hazards)):
         path = bundle(out.paths[index])
-        motion = bundle(out.motions[index])
+        trajectory = bundle(out.trajectories[index])
         rows = index * SIMD_WIDTH + int(bundle(_SLOT_NUMBERS)[0])
         if index * SIMD_WIDTH < len(goals):
             goal = min(rows, len(goals) - 1) * goals.shape[1]
@@ -110,10 +130,7 @@ def lay_out(
             turn = _bounded(numbers[goal + HEADING])
             end, end_d = _place_goal(reference, style, state, end_s, side, turn)
             exists = join(start, end, path) & (rows < len(goals))
-            first = 1.0 + _PACE_SPREAD * _bounded(numbers[goal + PACE_1])
-            second = first + _PACE_STEP * _bounded(numbers[goal + PACE_2])
-            third = second + _PACE_STEP * _bounded(numbers[goal + PACE_3])
-            ask_speeds(reference, style, state.s, end_s, (first, second, third), path)
+            ask_speeds(reference, style, state.s, end_s, _paces(numbers, goal), path)
         elif len(previous):
             exists = rows <= index * SIMD_WIDTH
             last_s, last_d = _brake_along(reference, state, previous, path)
@@ -122,14 +139,24 @@ def lay_out(
             hazards[index] = math.inf
             continue
         time_path(reference.limits, style, state.speed, path)
-        sample_motion(reference, state.s, end_s, end_d, path, motion)
-        hazard = _score(reference, state, path, exists, motion, previous, bundle(out.costs[index]))
+        sample_trajectory(reference, state.s, end_s, end_d, path, trajectory)
+        hazard = _score(
+            reference, state, path, exists, trajectory, previous, bundle(out.costs[index])
+        )
         hazards[index] = where(exists & (hazard >= 0.0), hazard, math.inf)
 
 
 @kernel(allocates=False, inline=True)
 def _bounded(number: Floats) -> Floats:
     return where(abs(number) < math.inf, min(max(number, -_GOAL_LIMIT), _GOAL_LIMIT), 0.0)
+
+
+@kernel(allocates=False, inline=True)
+def _paces(numbers: Array, goal: Any) -> tuple[Floats, Floats, Floats]:
+    """The shares of the line's speed at the three knots of the goal that starts at index `goal`."""
+    first = 1.0 + _PACE_SPREAD * _bounded(numbers[goal + PACE_1])
+    second = first + _PACE_STEP * _bounded(numbers[goal + PACE_2])
+    return first, second, second + _PACE_STEP * _bounded(numbers[goal + PACE_3])
 
 
 @kernel(allocates=False, inline=True)
@@ -142,20 +169,17 @@ def _place_goal(
     turn: Floats,
 ) -> tuple[Knot, Floats]:
     """A goal in the world, and its distance to the left of the line."""
-    index = station_at(reference, s + 0.05)
+    index = station_at(reference, s + HALF_SPACING)
     station = reference.frame.stations[index]
-    mark = reference.marks[index]
-    berth = min(style.berth, 0.4 * (mark.left + mark.right))
-    least = berth - mark.right
-    most = mark.left - berth
+    waypoint = reference.waypoints[index]
+    margin = min(style.edge_margin, _MOST_MARGIN * (waypoint.left + waypoint.right))
+    least = margin - waypoint.right
+    most = waypoint.left - margin
     d = min(max(_SIDE_KEPT * state.d, least), most)
     d += tanh(_SIDE_SPREAD * side) * min(where(side > 0.0, most - d, d - least), _SIDE_REACH)
-    heading = (
-        mark.heading
-        + _DRIFT_KEPT * min(max((d - state.d) / (s - state.s), -0.5), 0.5)
-        + _HEADING_SPREAD * turn
-    )
-    curvature = mark.curvature / max(1.0 - mark.curvature * d, 0.3)
+    crossing = min(max((d - state.d) / (s - state.s), -_STEEPEST_CROSSING), _STEEPEST_CROSSING)
+    heading = waypoint.heading + _DRIFT_KEPT * crossing + _HEADING_SPREAD * turn
+    curvature = waypoint.curvature / max(1.0 - waypoint.curvature * d, _LEAST_STRETCH)
     return Knot(station.x - d * station.sin, station.y + d * station.cos, heading, curvature), d
 
 
@@ -187,7 +211,7 @@ def _score(
     state: PlanningState,
     path: Path,
     exists: Any,
-    motion: Any,
+    trajectory: Any,
     previous: Array,
     values: Any,
 ) -> Floats:
@@ -197,7 +221,7 @@ def _score(
     values[1] = curvature = costs.max_curvature(path)
     values[2] = costs.mean_curvature(path)
     values[3] = costs.hysteresis(path, previous)
-    values[4] = costs.progress(state.s, motion)
+    values[4] = costs.progress(state.s, trajectory)
     values[5] = costs.max_acceleration(path)
     values[6] = costs.max_curvature_rate(path)
     values[7] = cornering = costs.max_lateral_acceleration(path)
@@ -206,10 +230,10 @@ def _score(
     jerk = abs(path[1].curvature - path[0].curvature) * state.speed**2 / path[1].time
     return (
         hazard
-        + 2.0 * max(_FORESIGHT - path[-1].time, 0.0)
-        + 3.0 * max(cornering / reference.limits.grip - _SKID, 0.0)
+        + _MYOPIA_HAZARD * max(_FORESIGHT - path[-1].time, 0.0)
+        + _SKID_HAZARD * max(cornering / reference.limits.grip - _SKID, 0.0)
         + max(curvature / reference.car.max_curvature - _SKID, 0.0)
-        + 0.2 * max(jerk / _MAX_JERK - 1.0, 0.0)
+        + _JERK_HAZARD * max(jerk / _MAX_JERK - 1.0, 0.0)
     )
 
 
@@ -221,7 +245,9 @@ def _check_walls(reference: ReferenceLine, path: Path, exists: Any) -> tuple[Flo
     least_room = math.inf
     hazard = 0.0
     spacing = path[1].along
-    looks = where(exists, 1.0 + np.floor(spacing / (1.5 * reference.car.half_length)), 0.0)
+    looks = where(
+        exists, 1.0 + np.floor(spacing / (_CHECK_SPACING * reference.car.half_length)), 0.0
+    )
     first_room = costs.wall_room(reference.walls, path[0], reference.car, 0.0)
     for i in range(1, POINTS):
         point = path[i]
@@ -236,8 +262,9 @@ def _check_walls(reference: ReferenceLine, path: Path, exists: Any) -> tuple[Flo
         # A car that is already too near a wall may carry on, so long as it draws away.
         needed = min(
             _WALL_MARGIN + _WALL_MARGIN_TIME * point.speed,
-            max(first_room - 0.03, 0.0) + 0.05 * point.along,
+            max(first_room - _ROOM_TOLERANCE, 0.0) + _DRAWING_AWAY * point.along,
         )
-        danger = (needed - room + 3.0 * max(-room, 0.0)) * (1.0 + point.speed) / (0.3 + point.time)
+        depth = needed - room + costs.OVERLAP_WEIGHT * max(-room, 0.0)
+        danger = depth * (1.0 + point.speed) / (costs.URGENT_TIME + point.time)
         hazard += where((room < needed) & (path[i - 1].speed > CRAWL), danger, 0.0)
     return least_room, hazard

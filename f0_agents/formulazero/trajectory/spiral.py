@@ -25,6 +25,14 @@ POINT = np.dtype(
 Path: TypeAlias = Any
 _TOLERANCE = 0.002  # m, at the goal
 _NEWTON_STEPS = 8
+# Beyond these, Newton's method finds loops or nothing.
+_LEAST_CHORD = 0.05  # m
+_MAX_END_ANGLE = 2.0  # rad from the chord
+_SHORTEST = 0.5  # chords
+_LONGEST = 3.0
+_MAX_BULGE = 3.0  # rad
+_MAX_MISS = 5.0 * _TOLERANCE  # m for the traced path, whose integration is coarser
+_LEAST_REST = 0.1  # m of a path that are worth keeping
 _NODES, _WEIGHTS = (np.array(np.polynomial.legendre.leggauss(8)) + np.array([[1.0], [0.0]])) / 2
 
 
@@ -59,7 +67,8 @@ def join(start: Knot, goal: Knot, path: Path) -> Any:
     bearing = atan2(dy, dx)
     first = wrap(start.heading - bearing, math.tau)
     last = wrap(goal.heading - bearing, math.tau)
-    is_sound = (chord > 0.05) & (abs(first) < 2.0) & (abs(last) < 2.0)
+    is_sound = (chord > _LEAST_CHORD) & (abs(first) < _MAX_END_ANGLE) & (abs(last) < _MAX_END_ANGLE)
+    # The first guess is exact for small angles.
     length = chord * (1.0 + (2.0 * first * first - first * last + 2.0 * last * last) / 30.0)
     bulge = (
         -15.0 / 8.0 * ((first + last) / 2.0 + length * (start.curvature - goal.curvature) / 12.0)
@@ -70,21 +79,14 @@ def join(start: Knot, goal: Knot, path: Path) -> Any:
         is_open = is_sound & (miss >= _TOLERANCE)
         if not any_true(is_open):
             break
-        is_sound &= ~is_open | (
-            (next_length > 0.5 * chord) & (next_length < 3.0 * chord) & (abs(next_bulge) < 3.0)
-        )
+        is_plausible = (next_length > _SHORTEST * chord) & (next_length < _LONGEST * chord)
+        is_sound &= ~is_open | (is_plausible & (abs(next_bulge) < _MAX_BULGE))
         length = where(is_open & is_sound, next_length, length)
         bulge = where(is_open & is_sound, next_bulge, bulge)
-    _trace(
-        _Shape(first, last, start.curvature, goal.curvature, length, bulge),
-        start,
-        bearing,
-        dx / chord,
-        dy / chord,
-        path,
-    )
+    shape = _Shape(first, last, start.curvature, goal.curvature, length, bulge)
+    _trace(shape, start, bearing, dx / chord, dy / chord, path)
     dx, dy = path[-1].x - goal.x, path[-1].y - goal.y
-    return is_sound & (dx * dx + dy * dy < (5.0 * _TOLERANCE) ** 2)
+    return is_sound & (dx * dx + dy * dy < _MAX_MISS**2)
 
 
 @kernel(allocates=False, inline=True)
@@ -95,6 +97,15 @@ def _heading(shape: _Shape, u: float) -> tuple[Floats, Floats, Floats]:
     by_bulge = 16.0 * both * both
     blend = shape.first + (shape.last - shape.first) * u * u * (3.0 - 2.0 * u)
     return blend + shape.length * by_length + shape.bulge * by_bulge, by_length, by_bulge
+
+
+@kernel(allocates=False, inline=True)
+def _curvature(shape: _Shape, u: float) -> Floats:
+    """The derivative of `_heading` by distance."""
+    turn = 6.0 * (shape.last - shape.first) + 32.0 * shape.bulge * (1.0 - 2.0 * u)
+    from_first = shape.first_curvature * (1.0 - u) * (1.0 - 3.0 * u)
+    from_last = shape.last_curvature * u * (3.0 * u - 2.0)
+    return u * (1.0 - u) * turn / shape.length + (from_first + from_last)
 
 
 @kernel(allocates=False, inline=True)
@@ -132,15 +143,7 @@ def _trace(
         point.heading = bearing + heading
         point.along = i * step
         point.cos, point.sin = cos * chord_cos - sin * chord_sin, sin * chord_cos + cos * chord_sin
-        turning = (
-            u
-            * (1.0 - u)
-            * (6.0 * (shape.last - shape.first) + 32.0 * shape.bulge * (1.0 - 2.0 * u))
-        )
-        ends = shape.first_curvature * (1.0 - u) * (1.0 - 3.0 * u) + shape.last_curvature * u * (
-            3.0 * u - 2.0
-        )
-        point.curvature = turning / shape.length + ends
+        point.curvature = _curvature(shape, u)
     path[0].x, path[0].y = start.x, start.y
     # The trapezoid rule, with the end correction that makes it fourth order.
     for i in range(1, POINTS):
@@ -167,7 +170,7 @@ def trim_path(path: Array, x: float, y: float, rest: Array) -> bool:
         i += 1
     passed = path[i].along + max((x - path[i].x) * path[i].cos + (y - path[i].y) * path[i].sin, 0.0)
     remaining = path[-1].along - passed
-    if not remaining > 0.1:
+    if not remaining > _LEAST_REST:
         return False
     for j in range(POINTS):
         point = rest[j]

@@ -5,13 +5,20 @@ from typing import NamedTuple
 from f0_agents.formulazero.trajectory.costs import COSTS
 from f0_gym.toolkit import Array
 
+# How strongly a weight sets its limit. Over the weights that training finds, members then differ
+# enough to be told apart, and all still race.
+_DRIVE_PER_WEIGHT = 10.0
+_CORNERING_PER_WEIGHT = 0.8
+_MARGIN_PER_WEIGHT = 3.0  # m
+_MAX_MARGIN = 1.0  # m
+
 
 class Style(NamedTuple):
     """Limits on a member's candidates. The defaults are the boldest."""
 
     drive: float = 0.8  # the share of the motor's acceleration that it uses
     cornering: float = 1.0  # the share of the reference line's grip
-    berth: float = 0.0  # m that its goals keep from the edge of the room
+    edge_margin: float = 0.0  # m that its goals keep from the edge of the room
 
 
 def style_of(weights: Array) -> Style:
@@ -23,7 +30,8 @@ def style_of(weights: Array) -> Style:
     weight = dict(zip(COSTS, weights.tolist(), strict=True))
     boldest = Style()
     return Style(
-        drive=boldest.drive / (1.0 + 10.0 * weight["max_acceleration"]),
-        cornering=boldest.cornering / (1.0 + 0.8 * weight["max_lateral_acceleration"]),
-        berth=min(3.0 * weight["clearance"], 1.0),
+        drive=boldest.drive / (1.0 + _DRIVE_PER_WEIGHT * weight["max_acceleration"]),
+        cornering=boldest.cornering
+        / (1.0 + _CORNERING_PER_WEIGHT * weight["max_lateral_acceleration"]),
+        edge_margin=min(_MARGIN_PER_WEIGHT * weight["clearance"], _MAX_MARGIN),
     )

@@ -41,9 +41,9 @@ def test_each_lane_holds_its_own_spiral_motion_and_costs(reference, s):
     candidates = laid_out(reference, s, goals, previous)
     assert np.flatnonzero(np.isfinite(candidates.hazards)).tolist() == [*range(GOALS), 3 * LANES]
     for row in range(GOALS):
-        path, motion = (
+        path, trajectory = (
             row_of(candidates.paths, row, POINT),
-            row_of(candidates.motions, row, costs.POSE),
+            row_of(candidates.trajectories, row, costs.POSE),
         )
         alone = np.zeros(POINTS, POINT)
         assert join(
@@ -55,10 +55,10 @@ def test_each_lane_holds_its_own_spiral_motion_and_costs(reference, s):
             2 * path["along"][1] / (path["speed"][1:] + path["speed"][:-1]), rel=1e-4
         )
         ticks = costs.TICK * np.arange(1, int(path["time"][-1] / costs.TICK) + 1)
-        assert motion["x"][: len(ticks)] == pytest.approx(
+        assert trajectory["x"][: len(ticks)] == pytest.approx(
             np.interp(ticks, path["time"], path["x"]), abs=0.02
         )
-        arguments = {"hysteresis": (path, previous), "progress": (s, motion)}
+        arguments = {"hysteresis": (path, previous), "progress": (s, trajectory)}
         expected = [getattr(costs, name)(*arguments.get(name, (path,))) for name in COSTS[:9]]
         assert candidates.costs[row // LANES, :9, row % LANES] == pytest.approx(
             expected, rel=1e-3, abs=1e-6

@@ -23,11 +23,11 @@ def lanes(*sides):
 def pick(kinds, drawn, robustness, hazards=(0.0, 0.0), side=0.35):
     """A cheap candidate 0 and a dear one, 1.
 
-    Trajectory 0 is far from both, and motion 1 all but touches the cheap one.
+    Trajectory 0 is far from both, and trajectory 1 all but touches the cheap one.
     """
     candidates = make_candidates(2)
     for name in costs.POSE.names:
-        candidates.motions[name][0, :, :2] = lanes(0.0, -2.0)[name].T
+        candidates.trajectories[name][0, :, :2] = lanes(0.0, -2.0)[name].T
     candidates.hazards[0, :2] = hazards
     candidates.costs[0, COSTS.index("max_acceleration"), 1] = 2.0
     forecast = Forecast(lanes(3.0, side), np.array(kinds), np.array([drawn]))

@@ -27,7 +27,7 @@ def path():
     return path
 
 
-def motion(x, y=0.0, heading=0.0):
+def trajectory(x, y=0.0, heading=0.0):
     poses = np.zeros(costs.LONG, costs.POSE)
     poses["x"], poses["y"], poses["s"], poses["cos"], poses["sin"] = (
         x,
@@ -76,7 +76,7 @@ def test_hysteresis_compares_the_overlap_and_ignores_whole_turns(path):
 
 
 def test_progress():
-    assert costs.progress(29.0, motion(29.0 + 4.0 * TIMES)) == pytest.approx(1 / 8)
+    assert costs.progress(29.0, trajectory(29.0 + 4.0 * TIMES)) == pytest.approx(1 / 8)
 
 
 def test_clearance_falls_as_room_grows(path):
@@ -101,14 +101,15 @@ def test_a_sharp_corner_beside_the_middle_of_the_body_counts(path):
 
 
 def test_gaps_are_between_bodies():
-    assert gaps(motion(0.0), motion(1.0)) == pytest.approx(0.4)
-    assert gaps(motion(0.0), motion(0.1, 0.5)) == pytest.approx(0.2)
-    assert gaps(motion(0.0), motion(1.0, 0.0, math.pi / 2)) == pytest.approx(0.55)
-    assert (gaps(motion(0.0), motion(0.5, 0.2)) < 0).all()
+    assert gaps(trajectory(0.0), trajectory(1.0)) == pytest.approx(0.4)
+    assert gaps(trajectory(0.0), trajectory(0.1, 0.5)) == pytest.approx(0.2)
+    assert gaps(trajectory(0.0), trajectory(1.0, 0.0, math.pi / 2)) == pytest.approx(0.55)
+    assert (gaps(trajectory(0.0), trajectory(0.5, 0.2)) < 0).all()
 
 
 def test_closeness_is_taken_at_equal_times():
-    found = gaps(motion(3.0 * TIMES), motion(1.6 + 4.0 * TIMES))  # 1 m, and 0.1 m more each tick
+    # 1 m, and 0.1 m more each tick.
+    found = gaps(trajectory(3.0 * TIMES), trajectory(1.6 + 4.0 * TIMES))
     assert costs.closeness_short(found) == pytest.approx(sum(10 / n for n in range(11, 21)))
     assert costs.closeness_long(found) == pytest.approx(
         sum(0.9 ** (2 * (n - 21)) * 10 / n for n in range(21, 31))
@@ -116,6 +117,6 @@ def test_closeness_is_taken_at_equal_times():
 
 
 def test_lag_wraps_at_the_line():
-    before, beyond = motion(29.0 + 4.0 * TIMES), motion(1.0 + 3.5 * TIMES)
+    before, beyond = trajectory(29.0 + 4.0 * TIMES), trajectory(1.0 + 3.5 * TIMES)
     assert costs.lag(before, beyond, 30.0) == pytest.approx(1.0)
     assert costs.lag(beyond, before, 30.0) == 0.0

@@ -46,7 +46,7 @@ def test_the_predicted_inputs_drive_the_nonlinear_model_along_the_prediction(wor
 
     def rates(time, state):
         s, d, course, steering, speed = state
-        bend = corridor.rows[int(20 + s / corridor.spacing), routes.BEND]
+        bend = corridor.rows[int(20 + s / corridor.spacing), routes.CURVATURE]
         along = speed * math.cos(course) / (1 - bend * d)
         inputs = plan[int(time / FORECAST_STEP), 5:]
         return (
