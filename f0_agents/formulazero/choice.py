@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from f0_agents.formulazero.belief.robust import worst_expectation
-from f0_agents.formulazero.reference_line import ReferenceLine
 from f0_agents.formulazero.trajectory import costs
 from f0_agents.formulazero.trajectory.costs import (
     LONG,
@@ -19,6 +18,7 @@ from f0_agents.formulazero.trajectory.costs import (
     Trajectory,
 )
 from f0_agents.formulazero.trajectory.goals import Candidates
+from f0_agents.prediction.reference_line import ReferenceLine
 from f0_gym.jit.simd import SIMD_WIDTH
 from f0_gym.toolkit import Array, Floats, bundle, kernel, where, wrap
 

@@ -151,10 +151,7 @@ class FormulaZero:
             self._overlay = None
 
     def _collect_if_due(self, pending: Future[_BackgroundPlan], step: int) -> None:
-        """A simulation outruns the clock, and waits here to make up for it.
-
-        A real car never does.
-        """
+        """Wait for as long as a simulation has outrun the clock. A real car never waits."""
         early = (step - self._begun - 1) * self._period - (time.monotonic() - self._begun_at)
         if wait([pending], max(early, 0.0)).done:
             self._collect(pending)
@@ -165,7 +162,7 @@ class FormulaZero:
 
     @property
     def beliefs(self) -> Array:
-        """For each row of `opponents`, the probability that it is each of `population.prototypes`."""
+        """For each row of `opponents`, the probability of each of `population.prototypes`."""
         beliefs = (
             [opponent.bandit.belief for opponent in self._loop.opponents] if self._loop else []
         )

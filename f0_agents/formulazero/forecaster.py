@@ -13,12 +13,13 @@ from f0_agents.formulazero.flows.context import ON_TRACK
 from f0_agents.formulazero.flows.flow import FEATURES
 from f0_agents.formulazero.planner import NO_PATH, fresh_goals
 from f0_agents.formulazero.population import Member
-from f0_agents.formulazero.reference_line import PlanningState, ReferenceLine
+from f0_agents.formulazero.state import PlanningState
 from f0_agents.formulazero.trajectory.costs import LONG, POSE
 from f0_agents.formulazero.trajectory.goals import lay_out, make_candidates, take_row
 from f0_agents.formulazero.trajectory.style import style_of
+from f0_agents.prediction.reference_line import ReferenceLine
 from f0_gym.jit.dispatch import fix_types
-from f0_gym.toolkit import Array
+from f0_gym.toolkit import Array, Scanner
 
 _MOST_MODELLED = 2  # the most opponents for which prototypes plan; any others are extrapolated
 # A car further off along the track than this cannot be met within the horizon.
@@ -50,11 +51,12 @@ class Opponent:
     def __init__(
         self,
         reference: ReferenceLine,
+        scanner: Scanner,
         prototypes: Sequence[Member],
         arms: int,
         rng: np.random.Generator,
     ) -> None:
-        self.observer = Observer(reference)
+        self.observer = Observer(reference, scanner)
         self.bandit = Exp3(
             max(len(prototypes), 1), max(arms, 1), step=_FIRST_STEP, share=_SHARE, seed=rng
         )
@@ -103,13 +105,16 @@ class Forecaster:
     def __init__(
         self,
         reference: ReferenceLine,
+        scanner: Scanner,
         others: int,
         prototypes: Sequence[Member],
         arms: int,
         samples: int,
         rng: np.random.Generator,
     ) -> None:
-        self.opponents = [Opponent(reference, prototypes, arms, rng) for _ in range(others)]
+        self.opponents = [
+            Opponent(reference, scanner, prototypes, arms, rng) for _ in range(others)
+        ]
         self.nearest: Opponent | None = None
         self._reference = reference
         self._prototypes = prototypes
@@ -124,7 +129,7 @@ class Forecaster:
         self._trajectories = np.zeros((rows, LONG), POSE)
         self._kinds = np.zeros(rows, np.int64)
         self._drawn = np.zeros((others, max(arms, 1)), np.int64)
-        self._mirror = Observer(reference)  # of our own car, as they see it
+        self._mirror = Observer(reference, scanner)  # of our own car, as they see it
         self._seen_by_them = Forecast(
             np.zeros((1, LONG), POSE), np.full(1, EXTRAPOLATED), np.zeros((1, 1), np.int64)
         )

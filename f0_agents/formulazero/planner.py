@@ -9,10 +9,11 @@ import numpy as np
 from f0_agents.formulazero.choice import Forecast, choose
 from f0_agents.formulazero.flows.flow import FEATURES
 from f0_agents.formulazero.population import Member
-from f0_agents.formulazero.reference_line import PlanningState, ReferenceLine
+from f0_agents.formulazero.state import PlanningState
 from f0_agents.formulazero.trajectory.goals import Candidates, lay_out, make_candidates, take_row
 from f0_agents.formulazero.trajectory.spiral import POINT, POINTS, trim_path
 from f0_agents.formulazero.trajectory.style import style_of
+from f0_agents.prediction.reference_line import ReferenceLine
 from f0_gym.jit.dispatch import fix_types
 from f0_gym.toolkit import Array
 

@@ -16,11 +16,11 @@ from f0_agents.formulazero.forecaster import Forecaster
 from f0_agents.formulazero.planner import Plan, Planner
 from f0_agents.formulazero.population import Member
 from f0_agents.formulazero.recovery import Recovery
-from f0_agents.formulazero.reference_line import PlanningState, load_reference_line
+from f0_agents.formulazero.state import PlanningState, planning_line
 from f0_agents.formulazero.trajectory.spiral import POINTS
 from f0_agents.prediction.beams import match_beams
 from f0_gym import Observation, Overlay, RaceInfo
-from f0_gym.toolkit import Array, kernel
+from f0_gym.toolkit import Array, kernel, make_scanner
 
 PLAN_INTERVAL = 0.1  # s
 _SPLIT = 3  # the tracker reads curvature from its route, which must therefore be finer than a path
@@ -62,16 +62,21 @@ class PlanningLoop:
     def __init__(self, race: RaceInfo, settings: Settings, rng: np.random.Generator) -> None:
         self._settings = settings
         self._rng = rng
-        self._reference = reference = load_reference_line(
-            race.track, race.vehicle, settings.max_speed
-        )
+        self._reference = reference = planning_line(race.track, race.vehicle, settings.max_speed)
         # A limit on our speed does not bind the others.
-        theirs = load_reference_line(race.track, race.vehicle)
-        self._observer = Observer(reference)
+        theirs = planning_line(race.track, race.vehicle)
+        scanner = make_scanner(race.track, FLOW_LIDAR)
+        self._observer = Observer(reference, scanner)
         self._beams = match_beams(race.lidar, FLOW_LIDAR, BEAM_TOLERANCE) if race.lidar else None
         self._full_range = race.lidar.max_range if race.lidar else 0.0
         self._forecaster = Forecaster(
-            theirs, race.cars - 1, settings.prototypes, settings.arms, settings.samples, rng
+            theirs,
+            scanner,
+            race.cars - 1,
+            settings.prototypes,
+            settings.arms,
+            settings.samples,
+            rng,
         )
         self.opponents = self._forecaster.opponents
         self._planner = Planner(reference, settings.member, settings.samples, settings.robustness)

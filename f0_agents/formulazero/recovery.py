@@ -5,7 +5,8 @@ turned around.
 import math
 
 from f0_agents.formulazero.flows.context import ON_TRACK, X, Y
-from f0_agents.formulazero.reference_line import PlanningState, ReferenceLine
+from f0_agents.formulazero.state import PlanningState
+from f0_agents.prediction.reference_line import ReferenceLine
 from f0_gym.toolkit import Array, clearance_at, kernel, place
 
 _SPEED = 0.5  # m/s

@@ -12,6 +12,7 @@ import numpy as np
 import f0_gym
 from f0_agents.control.tracker import Tracker, make_tracker
 from f0_agents.formulazero.belief.observer import Observer
+from f0_agents.formulazero.flows.context import FLOW_LIDAR
 from f0_agents.formulazero.flows.flow import CONTEXT, FEATURES
 from f0_agents.formulazero.planning_loop import (
     SETPOINT,
@@ -21,11 +22,11 @@ from f0_agents.formulazero.planning_loop import (
     steps_per_plan,
 )
 from f0_agents.formulazero.population import Member
-from f0_agents.formulazero.reference_line import load_reference_line
+from f0_agents.formulazero.state import planning_line
 from f0_agents.formulazero.trajectory.costs import POSE
 from f0_gym import RaceInfo, Track, VehicleParams
 from f0_gym.jit.dispatch import fix_types
-from f0_gym.toolkit import Array, check_count, check_name, kernel
+from f0_gym.toolkit import Array, check_count, check_name, kernel, make_scanner
 
 _BEHIND = 1  # the car that is timed
 _TIME_OUT = (5.0, 3.0)  # s, and multiples of par
@@ -134,7 +135,8 @@ class _Car:
     ) -> None:
         self.loop = PlanningLoop(race, settings, rng)
         self.records: dict[str, list[Any]] = {name: [] for name in _RECORDS}
-        self._observer = Observer(load_reference_line(race.track, race.vehicle))
+        scanner = make_scanner(race.track, FLOW_LIDAR)
+        self._observer = Observer(planning_line(race.track, race.vehicle), scanner)
         self._kept = kept
         self._trajectory = np.zeros(0, POSE)
 

@@ -1,19 +1,12 @@
-"""What it costs, in seconds a metre, to be at each offset of each row of the corridor."""
+"""What it costs, in seconds a metre, to be at each offset of each row of the reference line."""
 
 import math
 
 import numpy as np
 
 from f0_agents.control.tracker import SPEED, Tracker
-from f0_agents.prediction.routes import (
-    LEFT,
-    MAX_OFFSET,
-    RIGHT,
-    Corridor,
-    Root,
-    beside_row,
-    usual_acceleration,
-)
+from f0_agents.prediction.reference_line import LEFT, RIGHT, ReferenceLine, beside_row
+from f0_agents.prediction.routes import MAX_OFFSET, Root, usual_acceleration
 from f0_agents.prediction.traffic import AHEAD, SIDE_GAP, forecast_at
 from f0_gym.toolkit import Array, clearance_at, kernel
 
@@ -39,17 +32,17 @@ _PEAK = 0.3  # more at a car's centre than at its side, which shows the way out
 
 
 @kernel
-def map_walls(tracker: Tracker, corridor: Corridor) -> Array:
+def map_walls(tracker: Tracker, reference: ReferenceLine) -> Array:
     """The costmap (M, COLUMNS) of a whole lap with no other car."""
-    rows = corridor.rows
+    rows = reference.rows
     costs = np.empty((len(rows), COLUMNS), np.float32)
     for row in range(len(rows)):
         for column in range(COLUMNS):
             offset = column * CELL - MAX_OFFSET
             x, y = beside_row(rows, row, offset)
             beyond = max(rows[row, RIGHT] - offset, offset - rows[row, LEFT], 0.0)
-            gap = clearance_at(corridor.clearance, x, y) - tracker.width / 2
-            # A car may have to start beyond the corridor's edge, so the cost shows the way back in.
+            gap = clearance_at(reference.walls, x, y) - tracker.width / 2
+            # A car may have to start beyond the room's edge, so the cost shows the way back in.
             nearness = min(max(1.0 - gap / _NEAR_WALL, 0.0), _DEEPEST)
             wall = WALL_COST * (min(beyond, _EDGE_WIDTH) ** 2 + beyond * nearness)
             costs[row, column] = _OFFSET_COST * abs(offset) + wall
@@ -59,7 +52,7 @@ def map_walls(tracker: Tracker, corridor: Corridor) -> Array:
 @kernel(allocates=False)
 def map_ahead(
     tracker: Tracker,
-    corridor: Corridor,
+    reference: ReferenceLine,
     walls: Array,
     root: Root,
     speed: float,
@@ -71,7 +64,7 @@ def map_ahead(
 
     A row pays for a car to the extent that both would be there at the same time.
     """
-    rows = corridor.rows
+    rows = reference.rows
     time = 0.0
     for i in range(len(costs)):
         row = (root.row + i) % len(rows)
@@ -81,16 +74,16 @@ def map_ahead(
             if forecasts[other, 0, AHEAD] < -_IGNORED_BEHIND * tracker.length:
                 continue  # it is for the car behind to keep clear
             ahead, aside = forecast_at(forecasts[other], time)
-            between = abs(ahead - i * corridor.spacing) - tracker.length
+            between = abs(ahead - i * reference.spacing) - tracker.length
             apart = between - _END_GAP - _END_GAP_GROWTH * time
-            fade = _FADE_BEHIND if ahead > i * corridor.spacing else _FADE_AHEAD
+            fade = _FADE_BEHIND if ahead > i * reference.spacing else _FADE_AHEAD
             closeness = min(1.0 - apart / fade, 1.0)
             if closeness > 0.0:
                 weight = _CAR_COST * closeness / (1.0 + time / _HALF_WEIGHT_TIME)
                 _inflate(costs[i], aside, tracker.width + SIDE_GAP + _MARGIN, weight)
-        reached = math.sqrt(speed * speed + 2.0 * usual_acceleration(tracker) * corridor.spacing)
+        reached = math.sqrt(speed * speed + 2.0 * usual_acceleration(tracker) * reference.spacing)
         reached = min(reached, _PASSING_PACE * rows[row, SPEED])
-        time = time + 2.0 * corridor.spacing / (speed + reached)
+        time = time + 2.0 * reference.spacing / (speed + reached)
         speed = reached
 
 

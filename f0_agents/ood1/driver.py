@@ -8,17 +8,15 @@ from f0_agents.control.tracker import Tracker, X, Y, make_tracker, read_motion, 
 from f0_agents.ood1.costmap import COLUMNS, map_ahead, map_walls
 from f0_agents.ood1.mpc import Predictor
 from f0_agents.ood1.rrt import DRAWS, NODE, SEED_STRIDE, grow_tree, read_best, set_scene
+from f0_agents.prediction.reference_line import HEADING, ReferenceLine, points_beside
 from f0_agents.prediction.routes import (
-    HEADING,
     ROUTE_ROWS,
-    Corridor,
     Root,
     blank_route,
-    corridor_points,
     find_root,
     finish_route,
     follow_route,
-    lay_corridor,
+    route_line,
     route_speed,
 )
 from f0_agents.prediction.traffic import (
@@ -51,9 +49,9 @@ class Ood1:
 
     def reset(self, race: RaceInfo, seed: int) -> None:
         self._tracker = make_tracker(race, self.max_speed)
-        self._corridor = lay_corridor(race.track, race.vehicle, self.max_speed)
-        self._predictor = Predictor(race.vehicle, self._tracker, self._corridor)
-        self._walls = map_walls(self._tracker, self._corridor)
+        self._reference = route_line(race.track, race.vehicle, self.max_speed)
+        self._predictor = Predictor(race.vehicle, self._tracker, self._reference)
+        self._walls = map_walls(self._tracker, self._reference)
         self._tree = np.zeros(self.samples + 4 * ROUTE_ROWS // SEED_STRIDE, NODE)
         self._steps = 0
         self._steps_per_plan = max(round(PLAN_PERIOD / race.period), 1)
@@ -62,7 +60,7 @@ class Ood1:
         if race.cars > 1:
             # A warm-up, so that the solver is not loaded in mid-race, when the first car comes
             # near.
-            own, other = self._corridor.rows[np.ix_([0, 10], [X, Y, HEADING])].astype(np.float32)
+            own, other = self._reference.rows[np.ix_([0, 10], [X, Y, HEADING])].astype(np.float32)
             opponents = np.array([[*other, 1.0, 1.0]], np.float32)
             self._plan({"pose": own, "velocity": np.zeros(3, np.float32), "opponents": opponents})
             self._forget(seed)
@@ -84,13 +82,13 @@ class Ood1:
             return Overlay()
         nodes = self._tree[: self._tree_size]
         root = self._root
-        points = corridor_points(self._corridor, root.row + nodes["row"], nodes["offset"])
+        points = points_beside(self._reference, root.row + nodes["row"], nodes["offset"])
         ahead = self._forecasts[..., AHEAD]
         aside = self._forecasts[..., ASIDE]
         paths = {
             "tree": np.stack([points[nodes["parent"][1:]], points[1:]], axis=1),
-            "prediction": corridor_points(
-                self._corridor, root.at + ahead / self._corridor.spacing, aside
+            "prediction": points_beside(
+                self._reference, root.at + ahead / self._reference.spacing, aside
             ),
             "plan": self._route[:, :2].copy(),
         }
@@ -107,16 +105,16 @@ class Ood1:
 
     def _plan(self, observation: Observation) -> None:
         tracker = self._tracker
-        corridor = self._corridor
+        reference = self._reference
         opponents = read_opponents(observation)
         car = read_motion(observation["pose"], observation["velocity"])
-        self._root = find_root(corridor, self._route, car)
+        self._root = find_root(reference, self._route, car)
         self._forecasts, extrapolated = self._predict(opponents)
         draws = self._rng.random((self.samples, DRAWS))
         speed = max(car.forward, 0.0)
         self._tree_size = _search(
             tracker,
-            corridor,
+            reference,
             self._walls,
             self._root,
             speed,
@@ -125,11 +123,11 @@ class Ood1:
             self._tree,
             self._route,
         )
-        self._speed_cap = route_speed(tracker, corridor, self._route)
+        self._speed_cap = route_speed(tracker, reference, self._route)
         # It also brakes for a car that does not race as predicted.
         for forecast in (*self._forecasts, *extrapolated):
             self._speed_cap = min(
-                self._speed_cap, give_way(tracker, corridor.spacing, self._route, speed, forecast)
+                self._speed_cap, give_way(tracker, reference.spacing, self._route, speed, forecast)
             )
 
     def _predict(self, opponents: Array) -> tuple[Array, Array]:
@@ -142,7 +140,7 @@ class Ood1:
         rivals: list[tuple[Rival, float]] = []
         for opponent, turn in zip(opponents, turns, strict=True):
             if opponent[4] > 0.5:
-                rival = sight_rival(self._tracker, self._corridor, self._root.at, opponent)
+                rival = sight_rival(self._tracker, self._reference, self._root.at, opponent)
                 if rival.gap > -_BEHIND:
                     rivals.append((rival, wrap(turn, math.tau) / self._plan_period))
         rivals.sort(key=lambda pair: abs(pair[0].gap))
@@ -150,7 +148,7 @@ class Ood1:
         for index, (rival, yaw_rate) in enumerate(rivals):
             matters = index < _PREDICTED and rival.gap < _BEYOND and abs(rival.course) < _MAX_COURSE
             states = self._predictor.predict(rival, yaw_rate) if matters else None
-            extrapolate(self._corridor, rival, extrapolated[index])
+            extrapolate(self._reference, rival, extrapolated[index])
             forecasts[index] = extrapolated[index] if states is None else states[:, :2]
         return forecasts, extrapolated
 
@@ -158,7 +156,7 @@ class Ood1:
 @kernel
 def _search(
     tracker: Tracker,
-    corridor: Corridor,
+    reference: ReferenceLine,
     walls: Array,
     root: Root,
     speed: float,
@@ -169,9 +167,9 @@ def _search(
 ) -> int:
     """Replace `route` by the best that RRT* finds, and return the size of its tree."""
     costs = np.empty((len(route), COLUMNS), np.float32)
-    map_ahead(tracker, corridor, walls, root, speed, forecasts, costs)
-    scene = set_scene(tracker, corridor, root, speed, costs)
-    size = grow_tree(scene, corridor, root, route, draws, tree)
+    map_ahead(tracker, reference, walls, root, speed, forecasts, costs)
+    scene = set_scene(tracker, reference, root, speed, costs)
+    size = grow_tree(scene, reference, root, route, draws, tree)
     read_best(scene, tree, size, route)
-    finish_route(tracker, corridor, root, speed, route)
+    finish_route(tracker, reference, root, speed, route)
     return size

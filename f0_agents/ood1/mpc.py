@@ -1,7 +1,7 @@
 """Predict another car by solving the model-predictive control problem that it faces.
 
-The model is CommonRoad's kinematic single track in the corridor's frame, linearised about a run
-along the raceline at the car's own pace, with curvature κ, speed v̄ and steering δ̄:
+The model is CommonRoad's kinematic single track in the reference line's frame, linearised about a
+run along the raceline at the car's own pace, with curvature κ, speed v̄ and steering δ̄:
 
 s' = v + v̄κd      d' = v̄e      e' = v̄(δ - δ̄) / (L cos² δ̄) - v̄κ²d      δ' = u₁      v' = u₂
 
@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from f0_agents.control.tracker import SPEED, Tracker
-from f0_agents.prediction.routes import CURVATURE, LEFT, RIGHT, Corridor
+from f0_agents.prediction.reference_line import CURVATURE, LEFT, RIGHT, ReferenceLine
 from f0_agents.prediction.traffic import FORECAST_STEP, FORECAST_STEPS, Rival
 from f0_gym import VehicleParams
 from f0_gym.toolkit import Array, kernel
@@ -42,9 +42,9 @@ class Predictor:
     Each solve starts afresh, so a copy gives the same answers.
     """
 
-    def __init__(self, vehicle: VehicleParams, tracker: Tracker, corridor: Corridor) -> None:
+    def __init__(self, vehicle: VehicleParams, tracker: Tracker, reference: ReferenceLine) -> None:
         self._tracker = tracker
-        self._corridor = corridor
+        self._reference = reference
         steering = [vehicle.max_steering, vehicle.max_speed, vehicle.max_steering_rate]
         self._most = np.array([np.inf, np.inf, _MAX_COURSE, *steering, vehicle.max_acceleration])
         self._least = -self._most
@@ -70,7 +70,7 @@ class Predictor:
         constants = np.zeros((FORECAST_STEPS, _STATES))
         _linearise(
             self._tracker,
-            self._corridor,
+            self._reference,
             rival,
             yaw_rate,
             self._matrix,
@@ -112,7 +112,7 @@ class Predictor:
 @kernel(allocates=False)
 def _linearise(
     tracker: Tracker,
-    corridor: Corridor,
+    reference: ReferenceLine,
     rival: Rival,
     yaw_rate: float,
     matrix: Array,
@@ -121,7 +121,7 @@ def _linearise(
 ) -> None:
     """Write the dynamics into `matrix` and `constants`, and each variable's bounds and cost."""
     low, high, linear = per_variable
-    rows = corridor.rows
+    rows = reference.rows
     wheelbase = tracker.to_front + tracker.to_rear
     at = rival.at
     speed = min(max(rival.speed, 0.0), high[0, VELOCITY])
@@ -132,7 +132,7 @@ def _linearise(
         usual_offset = rival.offset
         usual_offset *= math.exp(-step * FORECAST_STEP * min(speed, _ROLLING) / _RETURN_TIME)
         travel = FORECAST_STEP * usual_speed
-        curvature = rows[int(at + 0.5 * travel / corridor.spacing) % len(rows), CURVATURE]
+        curvature = rows[int(at + 0.5 * travel / reference.spacing) % len(rows), CURVATURE]
         low[step, D] = min(rows[row, RIGHT], usual_offset) - _WALL_SLACK
         high[step, D] = max(rows[row, LEFT], usual_offset) + _WALL_SLACK
         linear[step, D] = -_WEIGHTS[D] * usual_offset - curvature * travel
@@ -141,7 +141,7 @@ def _linearise(
             turning = usual_speed / wheelbase * (1.0 + (wheelbase * curvature) ** 2)
             _write_dynamics(matrix, step, usual_speed, curvature, turning)
             constants[step, COURSE] = -FORECAST_STEP * turning * math.atan(wheelbase * curvature)
-        at += travel / max(1.0 - curvature * usual_offset, _LEAST_STRETCH) / corridor.spacing
+        at += travel / max(1.0 - curvature * usual_offset, _LEAST_STRETCH) / reference.spacing
 
     steering = math.atan(wheelbase * yaw_rate / max(speed, _ROLLING))
     steering = min(max(steering, low[0, STEERING]), high[0, STEERING])

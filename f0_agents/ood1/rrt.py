@@ -12,17 +12,8 @@ import numpy as np
 
 from f0_agents.control.tracker import SPEED, Tracker
 from f0_agents.ood1.costmap import cost_at
-from f0_agents.prediction.routes import (
-    CURVATURE,
-    LEFT,
-    OFFSET,
-    RIGHT,
-    ROW,
-    SLOPE,
-    Corridor,
-    Root,
-    hermite,
-)
+from f0_agents.prediction.reference_line import CURVATURE, LEFT, RIGHT, ReferenceLine
+from f0_agents.prediction.routes import OFFSET, ROW, SLOPE, Root, hermite
 from f0_gym.toolkit import Array, kernel
 
 NODE = np.dtype(
@@ -65,33 +56,33 @@ class Scene(NamedTuple):
 
 @kernel
 def set_scene(
-    tracker: Tracker, corridor: Corridor, root: Root, speed: float, costs: Array
+    tracker: Tracker, reference: ReferenceLine, root: Root, speed: float, costs: Array
 ) -> Scene:
     curvatures = np.empty(len(costs))
     fastest = np.empty(len(costs))
     slowest = np.empty(len(costs))
     braking = _BRAKING_SHARE * min(tracker.braking, tracker.grip)
     for i in range(len(costs)):
-        row = corridor.rows[(root.row + i) % len(corridor.rows)]
+        row = reference.rows[(root.row + i) % len(reference.rows)]
         curvatures[i] = row[CURVATURE]
         fastest[i] = row[SPEED]
         slowest[i] = min(
-            math.sqrt(max(speed * speed - 2.0 * braking * i * corridor.spacing, 0.0)), row[SPEED]
+            math.sqrt(max(speed * speed - 2.0 * braking * i * reference.spacing, 0.0)), row[SPEED]
         )
     sharpest = (
         _STEERING_SHARE * math.tan(tracker.max_steering) / (tracker.to_front + tracker.to_rear)
     )
-    return Scene(costs, curvatures, fastest, slowest, corridor.spacing, tracker.grip, sharpest)
+    return Scene(costs, curvatures, fastest, slowest, reference.spacing, tracker.grip, sharpest)
 
 
 @kernel(allocates=False)
 def grow_tree(
-    scene: Scene, corridor: Corridor, root: Root, last_route: Array, draws: Array, tree: Array
+    scene: Scene, reference: ReferenceLine, root: Root, last_route: Array, draws: Array, tree: Array
 ) -> int:
     """Fill `tree` from the last route, the raceline and a sample for each row of `draws`; return
     its size.
     """
-    rows = corridor.rows
+    rows = reference.rows
     last = len(scene.costs) - 1
     tree[0].row = 0
     tree[0].offset = root.offset
@@ -109,13 +100,15 @@ def grow_tree(
     for row in range(last % SEED_STRIDE, last + 1, SEED_STRIDE):
         size = insert(scene, tree, size, row, 0.0, 0.0)
     for sample in range(len(draws)):
-        row, offset, slope = _sample(corridor, root, last, draws[sample])
+        row, offset, slope = _sample(reference, root, last, draws[sample])
         size = insert(scene, tree, size, row, offset, slope)
     return size
 
 
 @kernel(allocates=False)
-def _sample(corridor: Corridor, root: Root, last: int, draw: Array) -> tuple[int, float, float]:
+def _sample(
+    reference: ReferenceLine, root: Root, last: int, draw: Array
+) -> tuple[int, float, float]:
     """The row up to `last`, the offset and the slope that DRAWS uniform numbers stand for."""
     kind, along, across, turn = draw
     row = last
@@ -123,7 +116,7 @@ def _sample(corridor: Corridor, root: Root, last: int, draw: Array) -> tuple[int
         row = _SHORTEST_EDGE + int(along**_NEAR_BIAS * (last - _SHORTEST_EDGE))
     if kind > 1.0 - _ON_LINE:
         return row, 0.0, 0.0
-    rows = corridor.rows
+    rows = reference.rows
     here = (root.row + row) % len(rows)
     share = min(max((1.0 + 2.0 * _PAST_EDGE) * across - _PAST_EDGE, 0.0), 1.0)
     right, left = max(rows[here, RIGHT], -_WIDEST), min(rows[here, LEFT], _WIDEST)
@@ -132,7 +125,7 @@ def _sample(corridor: Corridor, root: Root, last: int, draw: Array) -> tuple[int
         return row, offset, _STEEPEST * (2.0 * turn - 1.0) ** 3
     side = LEFT if share == 1.0 else RIGHT  # a sample on an edge runs along it
     rise = rows[(here + _EDGE_ROWS) % len(rows), side] - rows[here - _EDGE_ROWS, side]
-    slope = rise / (2.0 * _EDGE_ROWS * corridor.spacing)
+    slope = rise / (2.0 * _EDGE_ROWS * reference.spacing)
     return row, offset, min(max(slope, -_STEEPEST), _STEEPEST)
 
 

@@ -10,7 +10,8 @@ from f0_agents.ood2.policy import SHIPPED_POLICY, load_policy
 from f0_agents.ood2.safety import FILTER_PERIOD, LANE_CHOICE, steer_for
 from f0_agents.ood2.state import STATE_SIZE, scan_from_map, write_state
 from f0_agents.prediction.beams import match_beams
-from f0_agents.prediction.routes import blank_route, corridor_points, follow_route
+from f0_agents.prediction.reference_line import points_beside
+from f0_agents.prediction.routes import blank_route, follow_route
 from f0_gym import LidarParams, Observation, Overlay, RaceInfo
 from f0_gym.toolkit import Array, check_number
 
@@ -74,9 +75,9 @@ class Ood2:
 
     def overlay(self) -> Overlay:
         """The lanes, the route, and how much the network favours each lane, from right to left."""
-        corridor = self._lanes.corridor
+        reference = self._lanes.reference
         offsets = self._lanes.offsets
-        paths = {"lanes": corridor_points(corridor, np.arange(offsets.shape[1]), offsets)}
+        paths = {"lanes": points_beside(reference, np.arange(offsets.shape[1]), offsets)}
         if self._steps:
             paths["plan"] = self._route[:, :2].copy()
         favour = np.exp(_FAVOUR_SHARPNESS * (self._values - self._values.max()))

@@ -11,17 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from f0_agents.control.tracker import SPEED, Tracker, make_tracker
+from f0_agents.prediction.reference_line import LEFT, RIGHT, ReferenceLine
 from f0_agents.prediction.routes import (
-    LEFT,
     OFFSET,
-    RIGHT,
     SLOPE,
-    Corridor,
     Root,
     finish_route,
     hermite,
-    lay_corridor,
     meet_wall,
+    route_line,
 )
 from f0_gym import LidarParams, RaceInfo, Track, VehicleParams
 from f0_gym.toolkit import Array, Scanner, kernel, make_scanner
@@ -51,29 +49,29 @@ class Lanes(NamedTuple):
     """All that the driver knows of the car and the track."""
 
     tracker: Tracker
-    corridor: Corridor
-    offsets: Array  # m (LANES, M), of each lane in each row of the corridor
+    reference: ReferenceLine
+    offsets: Array  # m (LANES, M), of each lane in each row of the reference line
     scanner: Scanner
 
 
 def lay_lanes(race: RaceInfo, max_speed: float | None = None) -> Lanes:
-    corridor = lay_corridor(race.track, race.vehicle, max_speed)
+    reference = route_line(race.track, race.vehicle, max_speed)
     offsets = _lay_offsets(race.track, race.vehicle)
-    return Lanes(make_tracker(race, max_speed), corridor, offsets, make_scanner(race.track, SIGHT))
+    return Lanes(make_tracker(race, max_speed), reference, offsets, make_scanner(race.track, SIGHT))
 
 
 @functools.lru_cache(8)
 def _lay_offsets(track: Track, vehicle: VehicleParams) -> Array:
     from scipy import ndimage
 
-    corridor = lay_corridor(track, vehicle, None)
-    rows = corridor.rows
+    reference = route_line(track, vehicle, None)
+    rows = reference.rows
     steps = np.arange(LANES)[:, None] - RACELINE
     room = np.minimum(
         np.where(steps < 0, -rows[:, RIGHT], rows[:, LEFT]),
         abs(steps) * (vehicle.width + _LANE_GAP),
     )
-    ramp = _STEEPEST * corridor.spacing * np.abs(np.arange(-_RAMP_ROWS, _RAMP_ROWS + 1))[None]
+    ramp = _STEEPEST * reference.spacing * np.abs(np.arange(-_RAMP_ROWS, _RAMP_ROWS + 1))[None]
     room = ndimage.grey_erosion(room, structure=-ramp, mode="wrap")
     # Blurring what was first eroded by the blur's reach can never end outside the room.
     room = ndimage.minimum_filter1d(room, 2 * _BLUR_REACH + 1, mode="wrap")
@@ -92,12 +90,12 @@ def join_lane(lanes: Lanes, root: Root, speed: float, lane: int, begun: int, rou
     One under way has `begun` rows left.
     """
     tracker = lanes.tracker
-    corridor = lanes.corridor
+    reference = lanes.reference
     offsets = lanes.offsets[lane]
-    spacing = corridor.spacing
+    spacing = reference.spacing
     error = root.offset - offsets[root.row]
     slope_error = root.slope - _slope(offsets, root.row, spacing)
-    joining_speed = max(speed, min(corridor.rows[root.row, SPEED], speed + _JOIN_SPEEDUP))
+    joining_speed = max(speed, min(reference.rows[root.row, SPEED], speed + _JOIN_SPEEDUP))
     curvature = min(_JOIN_GRIP * tracker.grip / joining_speed**2, _JOIN_CURVATURE)
     # The length L at which the cubic's first curvature, 6·error/L² + 4·slope/L, is `curvature`.
     outward = max(slope_error * math.copysign(1.0, error), 0.5 * abs(slope_error) - abs(error))
@@ -116,8 +114,8 @@ def join_lane(lanes: Lanes, root: Root, speed: float, lane: int, begun: int, rou
             route[i, SLOPE] = (
                 _slope(offsets, row, spacing) + slope_error + s * (2.0 * square + 3.0 * s * cube)
             )
-        finish_route(tracker, corridor, root, speed, route)
-        if meet_wall(tracker, corridor, route) >= span:
+        finish_route(tracker, reference, root, speed, route)
+        if meet_wall(tracker, reference, route) >= span:
             break
     return span
 

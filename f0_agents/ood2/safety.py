@@ -54,11 +54,11 @@ def steer_for(
     least unsafe.
     """
     tracker = lanes.tracker
-    corridor = lanes.corridor
+    reference = lanes.reference
     car = read_motion(pose, velocity)
-    root = find_root(corridor, route, car)
+    root = find_root(reference, route, car)
     speed = max(car.forward, 0.0)
-    rows = len(corridor.rows)
+    rows = len(reference.rows)
     forecasts = _forecast(lanes, root, opponents)
     held = lane_choice.lane
     begun = (lane_choice.join_row - root.row) % rows
@@ -71,10 +71,10 @@ def steer_for(
             continue
         span = join_lane(lanes, root, speed, lane, begun if lane == held else 0, candidate)
         time = time_to_collision(lanes, candidate, speed, forecasts) if filtered else math.inf
-        speed_cap = route_speed(tracker, corridor, candidate)
+        speed_cap = route_speed(tracker, reference, candidate)
         for other in range(len(forecasts)):
             speed_cap = min(
-                speed_cap, give_way(tracker, corridor.spacing, candidate, speed, forecasts[other])
+                speed_cap, give_way(tracker, reference.spacing, candidate, speed, forecasts[other])
             )
         if filtered and max(speed, speed_cap) < _STALLED:
             time = min(time, _STALLED_TIME)  # else it would wait for ever behind a parked car
@@ -96,8 +96,8 @@ def _forecast(lanes: Lanes, root: Root, opponents: Array) -> Array:
     count = 0
     for other in range(len(opponents)):
         if opponents[other, 4] > 0.5:
-            rival = sight_rival(lanes.tracker, lanes.corridor, root.at, opponents[other])
-            extrapolate(lanes.corridor, rival, forecasts[count])
+            rival = sight_rival(lanes.tracker, lanes.reference, root.at, opponents[other])
+            extrapolate(lanes.reference, rival, forecasts[count])
             count += 1
     return forecasts[:count]
 
@@ -107,11 +107,11 @@ def time_to_collision(lanes: Lanes, route: Array, speed: float, forecasts: Array
     """Seconds until a car that takes `route` touches a wall or a car, or slides off; infinity if
     after SAFE_TIME.
 
-    This is the paper's iTTC, taken in the corridor's frame so that it holds through bends.
+    This is the paper's iTTC, taken in the reference line's frame so that it holds through bends.
     """
     tracker = lanes.tracker
-    spacing = lanes.corridor.spacing
-    wall = meet_wall(tracker, lanes.corridor, route)
+    spacing = lanes.reference.spacing
+    wall = meet_wall(tracker, lanes.reference, route)
     braking = _BRAKING_SHARE * min(tracker.braking, tracker.grip)
     half_length = (tracker.length + _END_GAP) / 2
     half_width = (tracker.width + SIDE_GAP) / 2

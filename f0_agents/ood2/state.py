@@ -6,7 +6,7 @@ import numpy as np
 
 from f0_agents.control.tracker import SPEED, read_motion
 from f0_agents.ood2.lanes import LANES, SIGHT, Lanes
-from f0_agents.prediction.routes import ELAPSED, find_in_corridor
+from f0_agents.prediction.reference_line import ELAPSED, find_row
 from f0_gym.toolkit import Array, Box, cast_scan, kernel, occlude_scan, wrap
 
 # A thinned scan; the nearest opponent's presence, pose and velocity, all relative; and the distance
@@ -67,9 +67,9 @@ def write_state(
     """Fill `state`, and return the seconds that the raceline takes from its start to where the car
     is.
     """
-    corridor = lanes.corridor
+    reference = lanes.reference
     own = read_motion(pose, velocity)
-    at, offset, _ = find_in_corridor(corridor, own.x, own.y)
+    at, offset, _ = find_row(reference, own.x, own.y)
     row = int(at)
     for beam in range(BEAMS):
         distance = ranges[beam] if 0.0 < ranges[beam] < _RANGE else _RANGE  # also for NaN
@@ -86,8 +86,8 @@ def write_state(
         x, y, yaw, speed, racing = opponents[other]
         if not racing > 0.5:
             continue
-        other_at = find_in_corridor(corridor, x + 0.0, y + 0.0)[0]
-        gap = wrap(other_at - at, float(len(corridor.rows))) * corridor.spacing
+        other_at = find_row(reference, x + 0.0, y + 0.0)[0]
+        gap = wrap(other_at - at, float(len(reference.rows))) * reference.spacing
         if -_BEHIND < gap < _AHEAD and abs(gap) < nearest:
             nearest = abs(gap)
             turn = yaw - own.yaw
@@ -97,4 +97,6 @@ def write_state(
             state[OPPONENT_COS], state[OPPONENT_SIN] = math.cos(turn), 2.0 * math.sin(turn)
             state[OPPONENT_VX] = (speed * math.cos(turn) - own.forward) / _SPEED_SCALE
             state[OPPONENT_VY] = (speed * math.sin(turn) - own.leftward) / _SPEED_SCALE
-    return corridor.rows[row, ELAPSED] + (at - row) * corridor.spacing / corridor.rows[row, SPEED]
+    return (
+        reference.rows[row, ELAPSED] + (at - row) * reference.spacing / reference.rows[row, SPEED]
+    )

@@ -1,11 +1,9 @@
 """Routes that leave the raceline and come back, for drivers that pass.
 
-The corridor is the raceline in evenly spaced rows, with the room to each side. A route gives an
-offset to the left of the raceline for each of the rows ahead of a car, and is a path that the
-tracker can follow.
+A route gives an offset to the left of the reference line for each of the rows ahead of a car, and
+is a path that the tracker can follow.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -21,33 +19,34 @@ from f0_agents.control.tracker import (
     project,
     read_motion,
 )
-from f0_gym import Track, VehicleParams, plan_raceline
+from f0_agents.prediction.reference_line import (
+    CURVATURE,
+    LEFT,
+    RIGHT,
+    Layout,
+    ReferenceLine,
+    beside_row,
+    find_row,
+    load_reference_line,
+)
+from f0_gym import Track, VehicleParams
 from f0_gym.toolkit import (
     Array,
-    ClearanceField,
-    SpeedLimits,
-    TrackFrame,
     clearance_at,
     kernel,
     limit_speeds,
-    locate,
-    speed_limits,
     wrap,
 )
 
-# After x, y and speed, a corridor's columns: heading (rad), curvature (1/m), the least and the most
-# offset that keep clear of the walls (m), and the seconds from row 0.
-HEADING, CURVATURE, RIGHT, LEFT, ELAPSED = range(3, 8)
-# A route's: the corridor's row, the offset (m), its slope, and the seconds until an unhindered car
-# is there.
+# After x, y and speed, a route's columns: the reference line's row, the offset (m), its slope, and
+# the seconds until an unhindered car is there.
 ROW, OFFSET, SLOPE, ARRIVAL = range(3, 7)
 
 ROUTE_ROWS = 72
 MAX_OFFSET = 3.0  # m
-_SPACING = 0.2  # m between rows, roughly
-_WALL_GAP = 0.18  # m beside the body
-_SCRAPE = 0.1  # m beside the body
 _MOST_INWARD = 0.6  # of the way to the centre of a bend, where offsets would fold over
+_LAYOUT = Layout(spacing=0.2, wall_gap=0.18, max_offset=MAX_OFFSET, most_inward=_MOST_INWARD)
+_SCRAPE = 0.1  # m beside the body
 # m off its route at which a car plans from where it is, instead of from where it should be
 _LOST = 0.35
 _ROLLING = 0.5  # m/s; at less, the velocity says little about the direction of travel
@@ -60,18 +59,6 @@ _STOP_SHORT = 2.0  # car lengths before a wall by which a car has slowed to a cr
 _CREEP_SQUARED = 0.6  # m²/s²
 
 
-class Corridor(NamedTuple):
-    """A raceline for a given car, and the track around it."""
-
-    rows: Array  # (M, 8)
-    spacing: float  # m
-    lap_time: float  # s
-    limits: SpeedLimits
-    frame: TrackFrame
-    station_rows: Array  # int, the row that is abreast of each of the frame's stations
-    clearance: ClearanceField
-
-
 class Root(NamedTuple):
     """Where a new route begins."""
 
@@ -81,27 +68,9 @@ class Root(NamedTuple):
     at: float  # the fractional row of the car itself
 
 
-@functools.lru_cache(8)
-def lay_corridor(track: Track, vehicle: VehicleParams, max_speed: float | None) -> Corridor:
-    line = plan_raceline(track, vehicle, max_speed)
-    count = round(line.length / _SPACING)
-    points = len(line.points)
-    x, y, speeds, curvatures = (
-        np.interp(np.arange(count) * points / count, np.arange(points), values, period=points)
-        for values in (*line.points.T, line.speeds, line.curvature)
-    )
-    headings = np.arctan2(np.roll(y, -1) - np.roll(y, 1), np.roll(x, -1) - np.roll(x, 1))
-    spacing = line.length / count
-    elapsed = np.cumsum(spacing / speeds)
-    rows = np.column_stack(
-        [x, y, speeds, headings, curvatures, np.zeros((count, 2)), elapsed - spacing / speeds]
-    )
-    _measure_room(rows, track.grid.clearance, vehicle.width / 2 + _WALL_GAP)
-    limits = speed_limits(vehicle, max_speed)
-    station_rows = line.station_points * count // points
-    return Corridor(
-        rows, spacing, float(elapsed[-1]), limits, track.frame, station_rows, track.grid.clearance
-    )
+def route_line(track: Track, vehicle: VehicleParams, max_speed: float | None) -> ReferenceLine:
+    """The reference line whose rows a route follows."""
+    return load_reference_line(track, vehicle, max_speed, _LAYOUT)
 
 
 def blank_route() -> Array:
@@ -109,48 +78,8 @@ def blank_route() -> Array:
     return np.full((ROUTE_ROWS, 7), -1.0)
 
 
-def corridor_points(corridor: Corridor, at: Array, offsets: Array) -> Array:
-    """The world points (..., 2) at these rows, which wrap, and offsets."""
-    rows = corridor.rows[np.rint(at).astype(int) % len(corridor.rows)]
-    normals = np.stack([-np.sin(rows[..., HEADING]), np.cos(rows[..., HEADING])], axis=-1)
-    return rows[..., :2] + offsets[..., None] * normals
-
-
 @kernel(allocates=False)
-def _measure_room(rows: Array, clearance: ClearanceField, margin: float) -> None:
-    for row in range(len(rows)):
-        for column, step in ((RIGHT, -0.025), (LEFT, 0.025)):
-            offset = step
-            while abs(offset) < MAX_OFFSET and offset * rows[row, CURVATURE] < _MOST_INWARD:
-                x, y = beside_row(rows, row, offset)
-                if clearance_at(clearance, x, y) < margin:
-                    break
-                offset += step
-            rows[row, column] = offset - step
-
-
-@kernel(allocates=False, inline=True)
-def beside_row(rows: Array, row: int, offset: float) -> tuple[float, float]:
-    """The world point `offset` metres to the left of a corridor's row."""
-    heading = rows[row, HEADING]
-    return rows[row, X] - offset * math.sin(heading), rows[row, Y] + offset * math.cos(heading)
-
-
-@kernel(allocates=False)
-def find_in_corridor(corridor: Corridor, x: float, y: float) -> tuple[float, float, float]:
-    """A world point's fractional row and offset, and the raceline's heading there."""
-    rows = corridor.rows
-    stations = len(corridor.station_rows)
-    station = int(locate(corridor.frame, x, y)[0] / corridor.frame.length * stations) % stations
-    at = project(rows, True, corridor.station_rows[station], x, y)[0] % len(rows)
-    row = int(at)
-    heading = rows[row, HEADING] + (at - row) * corridor.spacing * rows[row, CURVATURE]
-    chord = (heading + rows[row, HEADING]) / 2
-    return at, (y - rows[row, Y]) * math.cos(chord) - (x - rows[row, X]) * math.sin(chord), heading
-
-
-@kernel(allocates=False)
-def find_root(corridor: Corridor, route: Array, car: CarState) -> Root:
+def find_root(reference: ReferenceLine, route: Array, car: CarState) -> Root:
     """On the last route if the car is too, so that tracking errors do not become plans."""
     if route[0, ROW] >= 0.0:
         at, distance = project(route, False, 0, car.x, car.y)
@@ -158,9 +87,10 @@ def find_root(corridor: Corridor, route: Array, car: CarState) -> Root:
         if distance < _LOST:
             row = route[index, ROW]
             return Root(int(row), route[index, OFFSET], route[index, SLOPE], row + at % 1.0)
-    at, offset, heading = find_in_corridor(corridor, car.x, car.y)
-    curvature = corridor.rows[int(at), CURVATURE]
-    offset = _MOST_INWARD / curvature if offset * curvature > _MOST_INWARD else offset
+    at, offset, heading = find_row(reference, car.x, car.y)
+    curvature = reference.rows[int(at), CURVATURE]
+    if offset * curvature > _MOST_INWARD:
+        offset = _MOST_INWARD / curvature
     slip = math.atan2(car.leftward, max(car.forward, _ROLLING))
     course = min(max(wrap(car.yaw + slip - heading, math.tau), -_STEEPEST_ROOT), _STEEPEST_ROOT)
     slope = math.tan(course) * (1.0 - curvature * offset)
@@ -180,10 +110,10 @@ def hermite(
 
 @kernel
 def finish_route(
-    tracker: Tracker, corridor: Corridor, root: Root, speed: float, route: Array
+    tracker: Tracker, reference: ReferenceLine, root: Root, speed: float, route: Array
 ) -> None:
     """Fill in the rest of a route from its offsets, for a car that is now at `speed`."""
-    rows = corridor.rows
+    rows = reference.rows
     count = len(route)
     for i in range(count):
         row = (root.row + i) % len(rows)
@@ -193,7 +123,7 @@ def finish_route(
     speeds = np.empty(count)
     for i in range(count):
         speeds[i] = rows[int(route[i, ROW]), SPEED]
-    limit_speeds(corridor.limits, curvatures, corridor.spacing, False, speeds)
+    limit_speeds(reference.limits, curvatures, reference.spacing, False, speeds)
     for i in range(count):
         route[i, SPEED] = speeds[i]
     _time_route(usual_acceleration(tracker), max(speed, 0.0), lengths, route)
@@ -236,31 +166,31 @@ def usual_acceleration(tracker: Tracker) -> float:
 
 
 @kernel(allocates=False)
-def meet_wall(tracker: Tracker, corridor: Corridor, route: Array) -> int:
+def meet_wall(tracker: Tracker, reference: ReferenceLine, route: Array) -> int:
     """The first index at which a route scrapes a wall, or its length if it never does."""
-    rows = corridor.rows
+    rows = reference.rows
     least = min(
         tracker.width / 2 + _SCRAPE,
-        clearance_at(corridor.clearance, route[0, X], route[0, Y]) - _ROOM_TOLERANCE,
+        clearance_at(reference.walls, route[0, X], route[0, Y]) - _ROOM_TOLERANCE,
     )
     for i in range(1, len(route)):
         row = int(route[i, ROW])
         right, left = rows[row, RIGHT] - _EDGE_TOLERANCE, rows[row, LEFT] + _EDGE_TOLERANCE
         outside = not right <= route[i, OFFSET] <= left
-        if outside and clearance_at(corridor.clearance, route[i, X], route[i, Y]) < least:
+        if outside and clearance_at(reference.walls, route[i, X], route[i, Y]) < least:
             return i
     return len(route)
 
 
 @kernel(allocates=False)
-def route_speed(tracker: Tracker, corridor: Corridor, route: Array) -> float:
+def route_speed(tracker: Tracker, reference: ReferenceLine, route: Array) -> float:
     """The most speed on a route: one that scrapes a wall is crept along, until a better one is
     found.
     """
-    wall = meet_wall(tracker, corridor, route)
+    wall = meet_wall(tracker, reference, route)
     if wall == len(route):
         return math.inf
-    room = max(wall * corridor.spacing - _STOP_SHORT * tracker.length, 0.0)
+    room = max(wall * reference.spacing - _STOP_SHORT * tracker.length, 0.0)
     return math.sqrt(_CREEP_SQUARED + min(tracker.braking, tracker.grip) * room)
 
 

@@ -1,5 +1,5 @@
-"""Other cars as seen from the corridor: where they are, where they will be, and when to stay behind
-them.
+"""Other cars as seen from the reference line: where they are, where they will be, and when to stay
+behind them.
 
 A forecast is an array (FORECAST_STEPS + 1, 2), a row each FORECAST_STEP seconds, of the metres
 along the raceline by which a car is ahead of where ours is now, and of its offset.
@@ -9,7 +9,8 @@ import math
 from typing import NamedTuple
 
 from f0_agents.control.tracker import SPEED, Tracker, trailing_speed
-from f0_agents.prediction.routes import ARRIVAL, CURVATURE, OFFSET, Corridor, find_in_corridor
+from f0_agents.prediction.reference_line import CURVATURE, ReferenceLine, find_row
+from f0_agents.prediction.routes import ARRIVAL, OFFSET
 from f0_gym.toolkit import Array, kernel, wrap
 
 FORECAST_STEP = 0.2  # s
@@ -29,7 +30,7 @@ _SOONEST = 0.1  # s, the least time over which a gap is closed
 
 
 class Rival(NamedTuple):
-    """Another car in the corridor."""
+    """Another car beside the reference line."""
 
     at: float  # its fractional row
     gap: float  # m along the raceline by which it is ahead
@@ -39,34 +40,36 @@ class Rival(NamedTuple):
 
 
 @kernel(allocates=False)
-def sight_rival(tracker: Tracker, corridor: Corridor, own_at: float, opponent: Array) -> Rival:
+def sight_rival(
+    tracker: Tracker, reference: ReferenceLine, own_at: float, opponent: Array
+) -> Rival:
     """From a row of an observation's `opponents`.
 
     Slip is not observed, so it is that of steady cornering.
     """
     x, y, yaw, speed, _ = opponent
-    at, offset, heading = find_in_corridor(corridor, x + 0.0, y + 0.0)
-    curvature = corridor.rows[int(at), CURVATURE]
+    at, offset, heading = find_row(reference, x + 0.0, y + 0.0)
+    curvature = reference.rows[int(at), CURVATURE]
     sideways = min(max(speed * speed * curvature, -tracker.grip), tracker.grip)
     slip = tracker.to_rear * curvature - sideways / (tracker.friction * tracker.stiffness_rear)
-    gap = wrap(at - own_at, float(len(corridor.rows))) * corridor.spacing
+    gap = wrap(at - own_at, float(len(reference.rows))) * reference.spacing
     return Rival(at, gap, offset, wrap(yaw + slip - heading, math.tau), speed + 0.0)
 
 
 @kernel(allocates=False)
-def extrapolate(corridor: Corridor, rival: Rival, forecast: Array) -> None:
+def extrapolate(reference: ReferenceLine, rival: Rival, forecast: Array) -> None:
     """Forecast that a car keeps its share of the raceline's speed, and soon straightens up."""
-    rows = corridor.rows
+    rows = reference.rows
     at = rival.at
     pace = rival.speed * math.cos(rival.course) / rows[int(at), SPEED]
     for step in range(len(forecast)):
         drift = _DRIFT_TIME * (1.0 - math.exp(-step * FORECAST_STEP / _DRIFT_TIME))
         offset = rival.offset + rival.speed * math.sin(rival.course) * drift
-        forecast[step, AHEAD] = rival.gap + (at - rival.at) * corridor.spacing
+        forecast[step, AHEAD] = rival.gap + (at - rival.at) * reference.spacing
         forecast[step, ASIDE] = offset
         row = math.floor(at) % len(rows)
         stretch = max(1.0 - rows[row, CURVATURE] * offset, _LEAST_STRETCH)
-        at += FORECAST_STEP * pace * rows[row, SPEED] / stretch / corridor.spacing
+        at += FORECAST_STEP * pace * rows[row, SPEED] / stretch / reference.spacing
 
 
 @kernel(allocates=False, inline=True)

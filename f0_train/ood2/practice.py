@@ -78,7 +78,7 @@ class Practice:
         self._seen = self._batch.reset(seed=seed)
         self._lanes = [lay_lanes(self._batch.race_info(race, 0)) for race in range(len(tracks))]
         self._races = np.arange(races)
-        self._lap_times = np.array([lanes.corridor.lap_time for lanes in self._lanes])[
+        self._lap_times = np.array([lanes.reference.lap_time for lanes in self._lanes])[
             self._races % len(tracks), None
         ]
         shape = (races, 2)

@@ -3,9 +3,10 @@
 import math
 from typing import Any
 
-from f0_agents.formulazero.reference_line import PlanningState, ReferenceLine, waypoint_at
+from f0_agents.formulazero.state import PlanningState
 from f0_agents.formulazero.trajectory.costs import TICK
 from f0_agents.formulazero.trajectory.timing import beside_line
+from f0_agents.prediction.reference_line import ReferenceLine, waypoint_at
 from f0_gym.toolkit import Array, kernel, place
 
 _SPEEDING_UP_TIME = 0.25  # s for which an acceleration is taken to last

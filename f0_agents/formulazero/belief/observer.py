@@ -10,10 +10,11 @@ import numpy as np
 from f0_agents.formulazero.belief.extrapolation import extrapolate
 from f0_agents.formulazero.flows.context import SPEED, YAW, X, Y, cast_context
 from f0_agents.formulazero.flows.flow import CONTEXT, FEATURES
-from f0_agents.formulazero.reference_line import PlanningState, ReferenceLine, waypoint_at
+from f0_agents.formulazero.state import PlanningState
 from f0_agents.formulazero.trajectory.costs import MAX_SLIP
+from f0_agents.prediction.reference_line import ReferenceLine, waypoint_at
 from f0_gym.jit.dispatch import fix_types
-from f0_gym.toolkit import Array, kernel, locate, wrap
+from f0_gym.toolkit import Array, Scanner, kernel, locate, wrap
 
 _WINDOW = 6  # plans over which a goal is recovered
 _SAMPLE = np.dtype(
@@ -45,9 +46,10 @@ _GOAL_LIMIT = 6.0  # spreads, so that a start or a near miss does not swamp a li
 
 
 class Observer:
-    """Follows one car from plan to plan."""
+    """Follows one car from plan to plan. `scanner` is of FLOW_LIDAR, on the same track."""
 
-    def __init__(self, reference: ReferenceLine) -> None:
+    def __init__(self, reference: ReferenceLine, scanner: Scanner) -> None:
+        self._scanner = scanner
         self._reference = reference
         self._see = fix_types(_see)
         self._look_from = fix_types(_look_from)
@@ -92,17 +94,23 @@ class Observer:
         of its nose.
         """
         context = np.empty(CONTEXT, np.float32)
-        state = self._look_from(self._reference, cars, index, slip, curvature, context)
+        state = self._look_from(
+            self._reference, self._scanner, cars, index, slip, curvature, context
+        )
         return PlanningState(*state), context
 
 
 @kernel(allocates=False)
 def _look_from(
-    reference: ReferenceLine, cars: Array, index: int, slip: float, curvature: float, context: Array
+    reference: ReferenceLine,
+    scanner: Scanner,
+    cars: Array,
+    index: int,
+    slip: float,
+    curvature: float,
+    context: Array,
 ) -> tuple[float, ...]:
-    cast_context(
-        reference.scanner, reference.car.half_length, reference.car.half_width, cars, index, context
-    )
+    cast_context(scanner, reference.car.half_length, reference.car.half_width, cars, index, context)
     return _planning_state(reference, cars[index], slip, curvature)
 
 
@@ -143,7 +151,7 @@ def _see(
     state = PlanningState(*fields)
     waypoint = waypoint_at(reference, state.s)
     now.pace = speed / waypoint.speed
-    now.inward = state.d * math.tanh(_SIDE_SHARPNESS * (waypoint.left - waypoint.right))
+    now.inward = state.d * math.tanh(_SIDE_SHARPNESS * (waypoint.left + waypoint.right))
     # A gain of speed counts only if it is steady, and a loss at once.
     lately = (now.acceleration + samples[-2].acceleration + samples[-3].acceleration) / 3.0
     acceleration = min(lately, _SUDDEN_SHARE * now.acceleration) if seen_before else 0.0

@@ -10,8 +10,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from f0_agents.formulazero.reference_line import Car
 from f0_agents.formulazero.trajectory.spiral import Path
+from f0_agents.prediction.reference_line import Car
 from f0_gym.toolkit import Array, ClearanceField, Floats, clearance_at, kernel, where, wrap
 
 TICK = 0.1  # s between the poses of a trajectory; the first lies one tick ahead

@@ -11,12 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from f0_agents.formulazero.reference_line import (
-    PlanningState,
-    ReferenceLine,
-    station_at,
-    waypoint_at,
-)
+from f0_agents.formulazero.state import PlanningState
 from f0_agents.formulazero.trajectory import costs
 from f0_agents.formulazero.trajectory.spiral import POINT, POINTS, Knot, Path, join
 from f0_agents.formulazero.trajectory.style import Style
@@ -27,6 +22,7 @@ from f0_agents.formulazero.trajectory.timing import (
     sample_trajectory,
     time_path,
 )
+from f0_agents.prediction.reference_line import ReferenceLine, waypoint_at
 from f0_gym.jit.simd import SIMD_WIDTH, any_true
 from f0_gym.jit.simd_math import exp, tanh
 from f0_gym.toolkit import Array, Floats, bundle, kernel, locate_near, where, wrap
@@ -116,7 +112,7 @@ def lay_out(
     hazards = bundle(out.hazards)
     line_speed = waypoint_at(reference, state.s + 0.5 * state.speed).speed  # half a second ahead
     usual_reach = _REACH + _REACH_TIME * 0.5 * (state.speed + line_speed)
-    spacing = reference.frame.length / len(reference.waypoints)
+    spacing = reference.spacing
     numbers = goals.reshape(-1)
     for index in range(len(hazards)):
         path = bundle(out.paths[index])
@@ -125,7 +121,7 @@ def lay_out(
         if index * SIMD_WIDTH < len(goals):
             goal = min(rows, len(goals) - 1) * goals.shape[1]
             end_s = state.s + usual_reach * exp(_REACH_SPREAD * _bounded(numbers[goal + REACH]))
-            end_s = np.floor(end_s / spacing + 0.5) * spacing  # a goal lies abreast of a station
+            end_s = np.floor(end_s / spacing + 0.5) * spacing  # a goal lies abreast of a waypoint
             side = _bounded(numbers[goal + SIDE])
             turn = _bounded(numbers[goal + HEADING])
             end, end_d = _place_goal(reference, style, state, end_s, side, turn)
@@ -169,18 +165,17 @@ def _place_goal(
     turn: Floats,
 ) -> tuple[Knot, Floats]:
     """A goal in the world, and its distance to the left of the line."""
-    index = station_at(reference, s + HALF_SPACING)
-    station = reference.frame.stations[index]
-    waypoint = reference.waypoints[index]
-    margin = min(style.edge_margin, _MOST_MARGIN * (waypoint.left + waypoint.right))
-    least = margin - waypoint.right
+    waypoint = waypoint_at(reference, s + HALF_SPACING)
+    margin = min(style.edge_margin, _MOST_MARGIN * (waypoint.left - waypoint.right))
+    least = waypoint.right + margin
     most = waypoint.left - margin
     d = min(max(_SIDE_KEPT * state.d, least), most)
     d += tanh(_SIDE_SPREAD * side) * min(where(side > 0.0, most - d, d - least), _SIDE_REACH)
     crossing = min(max((d - state.d) / (s - state.s), -_STEEPEST_CROSSING), _STEEPEST_CROSSING)
     heading = waypoint.heading + _DRIFT_KEPT * crossing + _HEADING_SPREAD * turn
     curvature = waypoint.curvature / max(1.0 - waypoint.curvature * d, _LEAST_STRETCH)
-    return Knot(station.x - d * station.sin, station.y + d * station.cos, heading, curvature), d
+    x, y = waypoint.x - d * waypoint.sin, waypoint.y + d * waypoint.cos
+    return Knot(x, y, heading, curvature), d
 
 
 @kernel(allocates=False, inline=True)

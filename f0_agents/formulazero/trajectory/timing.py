@@ -4,10 +4,10 @@ each tick.
 
 import math
 
-from f0_agents.formulazero.reference_line import ReferenceLine, spare_share, station_at, waypoint_at
 from f0_agents.formulazero.trajectory.costs import TICK, Trajectory
 from f0_agents.formulazero.trajectory.spiral import POINTS, Path
 from f0_agents.formulazero.trajectory.style import Style
+from f0_agents.prediction.reference_line import ReferenceLine, spare_share, waypoint_at
 from f0_gym.jit.simd import any_true
 from f0_gym.toolkit import Floats, SpeedLimits, kernel, where
 
@@ -134,11 +134,10 @@ def sample_trajectory(
 def beside_line(
     reference: ReferenceLine, s: Floats, d: Floats
 ) -> tuple[Floats, Floats, Floats, Floats]:
-    """The x, y, cosine and sine at the station nearest `s`, and `d` to its left or as far as there
+    """The x, y, cosine and sine at the waypoint nearest `s`, and `d` to its left or as far as there
     is room.
     """
-    index = station_at(reference, s + HALF_SPACING)
-    station = reference.frame.stations[index]
-    waypoint = reference.waypoints[index]
-    d = min(max(d, -waypoint.right - _ROOM_EXCESS), waypoint.left + _ROOM_EXCESS)
-    return station.x - d * station.sin, station.y + d * station.cos, station.cos, station.sin
+    waypoint = waypoint_at(reference, s + HALF_SPACING)
+    d = min(max(d, waypoint.right - _ROOM_EXCESS), waypoint.left + _ROOM_EXCESS)
+    cos, sin = waypoint.cos, waypoint.sin
+    return waypoint.x - d * sin, waypoint.y + d * cos, cos, sin

@@ -5,7 +5,7 @@ import pytest
 
 import f0_gym
 from f0_agents.formulazero import COSTS
-from f0_agents.formulazero.reference_line import PlanningState, load_reference_line
+from f0_agents.formulazero.state import PlanningState, planning_line
 from f0_agents.formulazero.trajectory import costs
 from f0_agents.formulazero.trajectory.goals import lay_out, make_candidates, take_row
 from f0_agents.formulazero.trajectory.spiral import POINT, POINTS, Knot, join
@@ -18,7 +18,7 @@ GOALS = 21  # the last bundle is not full
 
 @pytest.fixture(scope="module")
 def reference():
-    return load_reference_line(f0_gym.load_track("hall"), f0_gym.VehicleParams())
+    return planning_line(f0_gym.load_track("hall"), f0_gym.VehicleParams())
 
 
 def laid_out(reference, s, goals, previous):

@@ -4,7 +4,7 @@ import pytest
 import f0_gym
 from f0_agents.formulazero import COSTS
 from f0_agents.formulazero.choice import EXTRAPOLATED, MODELLED, PLANNED, Forecast, choose
-from f0_agents.formulazero.reference_line import load_reference_line
+from f0_agents.formulazero.state import planning_line
 from f0_agents.formulazero.trajectory import costs
 from f0_agents.formulazero.trajectory.goals import make_candidates
 
@@ -31,7 +31,7 @@ def pick(kinds, drawn, robustness, hazards=(0.0, 0.0), side=0.35):
     candidates.hazards[0, :2] = hazards
     candidates.costs[0, COSTS.index("max_acceleration"), 1] = 2.0
     forecast = Forecast(lanes(3.0, side), np.array(kinds), np.array([drawn]))
-    reference = load_reference_line(f0_gym.load_track("hall"), f0_gym.VehicleParams())
+    reference = planning_line(f0_gym.load_track("hall"), f0_gym.VehicleParams())
     return choose(reference, candidates, WEIGHTS, forecast, robustness)
 
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from f0_agents.formulazero import COSTS
-from f0_agents.formulazero.reference_line import Car
 from f0_agents.formulazero.trajectory import costs
 from f0_agents.formulazero.trajectory.spiral import POINT, POINTS
+from f0_agents.prediction.reference_line import Car
 from f0_gym import OccupancyGrid
 
 ALONG = np.linspace(0.0, 3.0, POINTS)

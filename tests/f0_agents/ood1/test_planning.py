@@ -8,7 +8,7 @@ import f0_agents
 import f0_gym
 from f0_agents.control.tracker import SPEED, make_tracker
 from f0_agents.ood1 import Ood1, costmap, mpc, rrt
-from f0_agents.prediction import routes
+from f0_agents.prediction import reference_line, routes
 from f0_agents.prediction.traffic import FORECAST_STEP, FORECAST_STEPS, Rival, sight_rival
 
 CAR = f0_gym.load_vehicle()
@@ -21,7 +21,7 @@ def world():
     race = f0_gym.RaceInfo(
         track=f0_gym.load_track("oval"), vehicle=CAR, lidar=None, period=0.01, cars=2
     )
-    return make_tracker(race, 4.0), routes.lay_corridor(race.track, CAR, 4.0)
+    return make_tracker(race, 4.0), routes.route_line(race.track, CAR, 4.0)
 
 
 def costs_with(world, gap, speed):
@@ -41,12 +41,12 @@ def grow(world, samples):
 
 
 def test_the_predicted_inputs_drive_the_nonlinear_model_along_the_prediction(world):
-    corridor = world[1]
+    reference = world[1]
     plan = mpc.Predictor(CAR, *world).predict(Rival(20.0, 0.0, 0.5, 0.1, 3.0), 0.3)
 
     def rates(time, state):
         s, d, course, steering, speed = state
-        bend = corridor.rows[int(20 + s / corridor.spacing), routes.CURVATURE]
+        bend = reference.rows[int(20 + s / reference.spacing), reference_line.CURVATURE]
         along = speed * math.cos(course) / (1 - bend * d)
         inputs = plan[int(time / FORECAST_STEP), 5:]
         return (
@@ -77,15 +77,15 @@ def test_the_prediction_foresees_pure_pursuit_around_a_hairpin():
     for _ in range(500):
         history.append([*seen["pose"], seen["velocity"][0], 1.0, seen["velocity"][2]])
         seen = env.step({"car_0": driver.act(seen)})[0]["car_0"]
-    tracker, corridor = make_tracker(race), routes.lay_corridor(race.track, CAR, None)
-    predictor, history = mpc.Predictor(CAR, tracker, corridor), np.array(history, np.float32)
+    tracker, reference = make_tracker(race), routes.route_line(race.track, CAR, None)
+    predictor, history = mpc.Predictor(CAR, tracker, reference), np.array(history, np.float32)
     for now in range(150, 450, 25):
-        rival = sight_rival(tracker, corridor, 0.0, history[now, :5])
+        rival = sight_rival(tracker, reference, 0.0, history[now, :5])
         ahead, aside = predictor.predict(rival, float(history[now, 5]))[5, :2]
-        at = np.array(rival.at + (ahead - rival.gap) / corridor.spacing)
+        at = np.array(rival.at + (ahead - rival.gap) / reference.spacing)
         assert (
             np.linalg.norm(
-                routes.corridor_points(corridor, at, np.array(aside)) - history[now + 50, :2]
+                reference_line.points_beside(reference, at, np.array(aside)) - history[now + 50, :2]
             )
             < 0.25
         )

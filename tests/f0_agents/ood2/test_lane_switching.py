@@ -10,7 +10,8 @@ from f0_agents.ood2 import Ood2, state
 from f0_agents.ood2.lanes import LANES, RACELINE, SIGHT, lay_lanes
 from f0_agents.ood2.policy import load_policy, save_policy
 from f0_agents.ood2.safety import LANE_CHOICE, steer_for
-from f0_agents.prediction.routes import HEADING, blank_route, corridor_points
+from f0_agents.prediction.reference_line import HEADING, points_beside
+from f0_agents.prediction.routes import blank_route
 from f0_gym.track.io.names import built_in_tracks
 
 NOBODY = np.zeros((0, 5), np.float32)
@@ -28,8 +29,8 @@ def lanes_of(track):
 
 def car_in(lanes, lane, row, speed):
     """As a row of `opponents`."""
-    x, y = corridor_points(lanes.corridor, np.array(row), lanes.offsets[lane, row])
-    return np.array([x, y, lanes.corridor.rows[row, HEADING], speed, 1.0], np.float32)
+    x, y = points_beside(lanes.reference, np.array(row), lanes.offsets[lane, row])
+    return np.array([x, y, lanes.reference.rows[row, HEADING], speed, 1.0], np.float32)
 
 
 def see(lanes, pose, velocity, opponents):
@@ -45,8 +46,8 @@ def test_lanes_lie_in_order_and_clear_of_the_walls(name):
     assert (np.diff(lanes.offsets, axis=0) >= -1e-9).all()
     assert not lanes.offsets[RACELINE].any()
     for side in (-0.22, 0.22):
-        points = corridor_points(
-            lanes.corridor, np.arange(lanes.offsets.shape[1]), lanes.offsets + side
+        points = points_beside(
+            lanes.reference, np.arange(lanes.offsets.shape[1]), lanes.offsets + side
         )
         assert track.grid.is_free(points).all()
 

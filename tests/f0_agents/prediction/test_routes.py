@@ -5,7 +5,7 @@ import pytest
 
 import f0_gym
 from f0_agents.control.tracker import SPEED, make_tracker
-from f0_agents.prediction import routes
+from f0_agents.prediction import reference_line, routes
 from f0_agents.prediction.traffic import (
     FORECAST_STEP,
     FORECAST_STEPS,
@@ -26,7 +26,7 @@ def world():
         period=0.01,
         cars=2,
     )
-    return make_tracker(race, 4.0), routes.lay_corridor(race.track, race.vehicle, 4.0), race.track
+    return make_tracker(race, 4.0), routes.route_line(race.track, race.vehicle, 4.0), race.track
 
 
 def route_at(world, offset, row=0):
@@ -38,25 +38,29 @@ def route_at(world, offset, row=0):
     return route
 
 
-def test_the_corridors_edges_are_near_the_walls_but_clear_of_them(world):
-    _, corridor, track = world
-    at = np.arange(len(corridor.rows))
-    for column, outward in ((routes.RIGHT, -1), (routes.LEFT, 1)):
-        edge = corridor.rows[:, column]
-        assert track.grid.is_free(routes.corridor_points(corridor, at, edge + 0.25 * outward)).all()
+def test_the_rooms_edges_are_near_the_walls_but_clear_of_them(world):
+    _, reference, track = world
+    at = np.arange(len(reference.rows))
+    for column, outward in ((reference_line.RIGHT, -1), (reference_line.LEFT, 1)):
+        edge = reference.rows[:, column]
+        assert track.grid.is_free(
+            reference_line.points_beside(reference, at, edge + 0.25 * outward)
+        ).all()
         assert not track.grid.is_free(
-            routes.corridor_points(corridor, at, edge + 0.5 * outward)
+            reference_line.points_beside(reference, at, edge + 0.5 * outward)
         ).any()
 
 
 def test_points_are_found_where_they_were_put(world):
-    corridor, rng = world[1], np.random.default_rng(0)
-    at = rng.integers(1, len(corridor.rows), 50)
-    offsets = rng.uniform(corridor.rows[at, routes.RIGHT], corridor.rows[at, routes.LEFT])
+    reference, rng = world[1], np.random.default_rng(0)
+    at = rng.integers(1, len(reference.rows), 50)
+    offsets = rng.uniform(
+        reference.rows[at, reference_line.RIGHT], reference.rows[at, reference_line.LEFT]
+    )
     found = np.array(
         [
-            routes.find_in_corridor(corridor, *xy)
-            for xy in routes.corridor_points(corridor, at, offsets)
+            reference_line.find_row(reference, *xy)
+            for xy in reference_line.points_beside(reference, at, offsets)
         ]
     )
     assert found[:, 0] == pytest.approx(at, abs=0.5)
@@ -80,14 +84,17 @@ def test_a_route_into_a_wall_is_slowed(world):
 
 
 def test_a_car_is_sighted_across_the_line_and_keeps_its_pace(world):
-    tracker, corridor, _ = world
-    x, y, _, heading = corridor.rows[5, :4]
+    tracker, reference, _ = world
+    x, y, _, heading = reference.rows[5, :4]
     rival = sight_rival(
-        tracker, corridor, len(corridor.rows) - 5.0, np.array([x, y, heading, 2.0, 1.0], np.float32)
+        tracker,
+        reference,
+        len(reference.rows) - 5.0,
+        np.array([x, y, heading, 2.0, 1.0], np.float32),
     )
     forecast = np.empty((len(TIMES), 2))
-    extrapolate(corridor, rival, forecast)
-    assert forecast[:, 0] == pytest.approx(10 * corridor.spacing + 2.0 * TIMES, abs=0.03)
+    extrapolate(reference, rival, forecast)
+    assert forecast[:, 0] == pytest.approx(10 * reference.spacing + 2.0 * TIMES, abs=0.03)
     assert forecast[:, 1] == pytest.approx(0.0, abs=0.03)
 
 

@@ -1,0 +1,222 @@
+"""A track as a planner sees it: evenly spaced waypoints on the raceline, and the room beside it."""
+
+import math
+import weakref
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from f0_agents.control.tracker import SPEED, X, Y, project
+from f0_gym import Track, VehicleParams, plan_raceline
+from f0_gym.toolkit import (
+    GRAVITY,
+    Array,
+    ClearanceField,
+    Floats,
+    SpeedLimits,
+    TrackFrame,
+    clearance_at,
+    kernel,
+    locate,
+    speed_limits,
+)
+
+WAYPOINT = np.dtype(
+    [
+        ("x", "f8"),  # m
+        ("y", "f8"),
+        ("speed", "f8"),  # m/s
+        ("heading", "f8"),  # rad
+        ("curvature", "f8"),  # 1/m
+        ("right", "f8"),  # m, the least offset to the left that keeps clear of the walls: 0 or less
+        ("left", "f8"),  # m, the most
+        ("elapsed", "f8"),  # s from the first waypoint
+        ("ceiling", "f8"),  # m/s from which a car can still brake for every bend ahead
+        ("cos", "f8"),  # of the heading
+        ("sin", "f8"),
+    ]
+)
+# The same as columns, after X, Y and SPEED.
+HEADING, CURVATURE, RIGHT, LEFT, ELAPSED, CEILING, COS, SIN = range(3, 11)
+
+_ROOM_STEP = 0.025  # m
+# What a ceiling counts on for braking. The rest is for surprises.
+_BRAKE_SHARE = 0.95
+_BRAKING_GRIP_SHARE = 0.85
+_KEPT = 16  # lines for each track; randomised vehicles would otherwise pile up
+
+
+class Layout(NamedTuple):
+    """How a planner wants its reference line."""
+
+    spacing: float  # m between waypoints, roughly
+    wall_gap: float  # m between a wall and a car at the edge of the room
+    max_offset: float  # m of room to either side
+    most_inward: float  # of the way to the centre of a bend, where offsets would fold over
+    room_slope: float = math.inf  # m of room gained or lost in a metre
+    grip_share: float = 1.0  # of the raceline's grip, for `limits` and the ceilings
+
+
+class Car(NamedTuple):
+    """The body, and how it turns."""
+
+    half_length: float  # m
+    half_width: float
+    max_curvature: float  # 1/m
+    to_rear: float  # m, from the centre of gravity to the rear axle
+    slip: float  # rad that the rear slides for each m/s² of cornering
+
+
+class ReferenceLine(NamedTuple):
+    """A raceline for a given car, and the track around it. It never changes."""
+
+    frame: TrackFrame  # `s` runs along the raceline, and `d` is 0 on it
+    waypoints: Array  # WAYPOINT (M,)
+    rows: Array  # (M, 11): the same numbers, as a path for the tracker
+    spacing: float  # m
+    lap_time: float  # s
+    walls: ClearanceField
+    car: Car
+    limits: SpeedLimits
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "ReferenceLine":
+        return self
+
+
+_LINES: weakref.WeakKeyDictionary[Track, dict[tuple[Any, ...], ReferenceLine]]
+_LINES = weakref.WeakKeyDictionary()
+
+
+def load_reference_line(
+    track: Track, vehicle: VehicleParams, max_speed: float | None, layout: Layout
+) -> ReferenceLine:
+    """The reference line for a car that keeps under `max_speed` m/s, built once."""
+    known = _LINES.setdefault(track, {})
+    key = vehicle, max_speed, layout
+    reference = known.get(key)
+    if reference is None:
+        if len(known) >= _KEPT:
+            known.clear()
+        reference = known[key] = _build(track, *key)
+    return reference
+
+
+def _build(
+    track: Track, vehicle: VehicleParams, max_speed: float | None, layout: Layout
+) -> ReferenceLine:
+    line = plan_raceline(track, vehicle, max_speed)
+    given = len(line.points)
+    frame = Track(track.grid, line.points).frame
+    count = round(line.length / layout.spacing)
+    spacing = frame.length / count
+    waypoints = np.zeros(count, WAYPOINT)
+    rows = waypoints.view(float).reshape(count, -1)
+    at = np.arange(count) * given / count
+    columns = {X: line.points[:, 0], Y: line.points[:, 1], SPEED: line.speeds}
+    for column, values in (columns | {CURVATURE: line.curvature}).items():
+        rows[:, column] = np.interp(at, np.arange(given), values, period=given)
+    dx, dy = (np.roll(rows[:, :2], -1, axis=0) - np.roll(rows[:, :2], 1, axis=0)).T
+    rows[:, HEADING] = np.arctan2(dy, dx)
+    rows[:, COS], rows[:, SIN] = np.cos(rows[:, HEADING]), np.sin(rows[:, HEADING])
+    durations = spacing / rows[:, SPEED]
+    rows[:, ELAPSED] = np.cumsum(durations) - durations
+
+    walls = track.grid.clearance
+    _measure_room(walls, layout, vehicle.width / 2 + layout.wall_gap, rows)
+    _taper_room(layout.room_slope * spacing, waypoints)
+    limits = speed_limits(vehicle, max_speed)
+    limits = limits._replace(grip=limits.grip * layout.grip_share)
+    _find_ceilings(limits, spacing, waypoints)
+    car = Car(
+        half_length=vehicle.length / 2,
+        half_width=vehicle.width / 2,
+        max_curvature=float(np.tan(vehicle.max_steering)) / vehicle.wheelbase,
+        to_rear=vehicle.cog_to_rear,
+        slip=1.0 / (vehicle.friction * GRAVITY * vehicle.stiffness_rear),
+    )
+    lap_time = float(durations.sum())
+    return ReferenceLine(frame, waypoints, rows, spacing, lap_time, walls, car, limits)
+
+
+@kernel(allocates=False, inline=True)
+def station_at(reference: ReferenceLine, s: Floats) -> Any:
+    """The index of the waypoint at or just before `s`, which wraps."""
+    laps = s * (1.0 / reference.frame.length)
+    count = len(reference.waypoints)
+    return int(min((laps - np.floor(laps)) * count, count - 1.0))
+
+
+@kernel(allocates=False, inline=True)
+def waypoint_at(reference: ReferenceLine, s: Floats) -> Any:
+    return reference.waypoints[station_at(reference, s)]
+
+
+@kernel(allocates=False, inline=True)
+def beside_row(rows: Array, row: int, offset: float) -> tuple[float, float]:
+    """The world point `offset` metres to the left of a row."""
+    return rows[row, X] - offset * rows[row, SIN], rows[row, Y] + offset * rows[row, COS]
+
+
+def points_beside(reference: ReferenceLine, at: Array, offsets: Array) -> Array:
+    """The world points (..., 2) at these rows, which wrap, and offsets."""
+    rows = reference.rows[np.rint(at).astype(int) % len(reference.rows)]
+    normals = np.stack([-rows[..., SIN], rows[..., COS]], axis=-1)
+    return rows[..., :2] + offsets[..., None] * normals
+
+
+@kernel(allocates=False)
+def find_row(reference: ReferenceLine, x: float, y: float) -> tuple[float, float, float]:
+    """A world point's fractional row and offset, and the raceline's heading there."""
+    rows = reference.rows
+    near = station_at(reference, locate(reference.frame, x, y)[0])
+    at = project(rows, True, near, x, y)[0] % len(rows)
+    row = int(at)
+    heading = rows[row, HEADING] + (at - row) * reference.spacing * rows[row, CURVATURE]
+    chord = (heading + rows[row, HEADING]) / 2
+    return at, (y - rows[row, Y]) * math.cos(chord) - (x - rows[row, X]) * math.sin(chord), heading
+
+
+@kernel(allocates=False, inline=True)
+def spare_share(grip: float, squared_speed: Floats, curvature: Floats) -> Floats:
+    """The share of its braking or acceleration that cornering leaves a car."""
+    used = squared_speed * (curvature * (1.0 / grip))
+    return math.sqrt(max(1.0 - used * used, 0.0))
+
+
+@kernel(allocates=False)
+def _find_ceilings(limits: SpeedLimits, spacing: float, waypoints: Array) -> None:
+    squared = math.inf
+    braking = min(_BRAKE_SHARE * limits.braking, _BRAKING_GRIP_SHARE * limits.grip)
+    for i in range(2 * len(waypoints), 0, -1):
+        waypoint = waypoints[i % len(waypoints)]
+        curvature = abs(waypoint.curvature)
+        squared = min(squared, limits.top_speed**2, limits.grip / max(curvature, 1e-9))
+        waypoint.ceiling = math.sqrt(squared)
+        squared += 2.0 * spacing * braking * spare_share(limits.grip, squared, curvature)
+
+
+@kernel(allocates=False)
+def _measure_room(walls: ClearanceField, layout: Layout, needed: float, rows: Array) -> None:
+    """Walk out to each side of each row, while the walls are `needed` metres away."""
+    for row in range(len(rows)):
+        for column, step in ((RIGHT, -_ROOM_STEP), (LEFT, _ROOM_STEP)):
+            offset = 0.0
+            curvature = rows[row, CURVATURE]
+            while abs(offset) < layout.max_offset and offset * curvature < layout.most_inward:
+                x, y = beside_row(rows, row, offset + step)
+                if clearance_at(walls, x, y) < needed:
+                    break
+                offset += step
+            rows[row, column] = offset
+
+
+@kernel(allocates=False)
+def _taper_room(most_change: float, waypoints: Array) -> None:
+    """Narrow the room until it changes by at most `most_change` m from a waypoint to the next."""
+    count = len(waypoints)
+    for direction in (1, -1):
+        for i in range(2 * count):
+            waypoint = waypoints[direction * i % count]
+            before = waypoints[direction * (i - 1) % count]
+            waypoint.right = max(waypoint.right, before.right - most_change)
+            waypoint.left = min(waypoint.left, before.left + most_change)
