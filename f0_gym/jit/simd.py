@@ -100,9 +100,10 @@ def _define(
         return emitters[signature.args[0]](builder, *values)
 
     for operation in operations:
-        templates.infer_global(operation)(
-            type("Template", (templates.AbstractTemplate,), {"generic": generic})
-        )
+        # Not as a decorator, which needs `__module__`: ufuncs have none before NumPy 2.2.
+        members = {"key": operation, "generic": generic}
+        template = type("Template", (templates.AbstractTemplate,), members)
+        templates.infer_global(operation, types.Function(template))
         lower_builtin(operation, *[Vector] * arity)(emit)
 
 

@@ -20,13 +20,16 @@ def run(tmp_path):
     source.mkdir()
     (source / "caller.py").write_text(CALLER)
 
-    def compile_and_call(addend, cache):
+    def compile_and_call(addend, cache, prelude=""):
         """The kernel's result, and whether it came from the cache."""
         (source / "callee.py").write_text(CALLEE.format(addend))
         script = "from caller import outer; print(outer(1), len(outer.stats.cache_hits))"
         environment = {**os.environ, "F0_CACHE_DIR": str(cache)}
         done = subprocess.run(
-            [sys.executable, "-B", "-c", script], cwd=source, env=environment, capture_output=True
+            [sys.executable, "-B", "-c", f"{prelude}\n{script}"],
+            cwd=source,
+            env=environment,
+            capture_output=True,
         )
         assert sorted(os.listdir(source)) == ["callee.py", "caller.py"], (
             "an install may be read-only"
@@ -47,6 +50,17 @@ def test_the_cache_notices_an_edit_to_a_callee_in_another_file_and_survives_dama
 def test_kernels_run_where_no_cache_can_be_written(run, tmp_path):
     (tmp_path / "file").touch()
     assert run(1, tmp_path / "file" / "cache") == (20, 0)
+
+
+RENAMED = "from numba.core import caching; del caching._CacheLocator"
+
+
+def test_numbas_public_cache_takes_over_if_its_private_classes_change(run, tmp_path):
+    cache = tmp_path / "cache"
+    assert [run(1, cache, RENAMED), run(1, cache, RENAMED)] == [(20, 0), (20, 1)]
+    assert run(2, cache, RENAMED) == (30, 0)
+    (tmp_path / "file").touch()
+    assert run(1, tmp_path / "file" / "cache", RENAMED) == (20, 0)
 
 
 def test_racing_leaves_torchs_threads_alone():
