@@ -193,7 +193,8 @@ def _check_not_the_map(out: Path, track: str) -> None:
 
 def _why_no_loop(track: str, options: dict[str, Any]) -> str:
     try:
-        with warnings.catch_warnings(action="ignore"):  # they have been shown
+        with warnings.catch_warnings():  # they have been shown
+            warnings.simplefilter("ignore")
             return repr(load_track(track, **options))
     except TrackError as error:
         return str(error)

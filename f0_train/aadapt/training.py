@@ -181,7 +181,8 @@ def _load_tracks(given: Any) -> tuple[list[Track], list[TrackRecord]]:
 
 
 def _is_at(track: Track, path: str) -> bool:
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
         return track_digest(load_track(path)) == track_digest(track)
 
 

@@ -76,7 +76,8 @@ def _open(path: Path, content: bytes) -> Image.Image:
     )
     try:
         # Pillow warns of sizes that are refused here.
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
             image = Image.open(io.BytesIO(content), formats=_FORMATS)
             if image.width * image.height <= MAX_PIXELS:
                 _check_whole(image, content)

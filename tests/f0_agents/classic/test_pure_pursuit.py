@@ -71,7 +71,8 @@ def test_a_bad_option_is_named(option):
 
 
 def test_it_finishes_every_real_map(maps):
-    with (maps / "expected.csv").open() as file, warnings.catch_warnings(action="ignore"):
+    with (maps / "expected.csv").open() as file, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
         paths = [maps / row["folder"] / row["yaml"] for row in csv.DictReader(file)]
         assert [path for path in paths if not drive(track=path, substeps=2).finished] == []
 

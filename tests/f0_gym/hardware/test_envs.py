@@ -78,7 +78,8 @@ def test_it_shows_what_the_simulator_shows(connect, name, options):
 
 def test_the_checkers_of_both_libraries_pass(connect):
     emulator, _, env = connect(preset="rl", max_time=0.2)
-    with warnings.catch_warnings(action="error"):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
         check_env(env.unwrapped, skip_render_check=True)
         env.close()
         options = {"address": emulator.addresses, "preset": "rl", "max_time": 0.2, "particles": 200}

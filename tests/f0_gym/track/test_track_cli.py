@@ -20,7 +20,8 @@ def f0_track(monkeypatch, capsys, tmp_path):
 
     def run(arguments):
         monkeypatch.setattr(sys, "argv", ["f0", "track", *arguments.split()])
-        with warnings.catch_warnings(action="always"), pytest.raises(SystemExit) as stop:
+        with warnings.catch_warnings(), pytest.raises(SystemExit) as stop:
+            warnings.simplefilter("always")
             f0_cli.main()
         return stop.value.code, *capsys.readouterr()
 
