@@ -18,6 +18,7 @@ from f0_gym.track.io.load import load_track
 from f0_gym.track.io.map_yaml import PLOT_ENDING, find_image, find_yaml, read_settings
 from f0_gym.track.io.names import RANDOM, built_in_tracks
 from f0_gym.track.io.save import file_name, save_track
+from f0_gym.track.io.search import find_map
 from f0_gym.track.plot import draw_track
 from f0_gym.track.raceline.plan import Raceline, plan_raceline
 from f0_gym.track.track import Track, TrackError
@@ -34,7 +35,8 @@ _PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".webp", ".pdf")
 TrackName = Annotated[
     str,
     typer.Argument(
-        metavar="TRACK", help="A built-in name, random:SEED, a map's YAML, or its folder."
+        metavar="TRACK",
+        help="A built-in name, random:SEED, a map's YAML or folder, or a name in F0_MAPS.",
     ),
 ]
 Start = Annotated[
@@ -68,7 +70,7 @@ def list_tracks(as_json: AsJson = False) -> None:
             f"{track['name']:<14}{track['length']:>7.1f} m{track['width']['median']:>7.1f} m  "
             f"{track['direction']}"
         )
-    print("\nAlso: random:SEED, or the YAML of any ROS map.")
+    print("\nAlso: random:SEED, the YAML of any ROS map, or the name of a map in F0_MAPS.")
 
 
 @app.command()
@@ -186,7 +188,7 @@ def _save(track: Track, folder: Path, vehicle: str, max_speed: float | None) -> 
 
 def _check_not_the_map(out: Path, track: str) -> None:
     if out.exists() and track not in built_in_tracks() and not track.startswith(RANDOM):
-        path = find_yaml(Path(track).expanduser())
+        path = find_yaml(find_map(track))
         if out.samefile(find_image(path, read_settings(path).image)[0]):
             raise TrackError(f"{out} is the map's own image; give another file with --out")
 

@@ -1,7 +1,6 @@
 """Load a track from whatever names one."""
 
 import dataclasses
-import difflib
 import functools
 import os
 import warnings
@@ -17,6 +16,7 @@ from f0_gym.track.io.map_image import decode_grid
 from f0_gym.track.io.map_yaml import MapSettings, find_image, find_yaml, holds_a_map, read_settings
 from f0_gym.track.io.names import RANDOM, built_in_track, built_in_tracks, name_of_map, random_track
 from f0_gym.track.io.request import InputFile, Options, check_start, read_line_file
+from f0_gym.track.io.search import find_map
 from f0_gym.track.track import Track, TrackError
 
 _IMAGE_MEGABYTES = 300  # the most pixels allowed, as uncompressed RGBA or ASCII
@@ -37,10 +37,11 @@ def load_track(
     raceline: str | os.PathLike[str] | None = None,
     require_loop: bool = True,
 ) -> Track:
-    """A track from a built-in name, "random:SEED", a ROS map's YAML or its folder, or another
-    Track.
+    """Load a track, finding its loop in the map's image unless a line is given.
 
     Args:
+        track: A built-in name, "random:SEED", a ROS map's YAML or its folder, the name of a map
+            in one of the folders of the environment variable F0_MAPS, or another Track.
         start: A point (x, y) on the track, beside which the lap begins. It picks the loop on a
             map that has several. With a yaw, (x, y, yaw), it also sets the direction.
         reverse: Drive the other way, from the same line.
@@ -69,7 +70,7 @@ def load_track(
         name = track.name
         loaded = _Loaded(track) if options == Options() else _vary(track, options)
     else:
-        given = _existing_path(track)
+        given = find_map(track)
         path = find_yaml(given)
         settings = read_settings(path)
         image, note = find_image(path, settings.image)
@@ -91,21 +92,6 @@ def load_track(
         )
         raise TrackError(f"{name} {reason}")
     return loaded.track
-
-
-def _existing_path(track: object) -> Path:
-    if not isinstance(track, str | os.PathLike):
-        raise TrackError(f"track must be a name, a path or a Track, not {track!r:.80}")
-    path = os.path.expanduser(track)
-    if os.path.exists(path):
-        return Path(path)
-    close = difflib.get_close_matches(path, built_in_tracks(), n=1)
-    hint = f" (did you mean {close[0]!r}?)" if close else ""
-    raise TrackError(
-        f"unknown track {path!r}{hint}: no such file or folder; "
-        "give a map's YAML or its folder, random:SEED, "
-        f"or one of: {', '.join(built_in_tracks())}"
-    )
 
 
 def _with_own_lines(options: Options, path: Path, settings: MapSettings) -> Options:

@@ -53,7 +53,7 @@ class MapSettings(NamedTuple):
 def find_yaml(path: Path) -> Path:
     """The map YAML that a path means: itself, the only one in a folder, or one beside an image."""
     if path.is_dir():
-        found = _files_in(path, YAML_SUFFIXES)
+        found = files_in(path, YAML_SUFFIXES)
         maps = found if len(found) == 1 else [file for file in found if _describes_a_map(file)]
         if len(maps) == 1:
             return maps[0]
@@ -65,7 +65,7 @@ def find_yaml(path: Path) -> Path:
             f"{path} holds several maps ({', '.join(file.name for file in maps)}); give one of them"
         )
     if path.suffix.lower() in IMAGE_SUFFIXES:
-        beside = [file for file in _files_in(path.parent, YAML_SUFFIXES) if file.stem == path.stem]
+        beside = [file for file in files_in(path.parent, YAML_SUFFIXES) if file.stem == path.stem]
         remedy = (
             f"give {beside[0]}"
             if beside
@@ -76,7 +76,7 @@ def find_yaml(path: Path) -> Path:
 
 
 def holds_a_map(folder: Path) -> bool:
-    return any(map(_describes_a_map, _files_in(folder, YAML_SUFFIXES)))
+    return any(map(_describes_a_map, files_in(folder, YAML_SUFFIXES)))
 
 
 def read_settings(path: Path) -> MapSettings:
@@ -156,13 +156,13 @@ def find_image(path: Path, written: str) -> tuple[Path, str | None]:
     except OSError:  # someone else's home folder, or a name too long for this system
         pass
     images = sorted(
-        _files_in(path.parent, IMAGE_SUFFIXES),
+        files_in(path.parent, IMAGE_SUFFIXES),
         key=lambda file: IMAGE_SUFFIXES.index(file.suffix.lower()),
     )
     images = [file for file in images if not file.name.endswith(PLOT_ENDING)]
     alone = len(images) == 1 and not any(
         other.name != path.name and _describes_a_map(other)
-        for other in _files_in(path.parent, YAML_SUFFIXES)
+        for other in files_in(path.parent, YAML_SUFFIXES)
     )
     guesses = [
         *(file for file in images if file.name == name),
@@ -244,7 +244,7 @@ def _describes_a_map(path: Path) -> bool:
         return False
 
 
-def _files_in(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
+def files_in(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
     try:
         return sorted(
             file
