@@ -18,8 +18,9 @@ _LINEAR_TYRE_REACH = 2.0
 
 
 class PolicyDriver:
-    """Drives by `decide`, from a scaled observation to an action, in any race as it did in its
-    `conditions`.
+    """Drives by `decide`, a function from a scaled observation to an action.
+
+    Any race is made to look like the `conditions` in which that was trained.
 
     At a `pace` below 1 the policy is told that the car is that much faster than it is, and its
     speeds are scaled down.
@@ -51,7 +52,7 @@ class PolicyDriver:
             self._resample = Resampler(race.lidar, conditions.lidar)
         self._calls_per_decision = max(int(conditions.period / race.period + 1e-6), 1)
         self._pace = self.pace or _safe_pace(conditions, race)
-        self._lock = race.vehicle.max_steering
+        self._max_steering = race.vehicle.max_steering
         self._calls = 0
         self._command = (0.0, 0.0)
 
@@ -75,7 +76,9 @@ class PolicyDriver:
         steering, speed = scaling.command(
             self._decide(features), self._conditions.max_steering
         ).tolist()
-        return min(max(steering, -self._lock), self._lock), min(speed * self._pace, self.max_speed)
+        return min(max(steering, -self._max_steering), self._max_steering), min(
+            speed * self._pace, self.max_speed
+        )
 
 
 class Ppo(PolicyDriver):
@@ -99,11 +102,11 @@ class Ppo(PolicyDriver):
 
 def _safe_pace(conditions: TrainingConditions, race: RaceInfo) -> float:
     """Slow down for a car that answers later, or grips less, than any that the policy knows."""
-    vehicle, (least, most) = race.vehicle, conditions.friction
+    vehicle = race.vehicle
+    least, most = conditions.friction
     lag = max(race.period, conditions.period) + max(vehicle.steering_delay, vehicle.speed_delay)
     grip = 1.0 if vehicle.friction >= least else vehicle.friction / ((least + most) / 2)
     if vehicle.tyres == "saturating" and not conditions.saturating:
         grip = vehicle.friction / (_LINEAR_TYRE_REACH * most)
-    return min(
-        (conditions.period + conditions.delay) / lag, math.sqrt(grip), 1.0
-    )  # cornering speeds go with the root of grip
+    # Cornering speeds go with the root of grip.
+    return min((conditions.period + conditions.delay) / lag, math.sqrt(grip), 1.0)

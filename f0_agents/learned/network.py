@@ -62,15 +62,14 @@ class Network:
 
     @classmethod
     def from_torch(cls, modules: Iterable[Any]) -> "Network":
-        """Copy torch's `Linear` modules and the activations between them, such as a flat
-        `Sequential`.
-        """
+        """Copy torch's `Linear` modules and the activations between them."""
         layers: list[Layer] = []
         for module in modules:
             name = type(module).__name__.lower()
             is_default = all(
                 getattr(module, key, value) == value for key, value in _TORCH_DEFAULTS.items()
             )
+            follows_linear = bool(layers) and layers[-1].activation == "identity"
             if name == "linear":
                 weight = module.weight.detach().cpu().numpy()
                 bias = (
@@ -79,12 +78,7 @@ class Network:
                     else module.bias.detach().cpu().numpy()
                 )
                 layers.append(Layer(weight, bias))
-            elif (
-                name in _ACTIVATIONS
-                and is_default
-                and layers
-                and layers[-1].activation == "identity"
-            ):
+            elif name in _ACTIVATIONS and is_default and follows_linear:
                 layers[-1] = layers[-1]._replace(activation=name)
             else:
                 raise ValueError(

@@ -12,6 +12,7 @@ from f0_gym.toolkit import Array, check_number, load_arrays, save_arrays
 
 _KIND = "policy"
 _VERSION = 1
+_CONDITIONS = "habitat"  # the key of the training conditions in a file
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,7 +71,7 @@ class Policy:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         details = {
-            "habitat": dataclasses.asdict(self.conditions),
+            _CONDITIONS: dataclasses.asdict(self.conditions),
             "activations": self.network.activations,
         }
         save_arrays(
@@ -82,7 +83,7 @@ def load_policy(path: str | os.PathLike[str]) -> Policy:
     """Read what `Policy.save` wrote."""
     arrays, details = load_arrays(path, _KIND, _VERSION)
     try:
-        stored = details["habitat"]
+        stored = details[_CONDITIONS]
         parts = {
             "scaling": Scaling(**stored["scaling"]),
             "lidar": stored["lidar"] and LidarParams(**stored["lidar"]),

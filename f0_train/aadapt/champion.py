@@ -19,11 +19,10 @@ from f0_gym.toolkit import Array
 from f0_train.aadapt.racing import Racing, draw_track, join_pairs
 from f0_train.aadapt.sampler import RunJobs, Stream, draw_seed, stream
 
-# of the weights in a generation; the fastest few of them
-VARIANTS = 16
-_KEPT = 6
+VARIANTS = 16  # of the weights, in a generation
+_KEPT = 6  # the fastest variants, whose mean is the next generation's centre
 RACES_IN_A_JOB = 4
-# of the weights' logarithms
+# Standard deviations of the weights' logarithms, in the first and the last generation.
 _FIRST_SPREAD = 0.9
 _LAST_SPREAD = 0.4
 _LEAST_WEIGHT = 0.004  # so that a cost which no longer matters can come back
@@ -32,10 +31,9 @@ _OWN_TRACK_EVERY = 3  # generations
 
 
 def polish_once(racing: Racing, member: Member, generation: int, run_jobs: RunJobs) -> Member:
-    """Race variants of `member` on one track and seed, move to the mean of the fastest, and learn
-    their goals.
-    """
-    settings, random = racing.settings, stream(racing.settings.seed, Stream.POLISH, generation)
+    """Race variants of `member`, move to the mean of the fastest, and learn their goals."""
+    settings = racing.settings
+    random = stream(settings.seed, Stream.POLISH, generation)
     spread = _FIRST_SPREAD + (_LAST_SPREAD - _FIRST_SPREAD) * generation / settings.polish
     steps = spread * random.standard_normal((VARIANTS // 2, len(member.weights)))
     logarithms = np.log(np.maximum(member.weights, _LEAST_WEIGHT)) + np.vstack([steps, -steps])
@@ -47,16 +45,16 @@ def polish_once(racing: Racing, member: Member, generation: int, run_jobs: RunJo
     if not fastest:
         return member
     weights: Array = softmax(logarithms[fastest].mean(axis=0))
-    # as a worker's is
-    lesson = member.iaf, join_pairs(chosen[index] for index in fastest), copy.deepcopy(random)
+    examples = join_pairs(chosen[index] for index in fastest)
+    # The job draws from a copy of the generator, whether or not it runs in another process.
+    training = member.iaf, examples, copy.deepcopy(random)
     before = Member(weights, member.iaf)
-    after = Member(weights, run_jobs(racing.train, [lesson])[0])
-    # A flow learns the goals that look best over two seconds. Those need not make a lap quicker, so
-    # it is tried.
+    after = Member(weights, run_jobs(racing.train, [training])[0])
+    # A flow learns the goals that look best over two seconds, which need not make a lap quicker.
+    # The updated flow is kept only if the race time improves.
     seeds = [draw_seed(random) for _ in range(RACES_IN_A_JOB)]
-    times = _race(
-        racing, [before] * len(seeds) + [after] * len(seeds), seeds * 2, generation, run_jobs
-    )[0]
+    both = [before] * len(seeds) + [after] * len(seeds)
+    times, _ = _race(racing, both, seeds * 2, generation, run_jobs)
     return after if sum(times[len(seeds) :]) < sum(times[: len(seeds)]) else before
 
 
@@ -75,7 +73,8 @@ def race_variants(
     racing: Racing, variants: list[Member], seeds: list[int], generation: int
 ) -> list[tuple[float, Pairs]]:
     """Each one's time, which is infinite after a crash, and the goals that it chose."""
-    settings, (turn, rest) = racing.settings, divmod(generation, _OWN_TRACK_EVERY)
+    settings = racing.settings
+    turn, rest = divmod(generation, _OWN_TRACK_EVERY)
     if rest:
         track = _generated(settings.seed, (generation - turn) % _GENERATED_TRACKS)
     else:

@@ -1,7 +1,6 @@
 """A run as one file: what it was asked to do, and its state after the last whole iteration."""
 
 import dataclasses
-import hashlib
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from f0_agents.formulazero import Flow, Member
-from f0_gym import Track, VehicleParams, load_vehicle
+from f0_gym import VehicleParams, load_vehicle
 from f0_gym.toolkit import Array, check_count, load_arrays, save_arrays
 from f0_train.aadapt.sampler import Iteration, Particle, State
 from f0_train.aadapt.settings import Settings
@@ -95,18 +94,6 @@ def save_run(out: Path, run: Run) -> None:
     save_arrays(
         out / CHECKPOINT, _KIND, _VERSION, arrays, details | {"crash_score": run.crash_score}
     )
-
-
-def track_digest(track: Track) -> str:
-    """A mark of all in a track that bears on a race."""
-    grid = track.grid
-    hashed = hashlib.sha256()
-    raceline = () if track.given_raceline is None else track.given_raceline
-    for numbers in (grid.free.shape, grid.resolution, grid.origin, track.centerline, raceline):
-        # Last bits differ between machines.
-        hashed.update(np.rint(np.multiply(numbers, 1e4)).astype("<i8").tobytes())
-    hashed.update(np.packbits(grid.free).tobytes())
-    return hashed.hexdigest()[:16]
 
 
 def differences(stored: Run, wanted: Run) -> list[str]:

@@ -19,7 +19,7 @@ def similarity(points: Array, scale: float) -> Array:
 def sample_dpp(kernel: Array, size: int, random: np.random.Generator) -> list[int]:
     """`size` distinct indices in rising order.
 
-    A subset's chance is in proportion to its determinant in `kernel`.
+    A subset's probability is in proportion to its determinant in `kernel`.
     """
     values, vectors = np.linalg.eigh(kernel)
     vectors = vectors[
@@ -28,9 +28,9 @@ def sample_dpp(kernel: Array, size: int, random: np.random.Generator) -> list[in
     projection = vectors @ vectors.T
     chosen: list[int] = []
     for _ in range(size):
-        chances = np.maximum(projection.diagonal(), 0.0)
-        chances[chosen] = 0.0
-        index = int(random.choice(len(chances), p=chances / chances.sum()))
+        probabilities = np.maximum(projection.diagonal(), 0.0)
+        probabilities[chosen] = 0.0
+        index = int(random.choice(len(probabilities), p=probabilities / probabilities.sum()))
         projection = (
             projection - np.outer(projection[index], projection[index]) / projection[index, index]
         )
@@ -39,7 +39,7 @@ def sample_dpp(kernel: Array, size: int, random: np.random.Generator) -> list[in
 
 
 def _choose_eigenvectors(log_values: Array, size: int, random: np.random.Generator) -> list[int]:
-    """A subset, with a chance in proportion to the product of its eigenvalues."""
+    """A subset, with a probability in proportion to the product of its eigenvalues."""
     # sums[n, k] is the log of the elementary symmetric polynomial of degree k in the first n
     # eigenvalues.
     sums = np.full((len(log_values) + 1, size + 1), -np.inf)

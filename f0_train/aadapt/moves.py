@@ -29,9 +29,7 @@ def hit_and_run(point: Array, random: np.random.Generator) -> Array:
 
 
 def swap_acceptance(colder: Array, hotter: Array, gap: float) -> float:
-    """The chance that a swap is accepted between two levels with these scores, whose βs differ by
-    `gap`.
-    """
+    """The probability of accepting a swap between levels with these scores and this `gap` in β."""
     return float(np.exp(gap * np.minimum(colder[:, None] - hotter, 0.0)).mean())
 
 

@@ -13,6 +13,7 @@ from f0_train.aadapt.champion import RACES_IN_A_JOB, VARIANTS
 from f0_train.aadapt.checkpoint import Run
 
 _STEPS_IN_A_RACE = {"iaf": 5, "maf": 8}  # steps of Adam that take about as long as a race
+_OBSERVED_RACE_COST = 0.6  # races; most are a single lap
 
 
 class Meter:
@@ -29,7 +30,7 @@ class Meter:
             "visit": settings.rounds * (settings.proposals * tracks + training),
             "race_trials": settings.trials * tracks,
             "race_variants": RACES_IN_A_JOB,
-            "observe": 0.6 * settings.prototypes,
+            "observe": _OBSERVED_RACE_COST * settings.prototypes,
             "fit_maf": settings.maf_steps / _STEPS_IN_A_RACE["maf"],
         }
         start = settings.levels * settings.members * self._costs["first_particle"]

@@ -1,6 +1,4 @@
-"""From a level to a population: its best member, prototypes that differ, and a MAF by which to
-recognise each.
-"""
+"""From a level to a population: its best member, diverse prototypes, and a MAF for each."""
 
 import dataclasses
 import functools
@@ -27,13 +25,12 @@ _SUBSTEPS = 2
 # The MAF of all takes this many times the steps and the learning rate of a prototype's own.
 SHARED_STEPS = 3
 _HOLD_OUT_EVERY = 7  # races
-# which keeps a job under the 10 MB at which Dask complains
-_MOST_ROWS = 40_000
+_MOST_ROWS = 40_000  # keeps a job under the 10 MB at which Dask complains
 _MOST_HELD_OUT = 2000
-_NOTE_EVERY = 20  # generations of polish
+_SAVE_EVERY = 20  # generations of polish
 
 
-class Notes:
+class StageCache:
     """The results of finished stages, kept in a file so that a killed run does not repeat them."""
 
     def __init__(self, path: Path) -> None:
@@ -42,7 +39,7 @@ class Notes:
             load_arrays(path, _KIND, _VERSION) if path.exists() else ({}, {})
         )
 
-    def recall(self, stage: str, work: Callable[[], list[Array]]) -> list[Array]:
+    def get(self, stage: str, work: Callable[[], list[Array]]) -> list[Array]:
         if stage not in self._counts:
             results = work()
             self._arrays |= {f"{stage}.{index}": array for index, array in enumerate(results)}
@@ -52,7 +49,7 @@ class Notes:
 
 
 def draw_population(
-    racing: Racing, run: Run, level: int, run_jobs: RunJobs, notes: Notes
+    racing: Racing, run: Run, level: int, run_jobs: RunJobs, cache: StageCache
 ) -> Population:
     """Member 0 is the level's best in fresh races, polished.
 
@@ -61,11 +58,11 @@ def draw_population(
     settings = run.settings
     members = run.members(level)
     jobs = [(racing, member) for member in members]
-    trials = np.array(notes.recall("trials", lambda: run_jobs(race_trials, jobs)))
+    trials = np.array(cache.get("trials", lambda: run_jobs(race_trials, jobs)))
     best = int(trials.mean(axis=1).argmin())
-    champion = _polish(racing, members[best], run_jobs, notes)
+    champion = _polish(racing, members[best], run_jobs, cache)
     drawn = draw_prototypes(run, level)
-    mafs = _fit_mafs(racing, [members[index] for index in drawn], run_jobs, notes)
+    mafs = _fit_mafs(racing, [members[index] for index in drawn], run_jobs, cache)
     prototypes = [
         dataclasses.replace(members[index], maf=maf) for index, maf in zip(drawn, mafs, strict=True)
     ]
@@ -110,10 +107,10 @@ def observe(racing: Racing, prototypes: list[Member], number: int) -> list[Pairs
     """What an observer recovers from a race of each prototype, thinned and in float16.
 
     The first `maf_races` numbers are races on the run's tracks, and each later one is a lap of a
-    generated track. Without those a MAF learns where on its own tracks a prototype drives, and
-    recognises nobody elsewhere.
+    generated track. A MAF trained on few tracks does not generalise.
     """
-    settings, random = racing.settings, stream(racing.settings.seed, Stream.OBSERVE, number)
+    settings = racing.settings
+    random = stream(settings.seed, Stream.OBSERVE, number)
     if number < settings.maf_races:
         track = racing.tracks[number % len(racing.tracks)]
         laps = settings.laps
@@ -148,22 +145,20 @@ def trace_line(racing: Racing, member: Member) -> Array:
     return racing.race(member, 0, racing.settings.seed, record=["trail"]).trail
 
 
-def _polish(racing: Racing, member: Member, run_jobs: RunJobs, notes: Notes) -> Member:
+def _polish(racing: Racing, member: Member, run_jobs: RunJobs, cache: StageCache) -> Member:
     def work(member: Member, first: int) -> list[Array]:
-        for generation in range(first, min(first + _NOTE_EVERY, racing.settings.polish)):
+        for generation in range(first, min(first + _SAVE_EVERY, racing.settings.polish)):
             member = polish_once(racing, member, generation, run_jobs)
         return [member.weights, member.iaf.parameters]
 
-    for first in range(0, racing.settings.polish, _NOTE_EVERY):
-        weights, parameters = notes.recall(
-            f"polish {first}", functools.partial(work, member, first)
-        )
+    for first in range(0, racing.settings.polish, _SAVE_EVERY):
+        weights, parameters = cache.get(f"polish {first}", functools.partial(work, member, first))
         member = Member(weights, Flow(parameters))
     return member
 
 
 def _fit_mafs(
-    racing: Racing, prototypes: list[Member], run_jobs: RunJobs, notes: Notes
+    racing: Racing, prototypes: list[Member], run_jobs: RunJobs, cache: StageCache
 ) -> list[Flow]:
     """One MAF is fitted to all, and each prototype's starts from it: errors that they share cancel
     in a belief.
@@ -171,20 +166,18 @@ def _fit_mafs(
     seed = racing.settings.seed
     steps = racing.settings.maf_steps
     rate = racing.settings.maf_learning_rate
-    arrays = notes.recall("observed", lambda: _gather(racing, prototypes, run_jobs))
+    arrays = cache.get("observed", lambda: _gather(racing, prototypes, run_jobs))
     observed, held_out = (
         list(map(Pairs, arrays[first::4], arrays[first + 1 :: 4])) for first in (0, 2)
     )
     pooled = _thin(join_pairs(observed), _MOST_ROWS), _thin(join_pairs(held_out), _MOST_HELD_OUT)
     together = Flow(), *pooled, SHARED_STEPS * steps, rate, stream(seed, Stream.MAF)
-    shared = Flow(notes.recall("shared", lambda: run_jobs(fit_maf, [together]))[0])
+    shared = Flow(cache.get("shared", lambda: run_jobs(fit_maf, [together]))[0])
     fits = [
         (shared, *data, steps, rate / SHARED_STEPS, stream(seed, Stream.MAF, index))
         for index, data in enumerate(zip(observed, held_out, strict=True))
     ]
-    return [
-        Flow(parameters) for parameters in notes.recall("mafs", lambda: run_jobs(fit_maf, fits))
-    ]
+    return [Flow(parameters) for parameters in cache.get("mafs", lambda: run_jobs(fit_maf, fits))]
 
 
 def _gather(racing: Racing, prototypes: list[Member], run_jobs: RunJobs) -> list[Array]:

@@ -1,6 +1,4 @@
-"""The racing objective: f is the time of the car that starts behind, in a race of a member against
-itself.
-"""
+"""The racing objective f: the time of the car that starts behind, when a member races itself."""
 
 import functools
 import math
@@ -18,10 +16,9 @@ from f0_train.aadapt.sampler import draw_seed
 from f0_train.aadapt.settings import Settings
 
 _TIME_OUT = (5.0, 3.0)  # s, and multiples of par
-# of generated tracks, in m
-_WIDTHS = (1.6, 5.0)
-_LENGTH_PER_WIDTH = 5.0
-_EXTRA_LENGTHS = (14.0, 28.0)
+_WIDTHS = (1.6, 5.0)  # m: the range for generated tracks
+_LENGTH_PER_WIDTH = 5.0  # so that a wide track has room for its corners
+_EXTRA_LENGTHS = (14.0, 28.0)  # m: the range of what is added to that
 
 
 class Racing:
@@ -50,7 +47,7 @@ class Racing:
     def evaluate(self, point: Array, model: Flow, seed: int, limit: float) -> tuple[float, Pairs]:
         member = Member(point, model)
         count = len(self._pars)
-        # or how far a slow car gets would matter
+        # A crash scores by how far the car got, so a limit among such scores must stop no race.
         limit = limit if limit < self.crash_score else math.inf
         score = 0.0
         chosen = []
@@ -63,9 +60,8 @@ class Racing:
             if race.gave_up:
                 return math.inf, join_pairs(chosen)
             if race.crashed or race.time >= _max_time(par):
-                return self.crash_score + self.scale * (
-                    1.0 - (index + race.progress) / count
-                ), join_pairs(chosen)
+                undriven = 1.0 - (index + race.progress) / count
+                return self.crash_score + self.scale * undriven, join_pairs(chosen)
             score += weight * race.time
         return score, join_pairs(chosen)
 

@@ -53,8 +53,7 @@ class Settings:
             if getattr(self, name) > self.members:
                 raise ValueError(
                     f"{name} is {getattr(self, name)}, but a level has only {self.members} "
-                    "members; "
-                    f"lower {name} or raise members"
+                    f"members; lower {name} or raise members"
                 )
 
     @classmethod
@@ -69,8 +68,7 @@ class Settings:
         )
 
 
-# Settings that are numbers above 0, and the most that each may be. Most others are counts from 1
-# up.
+# Settings that are numbers above 0, and the most that each may be. Most others are counts from 1.
 _RANGES = {
     "alpha": 1.0,
     "max_beta": 1e9,

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from f0_agents.arena.parallel.workers import open_workers
+from f0_agents.arena.track_digest import track_digest
 from f0_agents.formulazero import Population
 from f0_gym import Track, TrackError, load_track, load_vehicle
 from f0_gym.toolkit import check_count, import_extra
@@ -22,10 +23,9 @@ from f0_train.aadapt.checkpoint import (
     differences,
     load_run,
     save_run,
-    track_digest,
 )
 from f0_train.aadapt.progress import Meter
-from f0_train.aadapt.prototypes import Notes, draw_population, trace_line
+from f0_train.aadapt.prototypes import StageCache, draw_population, trace_line
 from f0_train.aadapt.racing import Racing
 from f0_train.aadapt.settings import Settings
 
@@ -146,7 +146,7 @@ def _finish(racing: Racing, run: Run, level: int, track: Track, path: Path, mete
         f"and learning to recognise {run.settings.prototypes} prototypes"
     )
     notes = path.with_name(path.name.replace("population", "notes"))
-    population = draw_population(racing, run, level, meter.run_jobs, Notes(notes))
+    population = draw_population(racing, run, level, meter.run_jobs, StageCache(notes))
     trails = meter.run_jobs(
         trace_line, [(racing, population.members[index]) for index in population.prototypes]
     )

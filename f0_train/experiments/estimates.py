@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 import numpy.typing as npt
-from scipy.special import bdtr, stdtr, stdtrit
+from scipy import stats
 
 from f0_agents.arena.tournament.ratings import wilson_interval
 from f0_gym.toolkit import Array
+
+_TAIL = 0.025  # the probability on each side of an interval
 
 
 class Estimate(NamedTuple):
@@ -25,14 +27,11 @@ class Estimate(NamedTuple):
 def mean_band(samples: npt.ArrayLike) -> Array:
     """The mean over the first axis and Student's interval for it, as (3, ...)."""
     values = np.asarray(samples, float)
-    count = len(values)
     unknown = np.full(values.shape[1:], math.nan)
-    middle = values.mean(axis=0) if count else unknown
-    reach = (
-        stdtrit(count - 1, 0.975) * values.std(axis=0, ddof=1) / math.sqrt(count)
-        if count > 1
-        else unknown
-    )
+    middle = values.mean(axis=0) if len(values) else unknown
+    if len(values) < 2:
+        return np.array([middle, unknown, unknown])
+    reach = stats.t.isf(_TAIL, len(values) - 1) * stats.sem(values, axis=0)
     return np.array([middle, middle - reach, middle + reach])
 
 
@@ -53,7 +52,7 @@ def median(samples: npt.ArrayLike) -> Estimate:
     ordered = sorted(np.asarray(samples, float).tolist())
     count = len(ordered)
     # 0 if there are too few for an interval.
-    rank = int((bdtr(np.arange(count), count, 0.5) <= 0.025).sum())
+    rank = int((stats.binom.cdf(np.arange(count), count, 0.5) <= _TAIL).sum())
     ends = (ordered[rank - 1], ordered[-rank]) if rank else (math.nan, math.nan)
     return Estimate((ordered[(count - 1) // 2] + ordered[count // 2]) / 2, *ends)
 
@@ -64,13 +63,10 @@ def paired_test(after: npt.ArrayLike, before: npt.ArrayLike) -> tuple[Estimate, 
     If every pair changes alike, t is undefined: there is no interval, and the sign test stands in.
     """
     changes = np.asarray(after, float) - np.asarray(before, float)
-    count = len(changes)
-    if not np.ptp(changes):
-        return Estimate(float(changes[0]), math.nan, math.nan), 0.5 ** (
-            count - 1
-        ) if changes.any() else 1.0
-    t = changes.mean() / changes.std(ddof=1) * math.sqrt(count)
-    return mean(changes), float(2 * stdtr(count - 1, -abs(t)))
+    if np.ptp(changes):
+        return mean(changes), float(stats.ttest_1samp(changes, 0.0).pvalue)
+    p = stats.binomtest(len(changes), len(changes)).pvalue if changes.any() else 1.0
+    return Estimate(float(changes[0]), math.nan, math.nan), float(p)
 
 
 def log_trend(levels: npt.ArrayLike, samples: npt.ArrayLike) -> tuple[Estimate, Estimate]:

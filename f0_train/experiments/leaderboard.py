@@ -8,7 +8,9 @@ from f0_train.experiments.estimates import Estimate
 from f0_train.experiments.findings import Column, Findings, Panel, Series, Table
 from f0_train.experiments.study import Study
 
-_POSE_NOISE = 0.01  # m; without it, drivers that use no chance would repeat one race
+_POSE_NOISE = 0.01  # m; without it, deterministic drivers would repeat one race
+# Sparring partners, and the driver that needs a ROS node.
+_NOT_RACERS = {"blocker", "braker", "weaver", "ros"}
 _COLUMNS = [
     Column("rank", "#"),
     Column("agent", "Driver"),
@@ -23,9 +25,8 @@ _COLUMNS = [
 
 
 def leaderboard(study: Study) -> Findings:
-    names = sorted(
-        importlib.metadata.distribution("formulazero").entry_points.select(group="f0.agents").names
-    )
+    installed = importlib.metadata.distribution("formulazero").entry_points
+    names = sorted(installed.select(group="f0.agents").names - _NOT_RACERS)
     drivers = {name: study.driver() if name == "formulazero" else name for name in names}
     result = study.tournament("leaderboard", drivers, None, pose_noise=_POSE_NOISE)
     order = [row.agent for row in result.standings]

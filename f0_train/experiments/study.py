@@ -1,12 +1,12 @@
-"""What all experiments share: their options, their drivers, and folders that resume only what they
-began.
-"""
+"""What all experiments share: their options, their drivers, and the folders of their stages."""
 
 import dataclasses
 import functools
 import hashlib
+import importlib.metadata
 import json
 import sys
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,16 +16,18 @@ import f0_agents
 from f0_agents import TournamentResult
 from f0_agents.arena.console import showing_progress
 from f0_agents.arena.pages import printable
+from f0_agents.arena.track_digest import track_digest
 from f0_agents.formulazero import Population
 from f0_gym import Track
 from f0_gym.toolkit import read_spec, write_atomically
-from f0_train.aadapt.checkpoint import track_digest
 from f0_train.aadapt.training import population_path
 
 _SETTINGS = "experiment.json"
-_VERSION = 1
+_VERSION = 2
+_RELEASE = "formulazero"  # the setting that holds the package's version
+_DRIVERS = "drivers' code or weights"
 _TIMEOUT = 300.0  # s for one action: on a busy machine, a forfeit would pass for a loss
-_NOT_DRIVERS = ("arena", "car")
+_NOT_DRIVERS = ("arena", "car", "ros")
 _QUICK_OPPONENTS = 2
 
 
@@ -49,18 +51,15 @@ class Study:
 
     @property
     def population_file(self) -> Path | None:
-        return (
-            population_path(self.population, 1)
-            if self.population and self.population.is_dir()
-            else self.population
-        )
+        if self.population and self.population.is_dir():
+            return population_path(self.population, 1)
+        return self.population
 
     @functools.cached_property
     def opponents(self) -> Sequence[int]:
         """The members to race against, in the order of a belief."""
-        return Population.load(self.population_file).prototypes[
-            : _QUICK_OPPONENTS if self.quick else None
-        ]
+        prototypes = Population.load(self.population_file).prototypes
+        return prototypes[:_QUICK_OPPONENTS] if self.quick else prototypes
 
     def using(self, population: Path) -> "Study":
         return dataclasses.replace(self, population=population.absolute())
@@ -97,10 +96,8 @@ class Study:
 
     def describe_place(self) -> str:
         caution = " This is the quick size: its figures mean nothing." if self.quick else ""
-        return (
-            f"Tracks: {', '.join(printable(track.name) for track in self.tracks)}. Seed: "
-            f"{self.seed}.{caution}"
-        )
+        tracks = ", ".join(printable(track.name) for track in self.tracks)
+        return f"Tracks: {tracks}. Seed: {self.seed}.{caution}"
 
     def folder(self, name: str, **settings: Any) -> Path:
         """Where one stage keeps its work.
@@ -115,7 +112,8 @@ class Study:
             "races": self.races,
             "tracks": [track_digest(track) for track in self.tracks],
             "population": _digest([self.population_file] if self.population_file else []),
-            "drivers' code or weights": _drivers_digest(),
+            _DRIVERS: _drivers_digest(),
+            _RELEASE: importlib.metadata.version("formulazero"),
             **settings,
         }
         if (folder / _SETTINGS).exists():
@@ -171,25 +169,31 @@ def _check_settings(folder: Path, wanted: Mapping[str, Any]) -> None:
         raise ValueError(
             f"{folder} has format {version}, newer than this release reads; upgrade formulazero"
         )
+    is_from_other_release = version < _VERSION or stored.get(_RELEASE) != wanted[_RELEASE]
+    ignored = (_RELEASE, _DRIVERS) if is_from_other_release else ()
     changed = [
         f"{name} was {stored.get(name)}, not {value}"
         if isinstance(value, int)
         else f"the {name} changed"
         for name, value in wanted.items()
-        if stored.get(name) != value
+        if name not in ignored and stored.get(name) != value
     ]
     if changed:
         raise ValueError(
             f"{folder} holds races with different settings ({'; '.join(changed)}); "
             "repeat those to resume it, or give another folder for out"
         )
+    if is_from_other_release:
+        warnings.warn(
+            f"{folder} was begun by another release of formulazero: its races are kept, and "
+            "show that release's drivers; give another folder to measure the present ones",
+            stacklevel=2,
+        )
 
 
 @functools.cache
 def _drivers_digest() -> str:
-    """Experiments are run while drivers are being improved, and races from before and after must
-    not mix.
-    """
+    """A hash of the built-in drivers, so that races from before and after an edit do not mix."""
     root = Path(f0_agents.__file__).parent
     files = [path for path in root.glob("*/**/*") if path.suffix in (".py", ".safetensors")]
     return _digest(

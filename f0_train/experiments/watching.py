@@ -65,7 +65,7 @@ class Trace(NamedTuple):
 
 
 class Watcher:
-    """Drives as `driver` does, and takes notes."""
+    """Drives as `driver` does, and keeps the belief, losses and time of each plan."""
 
     def __init__(self, driver: FormulaZero) -> None:
         self._driver = driver
@@ -99,7 +99,7 @@ class Watcher:
 
 
 class _Job(NamedTuple):
-    # by condition: the watched driver, and the options
+    # By condition: the watched driver, and the environment's options.
     races: Mapping[str, tuple[Entrant, Mapping[str, Any]]]
     opponent: Entrant
     truth: int

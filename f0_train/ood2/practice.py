@@ -24,12 +24,13 @@ PICK_PERIOD = FILTERS_PER_PICK * FILTER_PERIOD  # s
 CRASH_REWARD = -100.0
 _STEPS_PER_FILTER = 5
 _EPISODE = 15.0  # s
-# of opponents, as shares of the raceline's
+# Probabilities, and the opponents' paces at them as shares of the raceline's speed.
 _PACE_QUANTILES = ((0.0, 0.1, 0.2, 1.0), (0.02, 0.1, 0.6, 1.0))
 # The pace below which an opponent would not finish, so that its time does not count.
 _CRAWLING = 0.2
-_CHASING = 0.85  # the shares of races begun behind
-_WANDERING = 0.35  # against a car that changes lanes
+_CHASING = 0.85  # the share of races begun behind
+_WANDERING = 0.35  # the share of races against a car that changes lanes
+_LANE_CHANGES = 0.12  # the share of picks at which that car draws a new lane
 # Picks for which a chaser is held at the start, so that it also learns to close a gap.
 _LONGEST_WAIT = 4
 _ESCAPED = 12.0  # m of lead that end a race
@@ -98,9 +99,9 @@ class Practice:
         cars = self._cars
         learner = (self._races, self._learner)
         opponent = (self._races, 1 - self._learner)
-        restless = cars.filtered[opponent] & (self._rng.random(len(picks)) < 0.12)
+        changing = cars.filtered[opponent] & (self._rng.random(len(picks)) < _LANE_CHANGES)
         cars.picks[opponent] = np.where(
-            restless, self._rng.integers(LANES, size=len(picks)), cars.picks[opponent]
+            changing, self._rng.integers(LANES, size=len(picks)), cars.picks[opponent]
         )
         cars.picks[learner] = picks
         counts = self._ages >= self._waits
@@ -121,9 +122,8 @@ class Practice:
         self._look()
         self._ages += 1
 
-        gained = (
-            self._clocks - clocks + self._lap_times / 2
-        ) % self._lap_times - self._lap_times / 2
+        half_lap = self._lap_times / 2
+        gained = (self._clocks - clocks + half_lap) % self._lap_times - half_lap
         lost = np.where(out | (cars.paces < _CRAWLING), 0.0, PICK_PERIOD - gained / cars.paces)
         crashed = out[learner]
         progress = self._batch.info()["progress"]
@@ -141,7 +141,7 @@ class Practice:
         return outcome
 
     def _begin(self, races: Array) -> None:
-        """Cast the roles in races that have just been reset."""
+        """Choose the learner and its opponent's behaviour in races that have just been reset."""
         rng = self._rng
         cars = self._cars
         count = len(races)
@@ -222,11 +222,9 @@ def _look_all(
     seen: tuple[Array, Array, Array],
     out: tuple[Array, Array],
 ) -> None:
-    (poses, velocities, opponents), (states, clocks), ranges = (
-        seen,
-        out,
-        np.empty(BEAMS, np.float32),
-    )
+    poses, velocities, opponents = seen
+    states, clocks = out
+    ranges = np.empty(BEAMS, np.float32)
     for race in range(first, len(poses), stride):
         for car in range(2):
             at = race, car

@@ -47,9 +47,10 @@ _TRIAL_SEED = 2**40
 _BATCH = 256  # transitions in an update
 _UPDATES = 6  # updates after each step of all races
 _CAPACITY = 2500  # steps of all races
+_MOST_WARM_UP = 200  # steps of all races that a resumed run takes before it learns
 _RATES = (1e-3, 1e-4)  # Adam's, at the start and at the end
 _EXPLORATION = (0.6, 0.1)  # the share of picks that are random, at the start and from halfway
-_PERSISTENCE = 0.6  # the chance that a random pick is repeated, as a pass takes several
+_PERSISTENCE = 0.6  # the probability that a random pick is repeated, as a pass takes several
 
 
 def train(
@@ -70,7 +71,7 @@ def train(
     if out.exists() and not out.is_dir():
         raise ValueError(f"{out} is a file; give a folder for the run")
     arrays, stored = _read_run(out)
-    settings = _settle(out, stored.get("settings"), track, vehicle, steps, seed)
+    settings = _read_settings(out, stored.get("settings"), track, vehicle, steps, seed)
     tracks = [load_track(name) for name in settings["tracks"]]
     car = load_vehicle(settings["vehicle"])
     torch = import_extra("torch", "train")
@@ -137,17 +138,18 @@ def _practise(
     rng = np.random.default_rng([settings["seed"], done])
     practice = Practice(tracks, load_vehicle(settings["vehicle"]), races, int(rng.integers(2**32)))
     replay = Replay(_CAPACITY, races)
-    warm_up = max(min(done // races // 4, 200), 4 * SPAN)
-    whims = np.full(races, -1)  # the lane that each race is trying out, if any
+    warm_up = max(min(done // races // 4, _MOST_WARM_UP), 4 * SPAN)
+    exploring = np.full(races, -1)  # the lane that each race is trying out, if any
     while done < total:
         exploration = np.interp(done, (0, total / 2), _EXPLORATION)
-        starting = rng.random(races) < exploration * (1 - _PERSISTENCE) / (
-            1 - exploration * _PERSISTENCE
-        )
+        start_share = exploration * (1 - _PERSISTENCE) / (1 - exploration * _PERSISTENCE)
+        starting = rng.random(races) < start_share
         fresh = np.where(starting, rng.integers(LANES, size=races), -1)
-        whims = np.where((whims >= 0) & (rng.random(races) < _PERSISTENCE), whims, fresh)
+        exploring = np.where(
+            (exploring >= 0) & (rng.random(races) < _PERSISTENCE), exploring, fresh
+        )
         states = practice.states
-        picks = np.where(whims >= 0, whims, learner.export()(states).argmax(axis=1))
+        picks = np.where(exploring >= 0, exploring, learner.export()(states).argmax(axis=1))
         replay.add(states, picks, practice.step(picks))
         if replay.steps < warm_up:
             continue
@@ -159,7 +161,7 @@ def _practise(
             end_stage(done)
 
 
-def _settle(
+def _read_settings(
     out: Path,
     stored: Mapping[str, Any] | None,
     track: Any,
@@ -199,9 +201,7 @@ def _settle(
 
 
 def _is_path(name: str | os.PathLike[str]) -> bool:
-    """Whether a track must be stored by its full path, so that the run can be resumed from another
-    folder.
-    """
+    """Whether to store a track's full path, so that the run can be resumed from another folder."""
     return os.path.exists(name) and str(name) not in _DEFAULT_TRACKS
 
 
@@ -218,6 +218,9 @@ def _read_run(out: Path) -> tuple[dict[str, Array], dict[str, Any]]:
         and {"tracks", "vehicle", "steps", "seed"} <= set(details.get("settings", ()))
     ):
         raise ValueError(f"{out / CHECKPOINT} is damaged; restore it or use a new folder")
+    # A vehicle's parameters that did not exist then had their defaults.
+    settings = details["settings"]
+    settings["vehicle"] = dataclasses.asdict(load_vehicle(settings["vehicle"]))
     return arrays, details
 
 

@@ -1,4 +1,4 @@
-"""The laps by which a policy is judged."""
+"""The laps by which a policy is evaluated."""
 
 from typing import Any
 
@@ -10,29 +10,28 @@ from f0_train.rl.vec_env import RaceVecEnv
 
 _LAPS = 100
 _SLOWEST = 0.2  # of the top speed; a slower lap counts as not completed
+_START_TIME = 10.0  # s allowed on top of that
+_COMPLETION_POWER = 4  # one more lap in a hundred is worth 4% of speed
 
 
 class Evaluation:
     """The same single laps each time, from rest at random places, with no exploration.
 
-    Self-play is judged alone.
+    A policy from self-play drives alone.
     """
 
     def __init__(self, settings: Settings, tracks: list[f0_gym.Track], threads: int) -> None:
         options = settings.env_options()
         if settings.cars > 1:
             options |= {"cars": 1, "vehicle": settings.vehicle[0]}
-        limit = 10.0 + max(track.length for track in tracks) / (
-            _SLOWEST * options["scaling"]["max_speed"]
-        )
+        slowest = _SLOWEST * options["scaling"]["max_speed"]
+        limit = _START_TIME + max(track.length for track in tracks) / slowest
         options |= {"laps": 1, "max_time": limit, "start": "random", "contact": "retire"}
         self.env = RaceVecEnv(_LAPS, threads=threads, track_pool=tracks, **options)
         self._seed = settings.seed
 
     def __call__(self, model: Any) -> dict[str, Any]:
-        """The share of laps completed; their mean time in s; and the mean speed along the track in
-        m/s.
-        """
+        """The share of laps completed, their mean time (s), and the speed along the track (m/s)."""
         self.env.seed(self._seed)
         observations = self.env.reset()
         ends = dict[int, dict[str, Any]]()
@@ -51,6 +50,6 @@ class Evaluation:
         }
 
 
-def merit(result: dict[str, Any]) -> float:
-    """What the best policy has most of. One more lap in a hundred is worth 4% of speed."""
-    return result["speed"] * (result["completion"] + 0.01) ** 4
+def policy_score(result: dict[str, Any]) -> float:
+    """The score by which the best policy is chosen. With no lap completed, speed still counts."""
+    return result["speed"] * (result["completion"] + 1 / _LAPS) ** _COMPLETION_POWER

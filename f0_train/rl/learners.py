@@ -55,6 +55,8 @@ _NOT_HYPER = {
 }
 # Checkpoints need these as set.
 _NOT_HYPER |= {"optimize_memory_usage", "replay_buffer_class", "rollout_buffer_class"}
+_LEAST_COUNTS = {"learning_starts": 0, "gradient_steps": -1, "sde_sample_freq": -1}
+_LEAST_LOG_STD = -20.0
 _LOGIT_PENALTY = 2e-3
 _LAST_RATE = 0.02  # of the first: the learning rate falls linearly to this
 
@@ -75,23 +77,9 @@ class Metered(VecEnvWrapper):
 
 
 def make_learner(settings: Settings, env: VecEnv) -> Any:
-    """A new model. Its learning rate follows its own step count, over however many calls of
-    `learn`.
-    """
+    """A new model. Its learning rate follows its step count, across any calls of `learn`."""
     algorithm, tuned = _TUNED[settings.algo]
-    defaults = {
-        name: option.default for name, option in inspect.signature(algorithm).parameters.items()
-    } | tuned
-    for name, value in settings.hyper.items():
-        check_name(f"{settings.algo} hyperparameter", name, sorted(defaults.keys() - _NOT_HYPER))
-        if type(defaults[name]) is int:
-            check_count(
-                name,
-                value,
-                {"learning_starts": 0, "gradient_steps": -1, "sde_sample_freq": -1}.get(name, 1),
-            )
-        elif type(defaults[name]) is float:
-            check_number(name, value, -20.0 if name == "log_std_init" else 0.0)
+    _check_hyperparameters(settings)
     hyper = tuned | settings.hyper
     first_rate = hyper.pop("learning_rate")
     network: dict[str, Any] = {
@@ -101,9 +89,8 @@ def make_learner(settings: Settings, env: VecEnv) -> Any:
     model = None
 
     def rate(_: float) -> float:
-        return first_rate * max(
-            1.0 - (model.num_timesteps if model else 0) / settings.steps, _LAST_RATE
-        )
+        done = (model.num_timesteps if model else 0) / settings.steps
+        return first_rate * max(1.0 - done, _LAST_RATE)
 
     try:
         if hyper.get("action_noise") is not None:
@@ -120,6 +107,18 @@ def make_learner(settings: Settings, env: VecEnv) -> Any:
     if settings.algo == "td3":
         model.actor.mu[-2].register_forward_hook(_keep_unsaturated)
     return model
+
+
+def _check_hyperparameters(settings: Settings) -> None:
+    algorithm, tuned = _TUNED[settings.algo]
+    parameters = inspect.signature(algorithm).parameters
+    defaults = {name: option.default for name, option in parameters.items()} | tuned
+    for name, value in settings.hyper.items():
+        check_name(f"{settings.algo} hyperparameter", name, sorted(defaults.keys() - _NOT_HYPER))
+        if type(defaults[name]) is int:
+            check_count(name, value, _LEAST_COUNTS.get(name, 1))
+        elif type(defaults[name]) is float:
+            check_number(name, value, _LEAST_LOG_STD if name == "log_std_init" else 0.0)
 
 
 def _keep_unsaturated(_: Any, __: Any, logits: torch.Tensor) -> None:

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from f0_gym import load_vehicle
 from f0_gym.toolkit import check_count, check_name, check_number
 
 # algo: (steps, envs)
@@ -42,8 +43,11 @@ PRESETS: dict[str, dict[str, Any]] = {
     },
 }
 _REWARD = {"progress": 1.0, "crash": -30.0, "steering": -0.2}
-# In long stints a replay buffer fills with circling, which a dear crash makes look wise.
-_OFF_POLICY = 6.0, _REWARD | {"crash": -10.0}  # s in a stint, and the reward
+_EPISODE = 20.0  # s
+# Off policy, long episodes fill the replay buffer with circling, which a large crash penalty
+# rewards.
+_OFF_POLICY_EPISODE = 6.0  # s
+_OFF_POLICY_REWARD = _REWARD | {"crash": -10.0}
 _OTHER_ENV_OPTIONS = (
     "lidar",
     "scaling",
@@ -101,17 +105,17 @@ class Settings:
     def env_options(self) -> dict[str, Any]:
         """All but the tracks.
 
-        Episodes are stints with no finish line, as a policy cannot see one coming.
+        Episodes have a fixed time and no finish line, as a policy cannot see one coming.
         """
-        stint, reward = (20.0, _REWARD) if self.algo == "ppo" else _OFF_POLICY
+        is_on_policy = self.algo == "ppo"
         return {
             "laps": None,
-            "max_time": stint,
+            "max_time": _EPISODE if is_on_policy else _OFF_POLICY_EPISODE,
             "start": "random",
             **({"opponents": self.opponents} if self.opponents else {"cars": self.cars}),
             "vehicle": self.vehicle[0] if len(self.vehicle) == 1 else self.vehicle,
             "randomize": self.randomize,
-            "reward": reward | self.reward,
+            "reward": (_REWARD if is_on_policy else _OFF_POLICY_REWARD) | self.reward,
             **self.env,
             "scaling": {"max_speed": self.max_speed, **self.env.get("scaling", {})},
         }
@@ -127,6 +131,8 @@ def read_settings(options: Mapping[str, Any], stored: Settings | None) -> Settin
         return Settings(
             **{"steps": steps, "envs": max(envs // cars, 1) * cars, "track": track, **given}
         )
+    if "vehicle" in given and _are_same_vehicles(given["vehicle"], stored.vehicle):
+        del given["vehicle"]
     for name, value in given.items():
         if name != "steps" and value != getattr(stored, name):
             raise ValueError(
@@ -134,6 +140,14 @@ def read_settings(options: Mapping[str, Any], stored: Settings | None) -> Settin
                 "leave that option out to resume it, or choose another folder"
             )
     return dataclasses.replace(stored, **given)
+
+
+def _are_same_vehicles(given: list[Any], stored: list[Any]) -> bool:
+    """Whether the vehicles are equal, although an earlier release stored fewer parameters."""
+    return given == stored or (
+        all(isinstance(vehicle, dict) for vehicle in (*given, *stored))
+        and list(map(load_vehicle, given)) == list(map(load_vehicle, stored))
+    )
 
 
 def _read_options(options: Mapping[str, Any]) -> dict[str, Any]:

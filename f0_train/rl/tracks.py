@@ -1,4 +1,4 @@
-"""The tracks that a run learns on, and those that it is judged on."""
+"""The tracks that a run learns on, and those that it is evaluated on."""
 
 import math
 
@@ -10,7 +10,17 @@ from f0_gym.toolkit import Array
 from f0_train.rl.settings import Settings
 
 _HELD_OUT = 25  # generated tracks, at most
+_WIDTHS = (1.2, 4.5)  # m; drawn log-uniformly, as narrow tracks are the harder ones
+_LENGTHS = (40.0, 120.0)  # m
+_TIGHTNESSES = (0.2, 1.2)  # clipped to 1, so that a fifth are as tight as can be
+_OBSTACLE_SHARE = 0.4  # of the tracks that are wide enough
+_LEAST_WIDTH_WITH_OBSTACLES = 1.7  # m
+_ROOMS_SHARE = 0.5
 _POINTED_SHARE = 0.35
+_POINTED_WIDTHS = (1.5, 3.2)  # m
+_SHARPEST_CORNER = math.radians(25.0)
+_LARGEST_RADIUS = 18.0  # m from a pointed track's middle to a corner
+_THINNEST_WALL = 0.3  # m
 _CELL = 0.05  # m: of a pointed track's map
 _STEP = 0.04  # between the points of its outline
 _SURROUND = 5.0  # m added around a map, to make room for rooms
@@ -31,19 +41,18 @@ def split_tracks(settings: Settings) -> tuple[list[Track], list[Track]]:
 
 
 def _draw_track(rng: np.random.Generator) -> Track:
-    # m; narrow tracks have more to teach
-    width = math.exp(rng.uniform(math.log(1.2), math.log(4.5)))
+    width = math.exp(rng.uniform(math.log(_WIDTHS[0]), math.log(_WIDTHS[1])))
     if rng.random() < _POINTED_SHARE:
-        return pointed_track(min(max(width, 1.5), 3.2), rng)
-    has_obstacles = width > 1.7 and rng.random() < 0.4
+        return pointed_track(float(np.clip(width, *_POINTED_WIDTHS)), rng)
+    has_obstacles = width > _LEAST_WIDTH_WITH_OBSTACLES and rng.random() < _OBSTACLE_SHARE
     track = generate_track(
         int(rng.integers(2**31)),
-        length=rng.uniform(40.0, 120.0),
+        length=rng.uniform(*_LENGTHS),
         width=width,
-        tightness=min(rng.uniform(0.2, 1.2), 1.0),
+        tightness=min(rng.uniform(*_TIGHTNESSES), 1.0),
         obstacles=int(rng.integers(1, 4)) if has_obstacles else 0,
     )
-    return add_rooms(track, rng) if rng.random() < 0.5 else track
+    return add_rooms(track, rng) if rng.random() < _ROOMS_SHARE else track
 
 
 def pointed_track(width: float, rng: np.random.Generator) -> Track:
@@ -52,15 +61,10 @@ def pointed_track(width: float, rng: np.random.Generator) -> Track:
     """
     while True:
         count = int(rng.integers(4, 9))
-        angles = (
-            (np.arange(count) + rng.uniform(-0.4, 0.4, count))
-            * rng.choice([-1, 1])
-            * math.tau
-            / count
-        )
-        corners = np.column_stack([np.cos(angles), np.sin(angles)]) * rng.uniform(
-            1.5 * width, 18.0, (count, 1)
-        )
+        sectors = np.arange(count) + rng.uniform(-0.4, 0.4, count)
+        angles = sectors * rng.choice([-1, 1]) * math.tau / count
+        radii = rng.uniform(1.5 * width, _LARGEST_RADIUS, (count, 1))
+        corners = np.column_stack([np.cos(angles), np.sin(angles)]) * radii
         corners *= 1.0, rng.uniform(0.4, 1.0)
         if _has_room(corners, width):
             break
@@ -77,7 +81,7 @@ def pointed_track(width: float, rng: np.random.Generator) -> Track:
 
 
 def _has_room(corners: Array, width: float) -> bool:
-    """Whether no corner is under 25°, and each stays clear of all sides but its own two."""
+    """Whether no corner is too sharp, and each stays clear of all sides but its own two."""
     sides = np.roll(corners, -1, axis=0) - corners
     lengths = np.linalg.norm(sides, axis=1)
     directions = sides / lengths[:, None]
@@ -86,8 +90,8 @@ def _has_room(corners: Array, width: float) -> bool:
     distances = np.linalg.norm(offsets - abreast[..., None] * directions, axis=2)
     sharpest = (directions * np.roll(directions, 1, axis=0)).sum(axis=1).min()
     return bool(
-        sharpest > -math.cos(math.radians(25.0))
-        and np.sort(distances, axis=1)[:, 2].min() > width + 0.3
+        sharpest > -math.cos(_SHARPEST_CORNER)
+        and np.sort(distances, axis=1)[:, 2].min() > width + _THINNEST_WALL
     )
 
 
@@ -96,7 +100,8 @@ def add_rooms(track: Track, rng: np.random.Generator) -> Track:
 
     They leave thin barriers, and open no shortcut.
     """
-    size, (x, y, _) = track.grid.resolution, track.grid.origin  # generated maps are not turned
+    size = track.grid.resolution
+    x, y, _ = track.grid.origin  # generated maps are not turned
     margin = round(_SURROUND / size)
     corner = np.array([x, y]) - margin * size
     free = np.pad(track.grid.free, margin)
@@ -105,10 +110,9 @@ def add_rooms(track: Track, rng: np.random.Generator) -> Track:
     xs = size * np.arange(free.shape[1])
     rooms = np.zeros_like(free)
     for index in rng.integers(len(points), size=round(track.length / _ROOM_SPACING)):
-        (run, rise), (dx, dy) = (
-            points[index] - points[index - 1],
-            (xs - points[index, 0], ys - points[index, 1]),
-        )
+        run, rise = points[index] - points[index - 1]
+        dx = xs - points[index, 0]
+        dy = ys - points[index, 1]
         angle = math.atan2(rise, run) + rng.choice([-1, 1]) * rng.uniform(0.0, 2.0)
         along = dx * math.cos(angle) + dy * math.sin(angle)
         across = dy * math.cos(angle) - dx * math.sin(angle)
@@ -130,13 +134,10 @@ def _barriers(shape: tuple[int, ...], cells: Array, length: float) -> Array:
     along[cells[:, 1].astype(int), cells[:, 0].astype(int)] = np.linspace(
         0.0, length, len(cells), endpoint=False
     )
-    along = along[
-        tuple(
-            ndimage.distance_transform_edt(
-                np.isnan(along), return_distances=False, return_indices=True
-            )
-        )
-    ]
+    nearest = ndimage.distance_transform_edt(
+        np.isnan(along), return_distances=False, return_indices=True
+    )
+    along = along[tuple(nearest)]
     leaps = [
         np.abs((along - np.roll(along, 1, axis) + length / 2) % length - length / 2)
         for axis in (0, 1)

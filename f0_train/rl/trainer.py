@@ -18,7 +18,7 @@ from stable_baselines3.common.logger import configure
 
 from f0_gym.toolkit import check_count, import_extra, load_arrays, save_arrays, write_atomically
 from f0_train.rl.checkpoint import model_arrays, restore_model
-from f0_train.rl.evaluation import Evaluation, merit
+from f0_train.rl.evaluation import Evaluation, policy_score
 from f0_train.rl.export import export_policy
 from f0_train.rl.learners import Metered, make_learner
 from f0_train.rl.settings import Settings, read_settings
@@ -31,7 +31,7 @@ _CHECKPOINT = "checkpoint.safetensors"
 _POLICY = "policy.safetensors"
 _CURVE = "curve.json"
 _ROUNDS = 15
-# for each env: at least a whole stint, and at most what one would be sorry to lose
+# The least and the most for each env: a whole episode, and a bound on what a kill loses.
 _ROUND_STEPS = (500, 2500)
 
 
@@ -88,9 +88,7 @@ def train(
             if _best(curve) is point:
                 export_policy(model, out / _POLICY)
             summary = _write_run(out, model, settings, curve)
-            for name in ("completion", "lap_time", "speed"):
-                model.logger.record(f"eval/{name}", point[name])
-            model.logger.dump(model.num_timesteps)
+            _log_evaluation(model, point)
             bar.console.print(
                 _describe(point) + "  best" * (_best(curve) is point),
                 highlight=False,
@@ -100,17 +98,14 @@ def train(
 
 
 def _learn_round(model: Any, settings: Settings, show: Callable[[], None]) -> None:
-    """A round starts from fresh episodes and its own seed, so a resumed run equals an unbroken one
-    bit for bit.
-    """
+    """A round has fresh episodes and its own seed, so a resumed run equals an unbroken one."""
 
     def on_step(*_: Any) -> bool:
         show()
         return True
 
-    each = min(
-        max(math.ceil(settings.steps / _ROUNDS / settings.envs), _ROUND_STEPS[0]), _ROUND_STEPS[1]
-    )
+    each = math.ceil(settings.steps / _ROUNDS / settings.envs)
+    each = min(max(each, _ROUND_STEPS[0]), _ROUND_STEPS[1])
     model.set_env(model.env, force_reset=True)
     model.set_random_seed(
         int(np.random.SeedSequence([settings.seed, model.num_timesteps]).generate_state(1)[0])
@@ -123,8 +118,14 @@ def _learn_round(model: Any, settings: Settings, show: Callable[[], None]) -> No
     )
 
 
+def _log_evaluation(model: Any, point: dict[str, Any]) -> None:
+    for name in ("completion", "lap_time", "speed"):
+        model.logger.record(f"eval/{name}", point[name])
+    model.logger.dump(model.num_timesteps)
+
+
 def _best(curve: list[dict[str, Any]]) -> dict[str, Any] | None:
-    return max(reversed(curve), key=merit, default=None)
+    return max(reversed(curve), key=policy_score, default=None)
 
 
 def _describe(point: dict[str, Any]) -> str:

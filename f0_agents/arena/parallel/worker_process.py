@@ -57,7 +57,7 @@ class WorkerProcess:
         self._process: subprocess.Popen[bytes] | None = None
         self._replies: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
         self._lock = threading.Lock()
-        self._dismissed = False
+        self._closed = False
 
     def call(self, packed: bytes, watch: Callable[[], None] | None = None) -> Any:
         """Return or raise what the call does.
@@ -93,16 +93,16 @@ class WorkerProcess:
             with contextlib.suppress(OSError):
                 process.stdin.close()
 
-    def dismiss(self) -> None:
+    def close(self) -> None:
         """Stop for good, from any thread. A call under way raises CancelledError."""
-        self._dismissed = True
+        self._closed = True
         self.stop()
 
     def _running(self) -> subprocess.Popen[bytes]:
         if (process := self._process) is not None and process.poll() is not None:
             self.stop()
         with self._lock:
-            if self._dismissed:
+            if self._closed:
                 raise CancelledError
             if self._process is None:
                 self._process = subprocess.Popen(
@@ -129,7 +129,7 @@ class WorkerProcess:
                 if (reply := self._replies.get(timeout=WATCH_PERIOD)) is not None:
                     return reply
             if (status := process.poll()) is not None:
-                raise CancelledError if self._dismissed else WorkerDiedError(status)
+                raise CancelledError if self._closed else WorkerDiedError(status)
             if watch:
                 watch()
 

@@ -1,6 +1,6 @@
 """Processes on this machine or on a Dask cluster, behind one `concurrent.futures.Executor`.
 
-Either way a call runs in a `WorkerProcess`, tended by a thread: one of ours, or one of a Dask
+Either way a call runs in a `WorkerProcess`, supervised by a thread: one of ours, or one of a Dask
 worker's. So a call sees the same kind of process everywhere, and cannot take a Dask worker down
 with it.
 """
@@ -31,7 +31,7 @@ _ABANDONED_AFTER = 600.0  # s without a call, after which another run's process 
 # By run and thread: its process, and since when that has been idle. On a Dask worker this outlasts
 # the calls.
 _processes: dict[tuple[str, int], tuple[WorkerProcess, float | None]] = {}
-_children_lock = threading.Lock()
+_processes_lock = threading.Lock()
 
 
 class Workers(Executor):
@@ -90,7 +90,7 @@ class _LocalWorkers(Workers):
         return self._count
 
     def supervise(self, supervisor: Callable[..., Any], /, *args: Any) -> Future:
-        return self._threads.submit(self._tend, supervisor, *args)
+        return self._threads.submit(self._supervise_in_thread, supervisor, *args)
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         try:
@@ -98,9 +98,9 @@ class _LocalWorkers(Workers):
         finally:
             self._closed = True
             for process in self._processes:
-                process.dismiss()
+                process.close()
 
-    def _tend(self, supervisor: Callable[..., Any], *args: Any) -> Any:
+    def _supervise_in_thread(self, supervisor: Callable[..., Any], *args: Any) -> Any:
         if not hasattr(self._own, "process"):
             self._own.process = WorkerProcess()
             self._processes.append(self._own.process)
@@ -163,7 +163,10 @@ class _ClusterWorkers(Workers):
                 # The cluster may be gone, and the processes with it.
                 with contextlib.suppress(Exception):
                     self._client.run(
-                        _dismiss, self._run, on_error="ignore", callback_timeout=_CONNECT_TIMEOUT
+                        _close_processes,
+                        self._run,
+                        on_error="ignore",
+                        callback_timeout=_CONNECT_TIMEOUT,
                     )
             self._client.close()
 
@@ -171,7 +174,7 @@ class _ClusterWorkers(Workers):
         if self._client.status != "running":
             raise self._lost()
         task = self._client.submit(
-            _tend_on_cluster, self._run, _release(), packed, key=f"f0-{uuid.uuid4().hex}"
+            _supervise_on_cluster, self._run, _release(), packed, key=f"f0-{uuid.uuid4().hex}"
         )
         self._pending[future] = task
         self._client.loop.add_callback(self._settle, future, task, packed)
@@ -213,7 +216,7 @@ def _call_until_done(process: WorkerProcess, packed: bytes) -> Any:
     )
 
 
-def _tend_on_cluster(run: str, release: str, packed: bytes) -> bytes:
+def _supervise_on_cluster(run: str, release: str, packed: bytes) -> bytes:
     if release != _release():
         raise ValueError(
             f"a worker has formulazero {_release()}, but this is {release}; "
@@ -221,24 +224,24 @@ def _tend_on_cluster(run: str, release: str, packed: bytes) -> bytes:
         )
     supervisor, args = pickle.loads(packed)
     key = run, threading.get_ident()
-    with _children_lock:
+    with _processes_lock:
         process, _ = _processes.pop(key, (WorkerProcess(), None))
         for other, (_, idle_since) in list(_processes.items()):
             if idle_since is not None and time.monotonic() - idle_since > _ABANDONED_AFTER:
-                _processes.pop(other)[0].dismiss()
+                _processes.pop(other)[0].close()
         _processes[key] = process, None
     try:
         return cloudpickle.dumps(supervisor(process, *args))
     finally:
-        with _children_lock:
+        with _processes_lock:
             if key in _processes:
                 _processes[key] = process, time.monotonic()
 
 
-def _dismiss(run: str) -> None:
-    with _children_lock:
+def _close_processes(run: str) -> None:
+    with _processes_lock:
         for key in [key for key in _processes if key[0] == run]:
-            _processes.pop(key)[0].dismiss()
+            _processes.pop(key)[0].close()
 
 
 def _release() -> str:

@@ -1,6 +1,4 @@
-"""Drivers as they enter a tournament: named, recognisable later, and able to travel to a machine
-without our disk.
-"""
+"""A tournament's drivers: their names, a digest of their code, and copies for other machines."""
 
 import ast
 import dataclasses
@@ -22,20 +20,9 @@ from f0_gym.toolkit import cache_folder, make_agent, read_spec, write_atomically
 
 # Files that decide how a driver drives. Others that it names may be logs, which change without
 # making it another.
-_DEFINING = (
-    ".py",
-    ".safetensors",
-    ".npy",
-    ".npz",
-    ".pt",
-    ".pth",
-    ".onnx",
-    ".zip",
-    ".pkl",
-    ".yaml",
-    ".yml",
-    ".toml",
-)
+_WEIGHTS = (".safetensors", ".npy", ".npz", ".pt", ".pth", ".onnx", ".zip", ".pkl")
+_DATA = (*_WEIGHTS, ".yaml", ".yml", ".toml")
+_DEFINING = (".py", *_DATA)
 _MOST_MEGABYTES = 200
 
 
@@ -44,10 +31,10 @@ class Entrant:
     name: str
     spec: str | None  # None for a driver that was already made
     made: bytes = b""  # that driver, pickled
-    traits: str = ""  # its class and its plain attributes
-    # by their places in a parcel: code/... or option-KEY/...
+    attributes_text: str = ""  # its class and its plain attributes
+    # By their places in a worker's copy: code/... or option-KEY/...
     files: Mapping[str, Path] = field(default_factory=dict)
-    parcel: Mapping[str, bytes] | None = None  # their contents, for a cluster
+    contents: Mapping[str, bytes] | None = None  # of the files, for a cluster
 
     def digest(self) -> str:
         """Changes when the driver's own code or weights do."""
@@ -56,7 +43,7 @@ class Entrant:
             for place, path in self.files.items()
             if path.suffix in _DEFINING
         }
-        return _digest({"": self.traits.encode(), **defining})
+        return _digest({"": self.attributes_text.encode(), **defining})
 
     def stamps(self) -> list[int | None]:
         """Cheap to take, and different whenever the digest may be."""
@@ -67,11 +54,11 @@ class Entrant:
         if sum(path.stat().st_size for path in self.files.values()) > _MOST_MEGABYTES * 1e6:
             raise ValueError(
                 f"the files of {self.name} are over the {_MOST_MEGABYTES} MB that can be sent "
-                "with each race; "
-                "install it on the workers as a package, and name it as module:Class"
+                "with each race; install it on the workers as a package, "
+                "and name it as module:Class"
             )
         return dataclasses.replace(
-            self, parcel={place: path.read_bytes() for place, path in self.files.items()}
+            self, contents={place: path.read_bytes() for place, path in self.files.items()}
         )
 
     def make(self) -> Agent:
@@ -83,10 +70,10 @@ class Entrant:
                 raise ValueError(
                     f"a worker lacks a module ({error}); give the driver as file.py:Class"
                 ) from error
-        if not self.parcel:
+        if not self.contents:
             return make_agent(self.spec)
-        folder = cache_folder() / "drivers" / _digest(self.parcel)
-        for place, content in self.parcel.items():
+        folder = cache_folder() / "drivers" / _digest(self.contents)
+        for place, content in self.contents.items():
             if not (folder / place).is_file():
                 write_atomically(folder / place, content)
         name, options = read_spec(self.spec)
@@ -133,7 +120,9 @@ def _enter(name: str, agent: str | Agent) -> Entrant:
     plain = sorted(
         (key, value) for key, value in attributes if isinstance(value, str | int | float)
     )
-    return Entrant(name=name, spec=None, made=made, traits=f"{type(agent).__qualname__}{plain!r}")
+    return Entrant(
+        name=name, spec=None, made=made, attributes_text=f"{type(agent).__qualname__}{plain!r}"
+    )
 
 
 def _pickle(agent: Agent) -> bytes:
@@ -177,14 +166,12 @@ def _named_files(value: Any) -> list[Path]:
         return []
     if path.is_dir():
         files = [file for file in path.iterdir() if file.is_file()]
-        return files if any(file.suffix in _DEFINING[1:] for file in files) else []
+        return files if any(file.suffix in _DATA for file in files) else []
     return [path] if path.is_file() and (path.suffix or os.sep in value) else []
 
 
 def _with_dependencies(folder: Path, sources: list[Path]) -> set[Path]:
-    """Those sources, what they import from `folder`, and the files below it whose names they spell
-    out.
-    """
+    """Those sources, what they import from `folder`, and the files whose names they spell out."""
     found: set[Path] = set()
     while sources:
         if (source := sources.pop()) in found:
@@ -194,26 +181,28 @@ def _with_dependencies(folder: Path, sources: list[Path]) -> set[Path]:
             nodes = list(ast.walk(ast.parse(source.read_bytes())))
         except (SyntaxError, ValueError):  # loading the driver will say so
             continue
-        modules = [
-            alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names
-        ]
-        modules += [
-            node.module for node in nodes if isinstance(node, ast.ImportFrom) and node.module
-        ]
-        sources += [path for module in modules for path in _module_files(folder, module)]
-        words = {
-            node.value
-            for node in nodes
-            if isinstance(node, ast.Constant) and isinstance(node.value, str)
-        }
-        words = {word for word in words if not os.path.isabs(word) and ".." not in word}
-        homes = [
-            source.parent / word for word in words | {""} if os.path.isdir(source.parent / word)
-        ]
-        data = {home / word for home in homes for word in words if os.path.isfile(home / word)}
-        sources += [path for path in data if path.suffix == ".py"]
-        found |= {path for path in data if path.suffix != ".py"}
+        sources += [path for module in _imports(nodes) for path in _module_files(folder, module)]
+        named = _files_in_strings(nodes, source.parent)
+        sources += [path for path in named if path.suffix == ".py"]
+        found |= {path for path in named if path.suffix != ".py"}
     return found
+
+
+def _imports(nodes: Sequence[ast.AST]) -> Iterator[str]:
+    for node in nodes:
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom) and node.module:
+            yield node.module
+
+
+def _files_in_strings(nodes: Sequence[ast.AST], folder: Path) -> set[Path]:
+    """The files below `folder` that one string names, or two: a subfolder's and a file's."""
+    constants = [node.value for node in nodes if isinstance(node, ast.Constant)]
+    strings = {value for value in constants if isinstance(value, str)}
+    names = {text for text in strings if not os.path.isabs(text) and ".." not in text}
+    folders = [folder / name for name in names | {""} if os.path.isdir(folder / name)]
+    return {one / name for one in folders for name in names if os.path.isfile(one / name)}
 
 
 def _module_files(folder: Path, module: str) -> list[Path]:

@@ -1,6 +1,4 @@
-"""One race of a tournament, as it runs inside a worker's process: each driver is timed, and
-forfeits if it fails.
-"""
+"""One race of a tournament in a worker's process. Drivers are timed, and forfeit if they fail."""
 
 import contextlib
 import functools
@@ -28,13 +26,14 @@ from f0_gym import Agent, ForfeitError, Observation, Overlay, RaceInfo, Track
 from f0_gym.jit.events import watch_compiling
 from f0_gym.toolkit import MissingExtraError, end_race
 
-# The board is a few integers in a shared file, from which the watchdog sees whose turn it is, even
-# after a crash.
+# The status is a few integers in a shared file. From them the watchdog sees which call to which
+# driver is under way, even after the process has died.
 PHASE, CAR, CALL, COMPILING, COMPILATIONS = range(5)
-BOARD_BYTES = 5 * 8
-# What the driver is doing; at first, no driver's turn.
+STATUS_BYTES = 5 * 8
+# What the driver is doing; at first, none is being called.
 PHASES = ("", "loading", "reset", "act", "overlay", "end_race")
-NO_TURN, LOADING, RESET, ACT, OVERLAY, END_RACE = range(6)
+NO_CALL, LOADING, RESET, ACT, OVERLAY, END_RACE = range(6)
+_LONGEST_ERROR = 200  # characters of a driver's exception
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,35 +49,35 @@ class Job:
 
 
 # By car: the call to its driver at which it forfeits, and why.
-Verdicts = Mapping[int, tuple[int, str]]
+Forfeits = Mapping[int, tuple[int, str]]
 
 
 def pack_track(track: Track) -> bytes:
     return zlib.compress(pickle.dumps(track), 1)
 
 
-def run_race(job: Job, board_path: str, verdicts: Verdicts) -> tuple[RaceRecord, str | None]:
+def run_race(job: Job, status_path: str, forfeits: Forfeits) -> tuple[RaceRecord, str | None]:
     """The record of the race, and its replay if that is wanted."""
     track = unpack_track(job.track)
-    with _open_board(board_path) as board:
+    with _open_status(status_path) as status:
         drivers = [
-            _SupervisedDriver(entrant, car, board, verdicts.get(car))
+            _SupervisedDriver(entrant, car, status, forfeits.get(car))
             for car, entrant in enumerate(job.entrants)
         ]
         names = [entrant.name for entrant in job.entrants]
         race = Race(drivers, names, job.seed, {**job.options, "track": track}, job.with_replay)
-        tallies = {agent: _Tally(agent, track) for agent in race.env.possible_agents}
+        statistics = {agent: _CarStatistics(agent, track) for agent in race.env.possible_agents}
         try:
             for step in race.steps():
                 for agent in step.infos:
-                    tallies[agent].add(step)
+                    statistics[agent].add(step)
         finally:
             for driver in drivers:
                 driver.end_race()
     result = race.result()
     cars = [
-        CarRecord(**asdict(car), **tally.summary())
-        for car, tally in zip(result.cars, tallies.values(), strict=True)
+        CarRecord(**asdict(car), **own.summary())
+        for car, own in zip(result.cars, statistics.values(), strict=True)
     ]
     thinking = [driver.thinking() for driver in drivers]
     record = RaceRecord(
@@ -92,13 +91,13 @@ def run_race(job: Job, board_path: str, verdicts: Verdicts) -> tuple[RaceRecord,
     return record, replay_page(race.recording()) if job.with_replay else None
 
 
-def find_mistake(entrant: Entrant, board_path: str) -> str | None:
+def find_mistake(entrant: Entrant, status_path: str) -> str | None:
     """What is wrong with how the driver was named or set up.
 
     Any other failure is left for it to forfeit by.
     """
-    with _open_board(board_path) as board:
-        board[PHASE] = LOADING
+    with _open_status(status_path) as status:
+        status[PHASE] = LOADING
         try:
             entrant.make()
         except (ValueError, MissingExtraError) as error:
@@ -115,23 +114,23 @@ def unpack_track(packed: bytes) -> Track:
 
 
 @contextlib.contextmanager
-def _open_board(path: str) -> Iterator[memoryview]:
+def _open_status(path: str) -> Iterator[memoryview]:
     with open(path, "r+b") as file:
-        board = memoryview(mmap.mmap(file.fileno(), BOARD_BYTES)).cast("q")
+        status = memoryview(mmap.mmap(file.fileno(), STATUS_BYTES)).cast("q")
     with contextlib.suppress(OSError):
         os.unlink(path)  # so that no kill leaves it behind
 
     def on_start() -> None:
-        board[COMPILING] += 1
-        board[COMPILATIONS] += 1
+        status[COMPILING] += 1
+        status[COMPILATIONS] += 1
 
     def on_end() -> None:
-        board[COMPILING] -= 1
+        status[COMPILING] -= 1
 
     folder = os.getcwd()
     try:
         with watch_compiling(on_start, on_end):
-            yield board
+            yield status
     finally:
         os.chdir(folder)  # a driver may have changed it
 
@@ -140,21 +139,21 @@ class _SupervisedDriver:
     """A driver whose every failure becomes a forfeit at its next `act`."""
 
     def __init__(
-        self, entrant: Entrant, car: int, board: memoryview, verdict: tuple[int, str] | None
+        self, entrant: Entrant, car: int, status: memoryview, forfeit: tuple[int, str] | None
     ) -> None:
         self._car = car
-        self._board = board
-        self._verdict = verdict
+        self._status = status
+        self._forfeit = forfeit
         self._calls = 0
         self._failure: str | None = None
         self._times: list[float] = []
-        self._driver: Agent = self._take_turn(LOADING, entrant.make)
+        self._driver: Agent = self._call(LOADING, entrant.make)
 
     def reset(self, race: RaceInfo, seed: int) -> None:
-        self._take_turn(RESET, lambda: self._driver.reset(race, seed))
+        self._call(RESET, lambda: self._driver.reset(race, seed))
 
     def act(self, observation: Observation) -> tuple[float, float]:
-        action = self._take_turn(ACT, self._timed_act, observation)
+        action = self._call(ACT, self._timed_act, observation)
         if self._failure:
             raise ForfeitError(printable(self._failure))
         return action
@@ -162,9 +161,9 @@ class _SupervisedDriver:
     def overlay(self) -> Overlay | None:
         if self._failure or not hasattr(self._driver, "overlay"):
             return None
-        shown = self._take_turn(OVERLAY, self._driver.overlay)
+        shown = self._call(OVERLAY, self._driver.overlay)
         # A result must not depend on whether it is replayed.
-        if self._failure and not self._is_judged():
+        if self._failure and not self._is_forfeit_due():
             failure = self._failure
             self._failure = None
             raise ValueError(failure)
@@ -173,37 +172,37 @@ class _SupervisedDriver:
     def end_race(self) -> None:
         # A driver that forfeited in an earlier call may still hold something.
         self._failure = None
-        if self._is_judged():
-            self._verdict = None
-        self._take_turn(END_RACE, end_race, self._driver)
+        if self._is_forfeit_due():
+            self._forfeit = None
+        self._call(END_RACE, end_race, self._driver)
 
     def thinking(self) -> Thinking:
         times = self._times or [0.0]
         return Thinking(len(self._times), float(np.mean(times)), float(np.percentile(times, 99)))
 
     def _timed_act(self, observation: Observation) -> tuple[float, float] | None:
-        compilations = self._board[COMPILATIONS]
+        compilations = self._status[COMPILATIONS]
         start = time.perf_counter()
         answer = self._driver.act(observation)
-        if self._board[COMPILATIONS] == compilations:
+        if self._status[COMPILATIONS] == compilations:
             self._times.append(time.perf_counter() - start)
         if (action := read_action(answer)) is None:
             self._failure = nonsense(answer)
         return action
 
-    def _is_judged(self) -> bool:
-        return self._verdict is not None and self._calls >= self._verdict[0]
+    def _is_forfeit_due(self) -> bool:
+        return self._forfeit is not None and self._calls >= self._forfeit[0]
 
-    def _take_turn(self, phase: int, call: Callable[..., Any], *args: Any) -> Any:
+    def _call(self, phase: int, call: Callable[..., Any], *args: Any) -> Any:
         self._calls += 1
-        if self._verdict and self._is_judged():
-            self._failure = self._failure or self._verdict[1]
+        if self._forfeit and self._is_forfeit_due():
+            self._failure = self._failure or self._forfeit[1]
         if self._failure:
             return None
-        board = self._board
-        board[CAR] = self._car
-        board[CALL] = self._calls
-        board[PHASE] = phase
+        status = self._status
+        status[CAR] = self._car
+        status[CALL] = self._calls
+        status[PHASE] = phase
         try:
             return call(*args)
         except ForfeitError as reason:
@@ -211,16 +210,16 @@ class _SupervisedDriver:
             return None
         except BaseException as error:  # sys.exit() too
             place = traceback.extract_tb(error.__traceback__)[-1]
-            what = traceback.format_exception_only(error)[0].strip()[:200]
+            what = traceback.format_exception_only(error)[0].strip()[:_LONGEST_ERROR]
             self._failure = (
                 f"raised {what} (in {PHASES[phase]}, {Path(place.filename).name}:{place.lineno})"
             )
             return None
         finally:
-            board[PHASE] = NO_TURN
+            status[PHASE] = NO_CALL
 
 
-class _Tally:
+class _CarStatistics:
     """One car's close calls, and the circumstances of its first crash."""
 
     def __init__(self, agent: str, track: Track) -> None:

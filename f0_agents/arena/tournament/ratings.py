@@ -12,13 +12,17 @@ _AVERAGE = 1000.0
 _POINTS = 400 / math.log(10)  # for one unit of log-odds: as in Elo, 400 points are odds of 10 to 1
 # A normal prior of 800 points keeps an unbeaten driver's rating finite.
 _PRIOR_PRECISION = (_POINTS / 800.0) ** 2
+_MOST_NEWTON_STEPS = 200
+_PEAK_TOLERANCE = 1e-7  # log-odds
+_INTERVAL_TOLERANCE = 1e-6  # log-odds
 
 
-def wilson_interval(wins: float, races: float) -> tuple[float, float]:
+def wilson_interval(wins: int, races: int) -> tuple[float, float]:
     """Wilson's score interval for a win rate."""
-    middle = (wins + _Z**2 / 2) / (races + _Z**2)
-    reach = _Z / (races + _Z**2) * math.sqrt(wins * (races - wins) / races + _Z**2 / 4)
-    return 0.0 if wins == 0 else middle - reach, 1.0 if wins == races else middle + reach
+    from scipy.stats import binomtest  # slow to import, and a single race has no use for it
+
+    low, high = binomtest(wins, races).proportion_ci(method="wilson")
+    return float(low), float(high)
 
 
 def bradley_terry(beats: Array) -> Array:
@@ -31,7 +35,7 @@ def bradley_terry(beats: Array) -> Array:
     count = len(beats)
     if count < 2:
         return np.full((count, 3), _AVERAGE)
-    best = _climb(beats, np.zeros(count), None)
+    best = _maximise(beats, np.zeros(count), None)
     floor = _log_posterior(beats, best) - _Z**2 / 2
     ends = [
         [_interval_end(beats, best, driver, side, floor) for side in (-1, 1)]
@@ -41,36 +45,39 @@ def bradley_terry(beats: Array) -> Array:
 
 
 def _interval_end(beats: Array, best: Array, driver: int, side: int, floor: float) -> float:
-    """Newton's method. The profile is concave, so from the second step on it closes in from
-    outside.
+    """The log-odds of `driver`, on one `side` of the peak, at which the profile falls to `floor`.
+
+    The profile is concave, so from its second step on Newton's method closes in from outside.
     """
     away = np.eye(len(best))[driver] - 1 / len(best)
     away /= away[driver]  # moves this driver by 1, and keeps the sum
     strengths = best + side * away
-    for _ in range(100):
-        strengths = _climb(beats, strengths, driver)
-        move = (floor - _log_posterior(beats, strengths)) / (
-            _derivatives(beats, strengths)[0] @ away
-        )
+    for _ in range(_MOST_NEWTON_STEPS):
+        strengths = _maximise(beats, strengths, driver)
+        slope = _derivatives(beats, strengths)[0] @ away
+        move = (floor - _log_posterior(beats, strengths)) / slope
         strengths = strengths + move * away
-        if abs(move) < 1e-6:
+        if abs(move) < _INTERVAL_TOLERANCE:
             break
     return float(strengths[driver])
 
 
-def _climb(beats: Array, strengths: Array, held: int | None) -> Array:
+def _maximise(beats: Array, strengths: Array, held: int | None) -> Array:
     """The peak among log-odds with the same sum, and with the same value for the driver `held`."""
     count = len(strengths)
     fixed = np.array([np.ones(count)] + ([] if held is None else [np.eye(count)[held]]))
-    for _ in range(200):
+    for _ in range(_MOST_NEWTON_STEPS):
         gradient, curvature = _derivatives(beats, strengths)
         system = np.block([[curvature, fixed.T], [fixed, np.zeros((len(fixed), len(fixed)))]])
         step = np.linalg.solve(system, np.concatenate([gradient, np.zeros(len(fixed))]))[:count]
         height = _log_posterior(beats, strengths)
-        while np.abs(step).max() > 1e-7 and _log_posterior(beats, strengths + step) < height:
+        while (
+            np.abs(step).max() > _PEAK_TOLERANCE
+            and _log_posterior(beats, strengths + step) < height
+        ):
             step /= 2
         strengths = strengths + step
-        if np.abs(step).max() <= 1e-7:
+        if np.abs(step).max() <= _PEAK_TOLERANCE:
             break
     return strengths
 
@@ -82,8 +89,8 @@ def _log_posterior(beats: Array, strengths: Array) -> float:
 
 def _derivatives(beats: Array, strengths: Array) -> tuple[Array, Array]:
     """The gradient, and minus the Hessian."""
-    chance = 0.5 + 0.5 * np.tanh((strengths[:, None] - strengths[None]) / 2)
+    probability = 0.5 + 0.5 * np.tanh((strengths[:, None] - strengths[None]) / 2)
     met = beats + beats.T
-    information = met * chance * chance.T
-    gradient = (beats - met * chance).sum(axis=1) - _PRIOR_PRECISION * strengths
+    information = met * probability * probability.T
+    gradient = (beats - met * probability).sum(axis=1) - _PRIOR_PRECISION * strengths
     return gradient, np.diag(information.sum(axis=1) + _PRIOR_PRECISION) - information

@@ -26,20 +26,20 @@ class ReportSettings:
 
 
 def report_page(
-    result: TournamentResult, report_settings: ReportSettings, replays: Mapping[int, str]
+    result: TournamentResult, settings: ReportSettings, replays: Mapping[int, str]
 ) -> str:
     """`replays` holds links by race."""
     names = [row.agent for row in result.standings]
     met, beats, _ = count_duels(names, result.races)
-    telling = sorted(
+    by_interest = sorted(
         result.races,
         key=lambda race: (race.race not in replays, all(car.finished for car in race.cars)),
     )
-    listed = sorted(telling[:_MOST_LISTED], key=lambda race: race.race)
+    listed = sorted(by_interest[:_MOST_LISTED], key=lambda race: race.race)
     return render_page(
         "report.html",
         result=result,
-        report_settings=report_settings,
+        settings=settings,
         cars=len(result.races[0].cars),
         names=names,
         met=met.tolist(),
@@ -51,23 +51,21 @@ def report_page(
                 (row.laps[track].best for row in result.standings if track in row.laps),
                 default=None,
             )
-            for track in report_settings.tracks
+            for track in settings.tracks
         },
         conditions=[
             printable(f"{name.replace('_', ' ')} {value}", 80)
-            for name, value in report_settings.options.items()
+            for name, value in settings.options.items()
         ],
         repeats=describe_repeats(result.races),
-        races=[(race, replays.get(race.race), _command(race, report_settings)) for race in listed],
+        races=[(race, replays.get(race.race), _command(race, settings)) for race in listed],
         outcome=_outcome,
         low_ittc=LOW_ITTC,
     )
 
 
 def describe_repeats(races: Sequence[RaceRecord]) -> str | None:
-    """A caution, if seeds made no difference to some races: those add no evidence, yet narrow the
-    intervals.
-    """
+    """A warning if some races are the same for two seeds: they only narrow the intervals."""
     # Lap times never agree by chance, but two early crashes can.
     driven = [race for race in races if any(car.lap_times for car in race.cars)]
     driven = [race for race in driven if not any(car.forfeit for car in race.cars)]
@@ -75,9 +73,8 @@ def describe_repeats(races: Sequence[RaceRecord]) -> str | None:
     if not repeats:
         return None
     return (
-        f"{repeats} of {len(races)} races repeat an earlier one exactly, "
-        "as their drivers use no chance, so the "
-        "intervals are too narrow. --pose-noise 0.01 makes each race differ."
+        f"{repeats} of {len(races)} races repeat an earlier one exactly, as their drivers are "
+        "deterministic, so the intervals are too narrow. --pose-noise 0.01 makes each race differ."
     )
 
 
@@ -98,18 +95,18 @@ def _outcome(car: CarRecord) -> str:
     return "out of time"
 
 
-def _command(race: RaceRecord, report_settings: ReportSettings) -> str | None:
+def _command(race: RaceRecord, settings: ReportSettings) -> str | None:
     """The `f0 race` that runs this race again, if the command line can say it."""
-    specs = [report_settings.specs[car.agent] for car in race.cars]
+    specs = [settings.specs[car.agent] for car in race.cars]
     options = {
-        "track": report_settings.tracks[race.track],
+        "track": settings.tracks[race.track],
         "seed": race.seed,
-        **report_settings.options,
+        **settings.options,
     }
     is_text = all(
         isinstance(value, str | int | float | os.PathLike) for value in (*specs, *options.values())
     )
-    if not (is_text and set(report_settings.options) <= set(_RACE_FLAGS)):
+    if not (is_text and set(settings.options) <= set(_RACE_FLAGS)):
         return None
     flags = [
         word

@@ -1,25 +1,35 @@
 """Many races between drivers, saved as they end, and the standings that follow."""
 
 import concurrent.futures
-import dataclasses
-import hashlib
-import importlib.metadata
 import itertools
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 import f0_gym
 from f0_agents.arena.parallel.workers import Workers, open_workers
-from f0_agents.arena.tournament.entrants import Entrant, distinct, enter
+from f0_agents.arena.tournament.entrants import distinct, enter
 from f0_agents.arena.tournament.race_job import Job, pack_track
 from f0_agents.arena.tournament.records import RaceRecord
 from f0_agents.arena.tournament.report import ReportSettings, report_page
-from f0_agents.arena.tournament.results_store import ResultsStore, check_folder, open_store
-from f0_agents.arena.tournament.schedule import choose_pairings, plan_races
+from f0_agents.arena.tournament.results_store import REPORT, STANDINGS, ResultsStore, lock_folder
+from f0_agents.arena.tournament.schedule import (
+    Fixture,
+    Size,
+    check_size,
+    choose_pairings,
+    plan_extended,
+)
+from f0_agents.arena.tournament.settings import (
+    Settings,
+    check_folder,
+    check_options,
+    claim_folder,
+    code_setting,
+    warn_of_other_release,
+    without_defaults,
+)
 from f0_agents.arena.tournament.standings import TournamentResult, rank_drivers, standings_csv
 from f0_agents.arena.tournament.watchdog import check_entrant, supervise_race
 from f0_gym import Agent, Track
@@ -27,9 +37,6 @@ from f0_gym.toolkit import check_count, check_number, write_atomically
 
 _QUEUED = 3  # races handed out for each worker
 _RECOUNT_PERIOD = 5.0  # s, as workers may join a cluster
-_NOT_FOR_TOURNAMENTS = ("track_pool", "preset", "scaling", "render_mode", "camera", "reward")
-# Those that the command line always gives.
-_DEFAULTS = {"vehicle": "formulazero", "max_time": None, "pose_noise": 0.0}
 
 
 def tournament(
@@ -51,7 +58,7 @@ def tournament(
 ) -> TournamentResult:
     """Race every pair of `agents` on each track, into the folder `out`.
 
-    The same call again resumes it.
+    The same call again resumes it. With more drivers or more `races`, it runs only the new races.
 
     Args:
         agents: Specs or drivers, in a list or by name. Each race gets new copies.
@@ -67,90 +74,137 @@ def tournament(
         progress: Called with the races done and their total, at the start and after each.
         options: The environment's, such as `pose_noise`.
     """
-    entrants = enter(agents)
     folder = Path(out).expanduser()
-    groups = choose_pairings([entrant.name for entrant in entrants], cars, pairings)
+    entrants = enter(agents)
+    names = [entrant.name for entrant in entrants]
+    groups = choose_pairings(names, cars, pairings)
     given_tracks = list(track) if isinstance(track, list | tuple) else [track]
     tracks = _load_tracks(given_tracks)
-    races = check_count("races", races, 1)
-    seed = check_count("seed", seed, 0)
-    timeout = check_number("timeout (s)", timeout, positive=True)
+    given_options = {**without_defaults(options), "laps": check_count("laps", laps, 1)}
     replays = check_count("replays", replays, 0)
-    fixtures = plan_races(groups, len(tracks), races, seed)
-    given = {name: value for name, value in options.items() if not _is_default(name, value)}
-    given["laps"] = check_count("laps", laps, 1)
-    options = _settle_options(given, list(tracks.values()), len(groups[0]))
-    settings = {
-        "formulazero": importlib.metadata.version("formulazero"),
-        "agents": [entrant.name for entrant in entrants],
-        "specs": [entrant.spec for entrant in entrants],
-        "tracks": list(tracks),
-        "cars": len(groups[0]),
-        "pairings": None if pairings is None else groups,
-        **{"races": races, "seed": seed, "timeout": timeout, **options},
-        **{_files_of(entrant): entrant.digest() for entrant in entrants},
-        **{f"the map or lines of {name}": _digest(one) for name, one in tracks.items()},
-    }
-    check_folder(folder, settings)
-    report_settings = ReportSettings(
-        specs={entrant.name: entrant.spec for entrant in entrants},
-        tracks=dict(zip(tracks, given_tracks, strict=True)),
-        options=given,
-        seed=seed,
-        total=len(fixtures),
+    settings = Settings(
+        entrants=entrants,
+        digests={entrant.name: entrant.digest() for entrant in entrants},
+        tracks=tracks,
+        cars=len(groups[0]),
+        size=Size(names, None if pairings is None else groups, check_count("races", races, 1)),
+        seed=check_count("seed", seed, 0),
+        timeout=check_number("timeout (s)", timeout, positive=True),
+        options=check_options(given_options, list(tracks.values()), len(groups[0])),
     )
-    sent = entrants if scheduler is None else [entrant.packed() for entrant in entrants]
-    packed_tracks = [(name, pack_track(one)) for name, one in tracks.items()]
-
-    def jobs_left(store: ResultsStore) -> Iterator[Job]:
-        for index, (grid, place, race_seed, number) in enumerate(fixtures):
-            with_replay = number < replays
-            if index not in store.races or (with_replay and not store.replay_path(index).exists()):
-                yield Job(
-                    race=index,
-                    seed=race_seed,
-                    track_name=packed_tracks[place][0],
-                    track=packed_tracks[place][1],
-                    entrants=tuple(sent[driver] for driver in grid),
-                    options=options,
-                    timeout=timeout,
-                    with_replay=with_replay,
-                )
-
-    check_unchanged = _watch_files(entrants if scheduler is None else [], settings)
+    check_size(len(groups) * len(tracks) * settings.size.races)
+    check_folder(folder, settings)  # before the wait for workers
     with open_workers(workers=workers, scheduler=scheduler) as pool:
-        for check in [pool.supervise(check_entrant, entrant, timeout) for entrant in sent]:
-            check.result()
-        with open_store(folder, settings, len(fixtures)) as store:
-            tell = progress or (lambda done, total: None)
+        runner = _Runner(pool, settings, replays, progress, is_remote=scheduler is not None)
+        runner.check_entrants()
+        with lock_folder(folder):
+            state = claim_folder(folder, settings)
+            store = ResultsStore(folder)
+            fixtures = plan_extended(state.sizes, settings.cars, len(tracks), settings.seed)
+            if state.is_from_other_release and fixtures.keys() - store.races.keys():
+                warn_of_other_release(folder)
+            report_settings = ReportSettings(
+                specs={entrant.name: entrant.spec for entrant in entrants},
+                tracks=dict(zip(tracks, given_tracks, strict=True)),
+                options=given_options,
+                seed=settings.seed,
+                total=len(fixtures),
+            )
             try:
-                tell(len(store.races), len(fixtures))
-                for record, page in _run(pool, jobs_left(store)):
-                    check_unchanged()
-                    store.add(record, page)
-                    tell(len(store.races), len(fixtures))
+                runner.run(store, fixtures)
             finally:
-                result = _publish(store, report_settings)
+                result = _publish(store, fixtures, report_settings)
     return result
 
 
-def _run(pool: Workers, jobs: Iterator[Job]) -> Iterator[tuple[RaceRecord, str | None]]:
-    running: set[concurrent.futures.Future] = set()
-    while True:
-        room = max(_QUEUED * pool.count - len(running), 0)
-        running |= {pool.supervise(supervise_race, job) for job in itertools.islice(jobs, room)}
-        if not running:
-            return
-        done, running = concurrent.futures.wait(
-            running, _RECOUNT_PERIOD, concurrent.futures.FIRST_COMPLETED
-        )
-        for future in sorted(done, key=lambda future: future.exception() is not None):
-            yield future.result()
+class _Runner:
+    """Hands the races that a folder lacks to the workers."""
+
+    def __init__(
+        self,
+        pool: Workers,
+        settings: Settings,
+        replays: int,
+        progress: Callable[[int, int], None] | None,
+        *,
+        is_remote: bool,
+    ) -> None:
+        self._pool = pool
+        self._settings = settings
+        self._replays = replays
+        self._progress = progress or (lambda done, total: None)
+        self._entrants = {
+            entrant.name: entrant.packed() if is_remote else entrant
+            for entrant in settings.entrants
+        }
+        self._tracks = [(name, pack_track(track)) for name, track in settings.tracks.items()]
+        # Local workers read a driver's files for each race, so an edit would mix two drivers.
+        self._stamps = {} if is_remote else {one.name: one.stamps() for one in settings.entrants}
+
+    def check_entrants(self) -> None:
+        checks = [
+            self._pool.supervise(check_entrant, entrant, self._settings.timeout)
+            for entrant in self._entrants.values()
+        ]
+        for check in checks:
+            check.result()
+
+    def run(self, store: ResultsStore, fixtures: Mapping[int, Fixture]) -> None:
+        """Run those of `fixtures`, by number, whose record or replay is missing."""
+        self._progress(len(store.races), len(fixtures))
+        for record, page in self._results(self._jobs(store, fixtures)):
+            self._check_unchanged()
+            store.add(record, page)
+            self._progress(len(store.races), len(fixtures))
+
+    def _jobs(self, store: ResultsStore, fixtures: Mapping[int, Fixture]) -> Iterator[Job]:
+        for race, fixture in fixtures.items():
+            with_replay = fixture.number < self._replays
+            if race not in store.races or (with_replay and not store.replay_path(race).exists()):
+                track_name, track = self._tracks[fixture.track]
+                yield Job(
+                    race=race,
+                    seed=fixture.seed,
+                    track_name=track_name,
+                    track=track,
+                    entrants=tuple(self._entrants[name] for name in fixture.grid),
+                    options=self._settings.options,
+                    timeout=self._settings.timeout,
+                    with_replay=with_replay,
+                )
+
+    def _results(self, jobs: Iterator[Job]) -> Iterator[tuple[RaceRecord, str | None]]:
+        pool = self._pool
+        running: set[concurrent.futures.Future] = set()
+        while True:
+            room = max(_QUEUED * pool.count - len(running), 0)
+            running |= {pool.supervise(supervise_race, job) for job in itertools.islice(jobs, room)}
+            if not running:
+                return
+            done, running = concurrent.futures.wait(
+                running, _RECOUNT_PERIOD, concurrent.futures.FIRST_COMPLETED
+            )
+            for future in sorted(done, key=lambda future: future.exception() is not None):
+                yield future.result()
+
+    def _check_unchanged(self) -> None:
+        for name, before in self._stamps.items():
+            entrant = self._entrants[name]
+            if (now := entrant.stamps()) != before:
+                if entrant.digest() != self._settings.digests[name]:
+                    raise ValueError(
+                        f"{code_setting(name)} changed during the tournament; "
+                        "restore them to resume it"
+                    )
+                self._stamps[name] = now
 
 
-def _publish(store: ResultsStore, report_settings: ReportSettings) -> TournamentResult:
-    store.tidy()
-    races = store.in_order()
+def _publish(
+    store: ResultsStore, order: Iterable[int], settings: ReportSettings
+) -> TournamentResult:
+    """Write the standings and the report of the races that are done."""
+    store.rewrite()
+    races = [store.races[race] for race in order if race in store.races]
     result = TournamentResult(races=races, standings=rank_drivers(races))
     if races:
         paths = {race.race: store.replay_path(race.race) for race in races}
@@ -159,11 +213,9 @@ def _publish(store: ResultsStore, report_settings: ReportSettings) -> Tournament
             for race, path in paths.items()
             if path.exists()
         }
-        write_atomically(
-            store.folder / "standings.csv",
-            standings_csv(result.standings, list(report_settings.tracks)),
-        )
-        write_atomically(store.folder / "report.html", report_page(result, report_settings, links))
+        table = standings_csv(result.standings, list(settings.tracks))
+        write_atomically(store.folder / STANDINGS, table)
+        write_atomically(store.folder / REPORT, report_page(result, settings, links))
     return result
 
 
@@ -172,74 +224,3 @@ def _load_tracks(given: Sequence[Any]) -> dict[str, Track]:
         raise ValueError("a tournament needs at least one track, such as 'hall'")
     tracks = [f0_gym.load_track(one) for one in given]
     return dict(zip(distinct(one.name for one in tracks), tracks, strict=True))
-
-
-def _is_default(name: str, value: Any) -> bool:
-    return (
-        name in _DEFAULTS
-        and isinstance(value, str | float | int | None)
-        and value == _DEFAULTS[name]
-    )
-
-
-def _settle_options(given: Mapping[str, Any], tracks: Sequence[Track], cars: int) -> dict[str, Any]:
-    """The environment's options, tried on each track, as plain data that names no file."""
-    for name in _NOT_FOR_TOURNAMENTS:
-        if name in given:
-            raise ValueError(f"{name} has no meaning in a tournament; leave it out")
-    for track in tracks:  # this also compiles the simulator once, rather than in every worker
-        f0_gym.parallel_env(track=track, cars=cars, **given).reset(seed=0)
-    options = dict(given)
-    if "vehicle" in options:
-        vehicle = options["vehicle"]
-        listed = isinstance(vehicle, list | tuple)
-        options["vehicle"] = (
-            list(map(f0_gym.load_vehicle, vehicle)) if listed else f0_gym.load_vehicle(vehicle)
-        )
-    return _plain(options)
-
-
-def _plain(value: Any) -> Any:
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        value = dataclasses.asdict(value)
-    if isinstance(value, Mapping):
-        return {name: _plain(part) for name, part in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(part) for part in value]
-    return value.item() if isinstance(value, np.generic) else value
-
-
-def _digest(track: Track) -> str:
-    grid = track.grid
-    hashed = hashlib.sha256(np.packbits(grid.free).tobytes())
-    for numbers in (
-        [*grid.free.shape, grid.resolution, *grid.origin],
-        track.centerline,
-        track.given_raceline,
-    ):
-        if numbers is not None:
-            hashed.update((np.asarray(numbers) * 1e4).round().astype("<i8").tobytes())
-    return hashed.hexdigest()[:16]
-
-
-def _files_of(entrant: Entrant) -> str:
-    return f"the code or weights of {entrant.name}"
-
-
-def _watch_files(entrants: Sequence[Entrant], settings: Mapping[str, Any]) -> Callable[[], None]:
-    """Local workers read a driver's files for each race, so an edit would mix two drivers under one
-    name.
-    """
-    stamps = {entrant.name: entrant.stamps() for entrant in entrants}
-
-    def check() -> None:
-        for entrant in entrants:
-            if (now := entrant.stamps()) != stamps[entrant.name]:
-                if entrant.digest() != settings[_files_of(entrant)]:
-                    raise ValueError(
-                        f"{_files_of(entrant)} changed during the tournament; "
-                        "restore them to resume it"
-                    )
-                stamps[entrant.name] = now
-
-    return check

@@ -1,5 +1,6 @@
 """Who races whom in a tournament, where, from which slot and with which seed."""
 
+import collections
 import itertools
 import math
 from collections.abc import Sequence
@@ -13,26 +14,37 @@ _MOST_RACES = 1_000_000
 
 
 class Fixture(NamedTuple):
-    grid: tuple[int, ...]  # the drivers, from the front
+    """One race that is to be run."""
+
+    grid: tuple[Any, ...]  # the drivers, from the front
     track: int
     seed: int
     number: int  # among the races of these drivers on this track, from 0
 
 
+class Size(NamedTuple):
+    """What a tournament may gain after it has begun."""
+
+    agents: Sequence[str]
+    pairings: Sequence[Sequence[int]] | None  # None for a round robin
+    races: int  # for each group on each track
+
+    def groups(self, cars: int) -> list[tuple[str, ...]]:
+        chosen = choose_pairings(self.agents, cars, self.pairings)
+        return [tuple(self.agents[driver] for driver in group) for group in chosen]
+
+
 def choose_pairings(names: Sequence[str], cars: int | None, pairings: Any) -> list[tuple[int, ...]]:
-    """The groups of drivers that meet: those given, by name or index, or else every group of
-    `cars`.
-    """
+    """The groups that meet: those given, by name or index, or else every group of `cars`."""
     if pairings is None:
         size = 2 if cars is None else check_count("cars", cars, 1)
         if len(names) < size:
-            remedy = "add drivers" + (
-                ", or set cars to 1 for a time trial" if len(names) == 1 else ", or lower cars"
-            )
+            remedy = "set cars to 1 for a time trial" if len(names) == 1 else "lower cars"
             raise ValueError(
-                f"races of {size} cars need at least {size} drivers, not {len(names)}; {remedy}"
+                f"races of {size} cars need at least {size} drivers, not {len(names)}; "
+                f"add drivers, or {remedy}"
             )
-        _check_size(math.comb(len(names), size))
+        check_size(math.comb(len(names), size))
         return list(itertools.combinations(range(len(names)), size))
     given = list(pairings) if np.iterable(pairings) else []
     if not given or not all(isinstance(group, list | tuple) and group for group in given):
@@ -56,14 +68,14 @@ def choose_pairings(names: Sequence[str], cars: int | None, pairings: Any) -> li
 
 
 def plan_races(
-    groups: Sequence[tuple[int, ...]], tracks: int, races: int, seed: int
+    groups: Sequence[tuple[Any, ...]], tracks: int, races: int, seed: int
 ) -> list[Fixture]:
     """Round after round, so that a tournament cut short is still even.
 
     In a round each group races once from each rotation of its grid. All of a round's races on a
     track share one seed.
     """
-    _check_size(len(groups) * tracks * races)
+    check_size(len(groups) * tracks * races)
     size = len(groups[0])
     fixtures = []
     for first, track in itertools.product(range(0, races, size), range(tracks)):
@@ -75,13 +87,40 @@ def plan_races(
     return fixtures
 
 
+def plan_extended(sizes: Sequence[Size], cars: int, tracks: int, seed: int) -> dict[int, Fixture]:
+    """The races of a tournament that grew through `sizes`, by number, in the order of its rounds.
+
+    A race keeps its number, and each later size numbers only the races that it adds.
+    """
+    numbered: list[Fixture] = []
+    for size in sizes:
+        planned = plan_races(size.groups(cars), tracks, size.races, seed)
+        lacking = collections.Counter(map(_round_of, planned))
+        lacking.subtract(map(_round_of, numbered))
+        taken = set(map(_identity, numbered))
+        for fixture in planned:
+            if lacking[_round_of(fixture)] > 0 and _identity(fixture) not in taken:
+                lacking[_round_of(fixture)] -= 1
+                numbered.append(fixture)
+    place = {_identity(fixture): index for index, fixture in enumerate(planned)}
+    return dict(sorted(enumerate(numbered), key=lambda one: place.get(_identity(one[1]), math.inf)))
+
+
+def _identity(fixture: Fixture) -> tuple[Any, ...]:
+    return fixture.grid, fixture.track, fixture.seed
+
+
+def _round_of(fixture: Fixture) -> tuple[Any, ...]:
+    return frozenset(fixture.grid), fixture.track, fixture.seed
+
+
 def _find_driver(names: Sequence[str], driver: str | int) -> int:
     if isinstance(driver, str):
         return names.index(check_name("driver in pairings", driver, names))
     return check_count("a driver's index in pairings", driver, 0, len(names) - 1)
 
 
-def _check_size(races: int) -> None:
+def check_size(races: int) -> None:
     if races > _MOST_RACES:
         raise ValueError(
             f"that is {races:,} races or more, over the limit of {_MOST_RACES:,}; ask for fewer"

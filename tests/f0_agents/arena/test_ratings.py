@@ -34,10 +34,11 @@ def fit(beats, driver, value=None):
 
 
 @pytest.mark.parametrize(("wins", "races"), [(0, 1), (0, 10), (3, 10), (10, 10), (237, 400)])
-def test_win_rate_intervals_match_scipy(wins, races):
-    assert wilson_interval(wins, races) == pytest.approx(
-        stats.binomtest(wins, races).proportion_ci(method="wilson")
-    )
+def test_win_rate_intervals_are_wilsons(wins, races):
+    z = 1.959964
+    middle = (wins + z**2 / 2) / (races + z**2)
+    reach = z / (races + z**2) * math.sqrt(wins * (races - wins) / races + z**2 / 4)
+    assert wilson_interval(wins, races) == pytest.approx([middle - reach, middle + reach], abs=1e-6)
 
 
 def test_ratings_and_intervals_match_a_general_optimiser():

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from f0_agents.arena.tournament.schedule import choose_pairings, plan_races
+from f0_agents.arena.tournament.schedule import Size, choose_pairings, plan_extended, plan_races
 
 
 @given(
@@ -54,3 +54,14 @@ def test_each_group_meets_on_each_track_with_shared_seeds_and_even_slots(
 def test_bad_pairings_are_refused(cars, pairings, message):
     with pytest.raises(ValueError, match=message):
         choose_pairings(["a", "b", "c"], cars, pairings)
+
+
+@given(st.integers(1, 3), st.integers(1, 3), st.lists(st.integers(1, 7), min_size=2, max_size=4))
+def test_a_growing_tournament_keeps_its_races_and_repeats_none(cars, tracks, counts):
+    sizes = [Size("edcba"[-3 - step :], None, races) for step, races in enumerate(sorted(counts))]
+    before = plan_extended(sizes[:-1], cars, tracks, seed=1)
+    after = plan_extended(sizes, cars, tracks, seed=1)
+    assert before.items() <= after.items()
+    assert sorted(after) == list(range(len(after)))
+    assert len({fixture[:3] for fixture in after.values()}) == len(after)
+    assert len(after) == len(sizes[-1].groups(cars)) * tracks * sizes[-1].races

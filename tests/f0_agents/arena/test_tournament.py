@@ -15,8 +15,7 @@ import pytest
 import f0_agents
 import f0_gym
 from f0_agents.arena.tournament.ratings import bradley_terry
-from f0_agents.arena.tournament.results_store import open_store
-from f0_agents.arena.tournament.standings import rank_drivers
+from f0_agents.arena.tournament.results_store import ResultsStore, lock_folder
 
 FAST, SLOW = "pure-pursuit", "pure-pursuit,max_speed=3"
 HOSTILE = "=1+1,<img src=x onerror=alert(1)>\"'</script>.py:Rammer"
@@ -184,10 +183,10 @@ def test_a_killed_tournament_resumes_to_the_same_bytes_with_other_workers(cup):
     ("change", "message"),
     [
         (["--seed", 6], "seed was 5, not 6"),
-        (["--races", 4], "races was 2, not 4"),
+        (["--races", 1], "races was 2, not 1"),
         (["--vehicle", "f1tenth"], "vehicle was the default, not"),
         (["--track", "hall"], "tracks was"),
-        (["follow-gap"], "agents was"),
+        (["follow-gap", "--laps", 2], "laps was 1, not 2"),
         (None, "the code or weights of =1+1"),
     ],
 )
@@ -346,23 +345,79 @@ def test_a_mistake_gets_one_line_and_leaves_no_folder(f0, here, arguments, messa
 
 
 def test_a_folder_takes_one_tournament_at_a_time_and_keeps_other_files(tmp_path):
-    with open_store(tmp_path / "a", {}, 1), pytest.raises(ValueError, match="is running"):
-        open_store(tmp_path / "a", {}, 1).__enter__()
+    with lock_folder(tmp_path / "a"), pytest.raises(ValueError, match="is running"):
+        lock_folder(tmp_path / "a").__enter__()
     (tmp_path / "report.html").write_text("mine")
     with pytest.raises(ValueError, match=r"has report\.html but no"):
         f0_agents.tournament([FAST, SLOW], "oval", out=tmp_path)
     assert (tmp_path / "report.html").read_text() == "mine"
 
 
-def test_the_first_format_still_opens_and_damage_costs_only_its_race(tmp_path):
+@pytest.fixture
+def released(tmp_path):
+    """A folder that release 0.1.0 made, and a function that repeats its call."""
     folder = shutil.copytree(Path(__file__).with_name("tournament_v1"), tmp_path / "old")
-    settings = json.loads((folder / "tournament.json").read_text())["settings"]
-    with open_store(folder, settings, 2) as store:
-        assert [(row.races, row.finishes) for row in rank_drivers(store.in_order())] == [
-            (2, 2),
-            (2, 2),
-        ]
+
+    def repeat(track="oval", **changes):
+        made = f0_agents.make("pure-pursuit,max_speed=4")
+        made.gained_later = 1.0
+        options = {"races": 2, "laps": 1, "vehicle": "f1tenth", "pose_noise": 0.01, **changes}
+        agents = {"made": made, "named": "follow-gap"}
+        return f0_agents.tournament(agents, track, out=folder, replays=0, workers=1, **options)
+
+    return folder, repeat
+
+
+def test_a_tournament_of_release_0_1_rebuilds_its_report_unchanged(released, monkeypatch):
+    folder, repeat = released
+    kept = {path: path.read_bytes() for path in folder.glob("*.json*")}
+    before = list(csv.DictReader((folder / "standings.csv").read_text().splitlines()))
+    monkeypatch.setattr("importlib.metadata.version", lambda name: "9.0")
+    assert len(repeat().races) == 2
+    after = list(csv.DictReader((folder / "standings.csv").read_text().splitlines()))
+    assert all(old.items() <= new.items() for old, new in zip(before, after, strict=True))
+    assert {path: path.read_bytes() for path in kept} == kept
+    assert "leads" in (folder / "report.html").read_text()
+    with pytest.raises(ValueError, match="vehicle was"):
+        repeat(vehicle={"preset": "f1tenth", "mass": 4})
+    with pytest.raises(ValueError, match="the map or lines of oval changed"):
+        repeat(f0_gym.load_track("oval", reverse=True))
+
+
+def test_a_tournament_of_release_0_1_resumes_and_grows_with_a_warning(released):
+    folder, repeat = released
+    first, _ = (folder / "races.jsonl").read_text().splitlines(keepends=True)
+    (folder / "races.jsonl").write_text(first)
+    with pytest.warns(UserWarning, match="begun by another release"):
+        result = repeat(races=3)
+    assert [race.cars[0].agent for race in result.races] == ["made", "named", "made"]
+    assert (folder / "races.jsonl").read_text().startswith(first)
+    assert repeat(races=3) == result
+
+
+def test_damage_costs_only_its_race(released):
+    folder, _ = released
     first, second = (folder / "races.jsonl").read_text().splitlines(keepends=True)
     (folder / "races.jsonl").write_text(first[:40] + "\n" + second + second)
-    with pytest.warns(UserWarning, match="damaged line"), open_store(folder, settings, 2) as store:
-        assert list(store.races) == [1] and (folder / "races.jsonl").read_text() == second
+    with pytest.warns(UserWarning, match="damaged line"):
+        assert list(ResultsStore(folder).races) == [1]
+    assert (folder / "races.jsonl").read_text() == second
+
+
+def test_a_finished_tournament_takes_a_driver_and_more_races_and_runs_only_those(here):
+    options = {**QUICK, "track": "oval", "pose_noise": 0.01}
+    grown = ["pure-pursuit,max_speed=4", FAST, SLOW]
+    f0_agents.tournament(grown[1:], out="out", races=2, **options)
+    kept = {name: (here / "out" / name).read_text() for name in ("races.jsonl", "thinking.jsonl")}
+    shown = []
+    result = f0_agents.tournament(
+        grown, out="out", races=3, progress=lambda *counts: shown.append(counts), **options
+    )
+    assert shown == [(done, 9) for done in range(2, 10)]
+    assert all((here / "out" / name).read_text().startswith(text) for name, text in kept.items())
+    fresh = f0_agents.tournament(grown, out="fresh", races=3, **options)
+    assert [(race.seed, race.cars) for race in result.races] == [
+        (race.seed, race.cars) for race in fresh.races
+    ]
+    with pytest.raises(ValueError, match="agents was"):
+        f0_agents.tournament(grown[1:], out="out", races=3, **options)

@@ -1,14 +1,16 @@
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import f0_gym
+from f0_agents.arena.track_digest import track_digest
 from f0_gym.toolkit import load_arrays, save_arrays
-from f0_train.aadapt import load_run
-from f0_train.aadapt.checkpoint import save_run, track_digest
-from f0_train.aadapt.prototypes import Notes
+from f0_train.aadapt import load_run, train
+from f0_train.aadapt.checkpoint import save_run
+from f0_train.aadapt.prototypes import StageCache
 
 SAMPLE = Path(__file__).with_name("run_v1")
 
@@ -23,8 +25,18 @@ def test_a_checkpoint_of_format_1_opens_and_is_saved_again_unchanged(tmp_path):
     assert load_run(tmp_path).settings == run.settings
 
 
+def test_a_run_of_format_1_resumes_on_the_track_that_it_names(tmp_path, monkeypatch):
+    pytest.importorskip("zuko")
+    shutil.copy(SAMPLE / "checkpoint.safetensors", tmp_path)
+    monkeypatch.setattr("f0_train.aadapt.training._finish", lambda *_: sys.exit())
+    with pytest.raises(SystemExit):  # the stages after the last iteration take minutes
+        train(tmp_path, workers=1)
+    scores = load_run(tmp_path).history["scores"]
+    assert len(scores) == 3 and np.array_equal(scores[:2], load_run(SAMPLE).history["scores"])
+
+
 def test_notes_of_format_1_open():
-    trials = Notes(SAMPLE / "notes.safetensors").recall("trials", pytest.fail)
+    trials = StageCache(SAMPLE / "notes.safetensors").get("trials", pytest.fail)
     assert np.array(trials).tolist() == [[7.5], [7.25]]
 
 

@@ -249,10 +249,13 @@ def test_races_of_other_settings_or_other_drivers_never_mix(out, population, mon
         run_experiment("adaptivity", out, quick=True)
 
 
-def test_the_first_format_of_settings_still_opens(tmp_path):
-    (tmp_path / "races/fixed").mkdir(parents=True)
-    shutil.copy(
-        Path(__file__).with_name("experiment_v1.json"), tmp_path / "races/fixed/experiment.json"
-    )
+def test_an_experiment_of_release_0_1_gives_its_tables_again(tmp_path):
+    folder = shutil.copytree(Path(__file__).with_name("experiment_v1"), tmp_path / "old")
+    (published,) = json.loads((folder / "robustness.json").read_bytes())["tables"]["low_ittc"][1:]
+    races = (folder / "races/fixed/races.jsonl").read_bytes()
     with pytest.raises(ValueError, match="races was 2, not 40"):
-        run_experiment("robustness", tmp_path)
+        run_experiment("robustness", folder)
+    with pytest.warns(UserWarning, match="begun by another release"):
+        again = run("robustness", folder, workers=1)["low_ittc"][1]
+    assert all(again[name] == pytest.approx(cell) for name, cell in published.items())
+    assert (folder / "races/fixed/races.jsonl").read_bytes() == races

@@ -149,7 +149,8 @@ def test_a_stored_checkpoint_resumes(small, tmp_path, monkeypatch):
     shutil.copy(
         Path(__file__).with_name("checkpoint-v1.safetensors"), tmp_path / training.CHECKPOINT
     )
-    assert [row["steps"] for row in training.train(tmp_path, steps=8)] == [0, 4, 8]
+    curve = training.train(tmp_path, track="hall", vehicle="formulazero", steps=8)
+    assert [row["steps"] for row in curve] == [0, 4, 8]
 
 
 def test_a_folder_that_holds_something_else_is_left_alone(small, tmp_path):
