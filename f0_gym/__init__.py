@@ -58,3 +58,6 @@ gymnasium.register(
     nondeterministic=True,
     disable_env_checker=True,
 )
+# With no wrappers: f1tenth_gym's scripts reach for the env's own attributes, such as `env.track`.
+for _id, _module in (("f110-v0", "f0_gym.compat"), ("f1tenth-v0", "f0_gym.compat.v1")):
+    gymnasium.register(_id, f"{_module}:F110Env", order_enforce=False, disable_env_checker=True)

@@ -100,6 +100,7 @@ def _object(name, value):
 def _members(name, kind):
     own = [base for base in kind.__mro__ if base.__module__.startswith("f0_")]
     members = {member for base in own for member in (*vars(base), *_assigned(base))}
+    members |= {"unwrapped"} & set(dir(kind))  # ours or Gymnasium's
     if dataclasses.is_dataclass(kind):
         members |= {field.name for field in dataclasses.fields(kind)}
     public = sorted(member for member in members if not member.startswith("_"))

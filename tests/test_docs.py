@@ -9,6 +9,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PUBLIC = [
     "f0_gym",
     "f0_gym.compat",
+    "f0_gym.compat.v1",
     "f0_gym.toolkit",
     "f0_agents",
     "f0_agents.formulazero",

@@ -22,7 +22,7 @@ _WALL = (17, 20, 26)
 _FLOOR = (58, 64, 76)
 _INK = (235, 238, 243)
 _FAINT = (150, 158, 172)
-_FOLLOW_SCALE = 64.0  # pixels to the metre
+FOLLOW_SCALE = 64.0  # pixels to the metre
 _MAP_MARGIN = 1.0  # m around the track
 _LINE_HEIGHT = 19  # pixels
 _PAD = 10  # pixels
@@ -45,7 +45,7 @@ class Painter:
             self._prepare(scene.track)
         if self._camera == "follow":
             self._centre = np.array(scene.cars[scene.followed].pose[:2])
-            self._scale = _FOLLOW_SCALE
+            self._scale = FOLLOW_SCALE
             image = self._ground(scene.track, Image.Resampling.NEAREST)
         else:
             image = self._whole_map.copy()
