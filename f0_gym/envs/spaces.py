@@ -10,7 +10,7 @@ from f0_gym.sim.observe import FRENET, OPPONENT_SIZE, OPPONENTS, POSE, STEERING,
 from f0_gym.sim.options import Options
 from f0_gym.sim.rng import NORMAL_REACH
 from f0_gym.support.arrays import Array
-from f0_gym.vehicle.model import MAX_YAW_RATE
+from f0_gym.vehicle.params import MAX_YAW_RATE
 
 _POSE = slice(POSE, VELOCITY)
 _VELOCITY = slice(VELOCITY, STEERING)

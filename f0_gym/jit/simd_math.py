@@ -18,6 +18,12 @@ def wrap(value: Floats, period: float) -> Floats:
 
 
 @kernel(allocates=False, inline=True)
+def clip(value: Floats, limit: Floats) -> Floats:
+    """Bring `value` within ±`limit`."""
+    return min(max(value, -limit), limit)
+
+
+@kernel(allocates=False, inline=True)
 def cos_sin(angle: Floats) -> tuple[Floats, Floats]:
     """Good to 1e-5 within ±π."""
     half = 0.5 * angle

@@ -1,9 +1,9 @@
-"""The single-track model with load transfer (Althoff and Würsching, CommonRoad: Vehicle Models,
-section 7).
+"""A car's motion under its commands. Pacejka tyres have their own equations, in pacejka.py.
 
-Its tyre forces divide by the speed and are unstable in reverse. So below 0.5 m/s the car follows
-the kinematic model about its centre of gravity, above 1 m/s the dynamic one, and between them a
-smooth blend of both.
+On linear and saturating tyres it is the single-track model with load transfer (Althoff and
+Würsching, CommonRoad: Vehicle Models, section 7). Its tyre forces divide by the speed and are
+unstable in reverse. So below 0.5 m/s the car follows the kinematic model about its centre of
+gravity, above 1 m/s the dynamic one, and between them a smooth blend of both.
 """
 
 import dataclasses
@@ -13,11 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from f0_gym.jit.compiler import kernel
+from f0_gym.jit.simd_math import clip
 from f0_gym.support.arrays import Record
-from f0_gym.vehicle.params import GRAVITY, VehicleParams
+from f0_gym.vehicle.actuators import drive, turn_wheels, wheel_angle
+from f0_gym.vehicle.pacejka import Body, advance_body
+from f0_gym.vehicle.params import GRAVITY, MAX_YAW_RATE, VehicleParams
 
 NUMBERS = tuple(field.name for field in dataclasses.fields(VehicleParams) if field.name != "tyres")
-VEHICLE = np.dtype([(name, "f8") for name in (*NUMBERS, "saturating")])
+VEHICLE = np.dtype([(name, "f8") for name in (*NUMBERS, "saturating", "pacejka")])
 
 _KINEMATIC_BELOW = 0.5  # m/s
 _DYNAMIC_ABOVE = 1.0  # m/s
@@ -25,7 +28,6 @@ _SETTLING_RATE = 100.0  # 1/s at which slip and yaw rate close on their kinemati
 # A spin leaves the range where the model means anything. These bounds keep it finite and plausible.
 _MAX_TYRE_SLIP = 1.0  # rad
 _MAX_SLIP = 1.5  # rad
-MAX_YAW_RATE = 15.0  # rad/s
 
 
 class Motion(NamedTuple):
@@ -41,7 +43,16 @@ class Motion(NamedTuple):
 
 def vehicle_values(vehicle: VehicleParams) -> tuple[float, ...]:
     """A vehicle as the fields of a VEHICLE record."""
-    return (*(getattr(vehicle, name) for name in NUMBERS), float(vehicle.tyres == "saturating"))
+    numbers = (getattr(vehicle, name) for name in NUMBERS)
+    return (*numbers, float(vehicle.tyres == "saturating"), float(vehicle.tyres == "pacejka"))
+
+
+@kernel(allocates=False, inline=True)
+def speed_and_slip(forward: float, leftward: float) -> tuple[float, float]:
+    """A velocity in the car's frame as Motion holds it."""
+    sign = 1.0 if forward >= 0.0 else -1.0
+    speed = math.sqrt(forward * forward + leftward * leftward)
+    return sign * speed, math.atan2(sign * leftward, abs(forward))
 
 
 @kernel(allocates=False)
@@ -56,17 +67,33 @@ def advance(
     """The motion and steering angle after `duration` seconds under constant commands, by classic
     Runge-Kutta.
     """
-    steering_goal = _clip(steering_goal, vehicle.max_steering)
+    steering_goal = wheel_angle(vehicle, steering_goal)
     speed_goal = min(max(speed_goal, vehicle.min_speed), vehicle.max_speed)
+    if not vehicle.pacejka:
+        return _advance_linear(vehicle, motion, steering, steering_goal, speed_goal, duration)
+    forward = motion.speed * math.cos(motion.slip)
+    leftward = motion.speed * math.sin(motion.slip)
+    body = Body(motion.x, motion.y, motion.yaw, forward, leftward, motion.yaw_rate)
+    body, steering = advance_body(vehicle, body, steering, steering_goal, speed_goal, duration)
+    speed, slip = speed_and_slip(body.forward, body.leftward)
+    return Motion(body.x, body.y, body.yaw, speed, body.yaw_rate, slip), steering
+
+
+@kernel(allocates=False, inline=True)
+def _advance_linear(
+    vehicle: Record,
+    motion: Motion,
+    steering: float,
+    steering_goal: float,
+    speed_goal: float,
+    duration: float,
+) -> tuple[Motion, float]:
     pieces = (
         int(duration * _stiffness(vehicle, motion.speed - vehicle.max_braking * duration) / 2.0) + 1
     )
     step = duration / pieces
     for _ in range(pieces):
-        turn = steering_goal - steering
-        most = vehicle.max_steering_rate * step
-        halfway = steering + _clip(turn, most / 2)
-        reached = steering_goal if abs(turn) <= most else steering + _clip(turn, most)
+        halfway, reached = turn_wheels(vehicle, steering, steering_goal, step)
         steering_rate = (reached - steering) / step
         k1 = rates(vehicle, motion, steering, steering_rate, speed_goal)
         k2 = rates(vehicle, _add(motion, k1, step / 2), halfway, steering_rate, speed_goal)
@@ -76,10 +103,10 @@ def advance(
             motion, _add(_add(k1, k4, 1.0), _add(k2, k3, 1.0), 2.0), step / 6
         )
         if abs(slip) > _MAX_SLIP:  # a spin ends side-on, and the car slides on along its course
-            yaw = yaw + slip - _clip(slip, _MAX_SLIP)
+            yaw = yaw + slip - clip(slip, _MAX_SLIP)
             yaw_rate = 0.0
-            slip = _clip(slip, _MAX_SLIP)
-        motion = Motion(x, y, yaw, speed, _clip(yaw_rate, MAX_YAW_RATE), slip)
+            slip = clip(slip, _MAX_SLIP)
+        motion = Motion(x, y, yaw, speed, clip(yaw_rate, MAX_YAW_RATE), slip)
         steering = reached
     return motion, steering
 
@@ -88,9 +115,10 @@ def advance(
 def rates(
     vehicle: Record, motion: Motion, steering: float, steering_rate: float, speed_goal: float
 ) -> Motion:
-    """The time derivative of `motion`."""
+    """The time derivative of `motion`, on linear or saturating tyres."""
     speed = motion.speed
-    acceleration = _acceleration(vehicle, speed, speed_goal)
+    traction = vehicle.friction * GRAVITY if vehicle.saturating else math.inf
+    acceleration = drive(vehicle, speed, speed_goal, traction)
     blend = min(max((speed - _KINEMATIC_BELOW) / (_DYNAMIC_ABOVE - _KINEMATIC_BELOW), 0.0), 1.0)
     dynamic = blend * blend * (3.0 - 2.0 * blend)
     yaw_acceleration = slip_rate = 0.0
@@ -114,22 +142,6 @@ def rates(
 
 
 @kernel(allocates=False, inline=True)
-def _acceleration(vehicle: Record, speed: float, speed_goal: float) -> float:
-    """What the speed controller asks for, within what motor, brakes and tyres give."""
-    driving = vehicle.max_acceleration
-    braking = vehicle.max_braking
-    if abs(speed) > vehicle.switching_speed:
-        driving *= vehicle.switching_speed / abs(speed)
-    if vehicle.saturating:
-        driving = min(driving, vehicle.friction * GRAVITY)
-        braking = min(braking, vehicle.friction * GRAVITY)
-    wanted = (speed_goal - speed) / vehicle.speed_response
-    return (
-        min(max(wanted, -braking), driving) if speed >= 0.0 else min(max(wanted, -driving), braking)
-    )
-
-
-@kernel(allocates=False, inline=True)
 def _dynamic_rates(
     vehicle: Record, motion: Motion, steering: float, acceleration: float
 ) -> tuple[float, float]:
@@ -142,8 +154,8 @@ def _dynamic_rates(
     )
     front_slip = steering - motion.slip - front * motion.yaw_rate * per_speed
     rear_slip = rear * motion.yaw_rate * per_speed - motion.slip
-    front_grip = vehicle.stiffness_front * _clip(front_slip, _MAX_TYRE_SLIP)
-    rear_grip = vehicle.stiffness_rear * _clip(rear_slip, _MAX_TYRE_SLIP)
+    front_grip = vehicle.stiffness_front * clip(front_slip, _MAX_TYRE_SLIP)
+    rear_grip = vehicle.stiffness_rear * clip(rear_slip, _MAX_TYRE_SLIP)
     if vehicle.saturating:
         front_grip = math.tanh(front_grip)
         rear_grip = math.tanh(rear_grip)
@@ -205,8 +217,3 @@ def _add(a: Motion, b: Motion, scale: float) -> Motion:
         a.yaw_rate + scale * b.yaw_rate,
         a.slip + scale * b.slip,
     )
-
-
-@kernel(allocates=False, inline=True)
-def _clip(value: float, limit: float) -> float:
-    return min(max(value, -limit), limit)

@@ -10,8 +10,9 @@ from typing import Any, TypeAlias
 from f0_gym.support.checks import check_name, check_number
 
 GRAVITY = 9.81  # m/s²
-TYRE_MODELS = ("linear", "saturating")
+TYRE_MODELS = ("linear", "saturating", "pacejka")
 MAX_DELAY = 1.0  # s
+MAX_YAW_RATE = 15.0  # rad/s, in any spin
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,7 +28,7 @@ class VehicleParams:
     # 1/rad: side force for each unit of slip angle, load and friction.
     stiffness_front: float = 4.718
     stiffness_rear: float = 5.4562  # 1/rad
-    tyres: str = "linear"  # or "saturating": side force stops at friction times load
+    tyres: str = "linear"  # or "saturating", whose side force has a limit, or "pacejka"
     length: float = 0.58  # m; the body is centred on the centre of gravity
     width: float = 0.31  # m
     max_steering: float = 0.4189  # rad, to either side
@@ -40,6 +41,18 @@ class VehicleParams:
     switching_speed: float = 7.319  # m/s; above it the motor's power limits acceleration
     speed_response: float = 0.1  # s: the controller asks for (command - speed) / speed_response
     speed_delay: float = 0.0  # s
+    steering_lag: float = 0.0  # s, the time constant with which the wheels follow, after the delay
+    steering_gain: float = 1.0  # the wheels settle at gain · command + offset
+    steering_offset: float = 0.0  # rad
+    # Pacejka's factors, which take the place of the stiffnesses. An axle's peak is D · friction.
+    tyre_b_front: float = 6.0  # 1/rad
+    tyre_c_front: float = 1.5
+    tyre_d_front: float = 1.0
+    tyre_e_front: float = 0.3
+    tyre_b_rear: float = 9.0  # 1/rad
+    tyre_c_rear: float = 1.5
+    tyre_d_rear: float = 1.0
+    tyre_e_rear: float = 0.3
 
     def __post_init__(self) -> None:
         check_name("tyre model", self.tyres, TYRE_MODELS)
@@ -48,6 +61,17 @@ class VehicleParams:
                 limits = _LIMITS.get(field.name, {"low": 1e-3, "high": 1e4})
                 value = check_number(f"vehicle {field.name}", getattr(self, field.name), **limits)
                 object.__setattr__(self, field.name, value)
+        if abs(self.steering_offset) >= self.max_steering:
+            raise ValueError(
+                f"vehicle steering_offset ({self.steering_offset:g} rad) must be within "
+                f"max_steering ({self.max_steering:g} rad), or the car cannot drive straight"
+            )
+        highest = min(self.cog_to_front, self.cog_to_rear) / peak_friction(self)
+        if self.tyres == "pacejka" and self.cog_height >= highest:
+            raise ValueError(
+                f"a vehicle with cog_height {self.cog_height:g} m and friction {self.friction:g} "
+                f"would lift an axle; lower the friction, or cog_height to under {highest:.3g} m"
+            )
 
     @property
     def wheelbase(self) -> float:
@@ -55,15 +79,65 @@ class VehicleParams:
         return self.cog_to_front + self.cog_to_rear
 
 
+def peak_friction(vehicle: VehicleParams) -> float:
+    """The friction of the axle that lets go first."""
+    if vehicle.tyres != "pacejka":
+        return vehicle.friction
+    return vehicle.friction * min(vehicle.tyre_d_front, vehicle.tyre_d_rear)
+
+
+def cornering_stiffness(vehicle: VehicleParams) -> tuple[float, float]:
+    """The front and rear side force at small slip, for each unit of slip, load and friction."""
+    if vehicle.tyres != "pacejka":
+        return vehicle.stiffness_front, vehicle.stiffness_rear
+    return (
+        vehicle.tyre_b_front * vehicle.tyre_c_front * vehicle.tyre_d_front,
+        vehicle.tyre_b_rear * vehicle.tyre_c_rear * vehicle.tyre_d_rear,
+    )
+
+
 _LIMITS: dict[str, dict[str, Any]] = {
     "cog_height": {"low": 0.0, "high": 10.0},
     "max_steering": {"positive": True, "high": 1.4},
     "steering_delay": {"low": 0.0, "high": MAX_DELAY},
     "speed_delay": {"low": 0.0, "high": MAX_DELAY},
+    "steering_lag": {"low": 0.0, "high": MAX_DELAY},
+    "steering_gain": {"low": 0.1, "high": 10.0},
+    "steering_offset": {"low": -1.4, "high": 1.4},
+    "tyre_b_front": {"low": 0.1, "high": 200.0},
+    "tyre_b_rear": {"low": 0.1, "high": 200.0},
+    "tyre_c_front": {"low": 0.1, "high": 4.0},
+    "tyre_c_rear": {"low": 0.1, "high": 4.0},
+    "tyre_d_front": {"low": 0.01, "high": 10.0},
+    "tyre_d_rear": {"low": 0.01, "high": 10.0},
+    # With E above 1 the force would reverse at large slip.
+    "tyre_e_front": {"low": -10.0, "high": 1.0},
+    "tyre_e_rear": {"low": -10.0, "high": 1.0},
     "min_speed": {"low": -100.0, "high": 0.0},
     "max_speed": {"positive": True, "high": 100.0},
 }
-PRESETS = {"formulazero": VehicleParams(), "f1tenth": VehicleParams(friction=1.0489)}
+PRESETS = {
+    "formulazero": VehicleParams(),
+    "f1tenth": VehicleParams(friction=1.0489),
+    "roboracer": VehicleParams(
+        mass=3.6,
+        inertia=0.06,
+        cog_height=0.05,
+        cog_to_front=0.162,
+        cog_to_rear=0.158,
+        friction=0.7,
+        stiffness_front=9.0,  # B · C, should the tyres be changed to another model
+        stiffness_rear=13.5,
+        tyres="pacejka",
+        length=0.57,
+        width=0.30,
+        steering_delay=0.06,
+        steering_lag=0.08,
+        max_speed=10.0,
+        switching_speed=4.0,
+        speed_delay=0.04,
+    ),
+}
 
 VehicleLike: TypeAlias = str | os.PathLike[str] | VehicleParams | Mapping[str, Any]
 

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 from f0_gym.jit.compiler import kernel
 from f0_gym.support.arrays import Array
-from f0_gym.vehicle.params import GRAVITY, VehicleParams
+from f0_gym.vehicle.params import GRAVITY, VehicleParams, peak_friction
 
 # The share of friction that a plan may use. The rest is for the tracker's corrections.
-_GRIP_SHARE = {"linear": 0.9, "saturating": 0.65}
+_GRIP_SHARE = {"linear": 0.9, "saturating": 0.65, "pacejka": 0.9}
 # Braking unloads the rear axle. A plan may take this share of its load away; much more and the car
 # spins.
-_REAR_UNLOADING = {"linear": 0.3, "saturating": 0.2}
+_REAR_UNLOADING = {"linear": 0.3, "saturating": 0.2, "pacejka": 0.3}
 
 
 class SpeedLimits(NamedTuple):
@@ -33,7 +33,7 @@ def speed_limits(vehicle: VehicleParams, max_speed: float | None = None) -> Spee
         / max(vehicle.cog_height, 1e-6)
     )
     return SpeedLimits(
-        grip=_GRIP_SHARE[vehicle.tyres] * vehicle.friction * GRAVITY,
+        grip=_GRIP_SHARE[vehicle.tyres] * peak_friction(vehicle) * GRAVITY,
         acceleration=vehicle.max_acceleration,
         switching_speed=vehicle.switching_speed,
         braking=min(vehicle.max_braking, stable_braking),
