@@ -1,11 +1,10 @@
 """The real car's software, measured against the emulator.
 
-python benchmarks/car.py localisation [MAPS]     error and cost of the particle filter python
-benchmarks/car.py identification          errors of the fit, over random cars python
-benchmarks/car.py laps [AGENT...]         real time, with the emulator in another process python
-benchmarks/car.py delay                   real ROS 2 (tests/ros/install.sh): what the link adds
-python benchmarks/car.py stops                   real ROS 2: two laps, then how soon each fault
-stops the car
+python benchmarks/car.py localisation [MAPS]   error and cost of the particle filter
+python benchmarks/car.py identification        errors of the fit, over random cars
+python benchmarks/car.py laps [AGENT...]       real time, with the emulator in another process
+python benchmarks/car.py delay                 real ROS 2 (tests/ros/install.sh): the link's delay
+python benchmarks/car.py stops                 real ROS 2: how soon each fault stops the car
 
 The first two run on the emulator's own clock. The others need a quiet machine.
 """

@@ -12,6 +12,7 @@ import numpy as np
 from f0_gym.hardware.errors import CarError
 from f0_gym.hardware.link.bridge import STALE, has_numbers
 from f0_gym.hardware.link.client import CarLink
+from f0_gym.hardware.localization.direction import DirectionCheck
 from f0_gym.hardware.localization.estimate import STILL, Estimator
 from f0_gym.sim.sensors import LidarParams
 from f0_gym.support.arrays import Array
@@ -38,6 +39,7 @@ class RealCar:
         self._seen = 0.0  # when the scan of the last observation was sent
         self._scan_times: collections.deque[float] = collections.deque(maxlen=16)
         self._round_trips: collections.deque[float] = collections.deque(maxlen=15)
+        self._direction = DirectionCheck()
         self._warned: set[str] = set()
 
     @property
@@ -84,7 +86,7 @@ class RealCar:
         self.link.drive(steering, min(max(speed, car.min_speed), car.max_speed), self._seen)
 
     def hold(self) -> None:
-        """Keep the wheel, at a standstill."""
+        """Keep control of the car, at a standstill."""
         self.link.drive(
             self.link.latest.get("command", {}).get("steering", 0.0), 0.0, self.link.seen
         )
@@ -138,6 +140,7 @@ class RealCar:
         *filter_options: Any,
     ) -> None:
         """Begin to follow the standing car. `filter_options` are the particles and their seed."""
+        self._direction = DirectionCheck()
         has_poses = self.link.age("pose") < 1.0
         tries = [(0, None)] * (has_poses and source != "filter") + [filter_options] * (
             source != "car"
@@ -158,6 +161,7 @@ class RealCar:
         """Take in the newest scan, and share the pose with all who watch this car."""
         estimator = self.estimator
         estimator.update()
+        self._direction.update(self.link.odometry, self.link.commands)
         self._seen = self.link.latest["scan"]["sent"]
         time = estimator.scan.time
         if not estimator.fix.is_doubtful:
@@ -171,6 +175,12 @@ class RealCar:
         fix = self.estimator.fix
         if self.status["driver"] == "another":
             raise self._taken()
+        if self._direction.is_reversed:
+            raise CarError(
+                f"the car at {self.link.address} has been stopped, as its odometry counts against "
+                "the commands; reverse the bridge's --odom-sign, or its --speed-sign if the car "
+                "really moved the wrong way"
+            )
         if self.estimator.doubted_for >= _LONGEST_DOUBT:
             raise CarError(
                 f"the car at {self.link.address} is lost and has been stopped: "

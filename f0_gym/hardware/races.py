@@ -308,7 +308,7 @@ class RealRaces(Races):
         cars["x"], cars["y"], cars["yaw"] = states[:, :3].T
         super().run(np.array([step.START_POSED], np.uint8))
         if track.has_loop:
-            # so that a run-out compiles nothing at speed
+            # so that pulling over compiles nothing at speed
             track.to_world(track.to_frenet(states[0, :2]))
         # Nothing has moved, so it only takes the states in.
         score_states(self.world, states, self._grown, 0.0)

@@ -51,7 +51,7 @@ SETTINGS: dict[str, tuple[Any, Any, str]] = {  # name: on the stock car, in f1te
     "drive_topic": ("/drive", "/drive", "AckermannDriveStamped"),
     "joy_topic": ("/joy", "none", "Joy; 'none' drives without a deadman"),
     "deadman_button": (5, 5, "the button that must be held"),
-    "laser_ahead": (0.27, 0.17145, "m from the rear axle to the laser"),
+    "laser_ahead": (0.27, 0.44645, "m from the rear axle to the laser"),
     "pose_ahead": (0.27, 0.17145, "m from the rear axle to the point that poses describe"),
     "laser_yaw": (0.0, 0.0, "rad that the laser is turned to the left"),
     "scan_sign": (1, 1, "-1 if the laser is upside down"),

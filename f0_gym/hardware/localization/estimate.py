@@ -29,6 +29,10 @@ _PULL_TIMES = np.array([np.inf, 0.07, 0.03])
 _BIAS_TIMES = np.array([0.06, 0.2, 0.15])
 # That the car's own pose is forgiven when it is held against the map.
 _CAR_ERROR = np.diag([0.1, 0.1, 0.03]) ** 2
+# The flaws of a map come into view slowly. A sudden fall in agreement means that the car was moved.
+_SUDDEN_FALL = 0.3
+_AGREEMENT_MEMORY = 0.15  # s
+_LONGEST_SCAN_PERIOD = 0.1  # s; a longer gap adds no more doubt
 _POSE_LIFE = 0.3  # s for which the car's own pose is carried on by odometry
 
 
@@ -56,11 +60,12 @@ class Estimator:
         # The pose that fits the scan best, which is steadier than a car's own.
         self._matched = np.zeros(3)
         self.scan = read_scan(link.latest["scan"])
-        self.fix = Fix(np.zeros(3), np.zeros((3, 3)), 0.0)  # of the rear axle
+        self.fix = Fix(np.zeros(3), np.zeros((3, 3)), 0.0, 0.0)  # of the rear axle
         self.velocity = np.zeros(3)  # forward, leftward and yaw rate, at the centre of gravity
         # Time and the rear axle's pose, before odometry carried it on.
         self.measured: tuple[float, ...] = ()
         self.doubted_for = 0.0  # s
+        self._usual_agreement = 0.0
 
     @property
     def pose(self) -> Array:
@@ -103,11 +108,17 @@ class Estimator:
         now = self.scan.time
         if now <= before:
             return
-        self.doubted_for = (
-            self.doubted_for + min(now - before, 0.1) if self.fix.is_doubtful else 0.0
-        )
+        self._weigh_doubt(min(now - before, _LONGEST_SCAN_PERIOD))
         centres = (move_pose(pose, self._vehicle.cog_to_rear) for pose in (matched, self._matched))
         self._follow_velocity(before, now, pose_changes(*centres))
+
+    def _weigh_doubt(self, duration: float) -> None:
+        fall = self._usual_agreement - self.fix.agreement
+        if self.fix.is_doubtful or fall > _SUDDEN_FALL:
+            self.doubted_for += duration
+        else:
+            self.doubted_for = 0.0
+            self._usual_agreement += math.expm1(-duration / _AGREEMENT_MEMORY) * fall
 
     def _follow_velocity(self, before: float, now: float, moved: Array) -> None:
         odometry = self.link.odometry
@@ -151,4 +162,4 @@ class Estimator:
         pose = move_pose(pose, *reckon(link.odometry, given["time"], now)[:3])
         self._matched = matcher.polish(pose, _CAR_ERROR)
         variance = given["variance"] if now - given["time"] < _POSE_LIFE else math.inf
-        return Fix(pose, np.diag([variance / 2, variance / 2, 0.0]), matcher.fit(self._matched))
+        return Fix(pose, np.diag([variance / 2, variance / 2, 0.0]), *matcher.match(self._matched))

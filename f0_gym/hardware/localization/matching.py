@@ -1,11 +1,11 @@
-"""Compare a scan with the map: polish a pose, say how well it fits, and search the whole map for
-it.
+"""Compare a scan with the map: polish a pose, say how well it fits, and search for it.
 
 Poses here are the middle of the rear axle.
 """
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,23 +19,58 @@ from f0_gym.support.arrays import Array, Floats
 from f0_gym.track.track import Track
 
 _MATCHED_BEAMS = 540  # at most
-_FEWEST_RETURNS = 20
-# m to either side that give a wall's direction; with less, the map's cells would seem to be
-# features
-_WALL_SPAN = 0.3
-_PINNING_BEAMS = 6.0  # that meet a wall head on, or as much from slanted ones
+_FEWEST_RETURNS = 20  # or a quarter of the beams of a sparse scan
+_RANGE_MARGIN = 2.0  # m past the longest return to which beams are cast
 _BEAM_ERROR = 0.1  # m; well above a sensor's noise, as neighbouring beams share the map's faults
-# m at which a beam is an outlier
+
+# A wall's direction is taken from the ends of the beams this far to either side. With less, the
+# map's cells would seem to be features.
+_WALL_SPAN = 0.3  # m
+_SPAN_SOFTENING = 0.5  # m added to a range, so that a near wall does not span half of the scan
+_STRAIGHT = 0.08  # m by which the middle of three ends may leave their line
+_EDGE_ON = 0.15  # the cosine of incidence below which three ends may straddle a corner
+_CONSTRAINING_BEAMS = 6.0  # that meet a wall head on, or as much from slanted ones
+
+# A return fits if it is this near to the mapped wall, plus a share of its range.
+_FIT_TOLERANCE = 0.1  # m
+_FIT_GROWTH = 0.02
+_SHORT_FIT_COST = 0.5  # of a return that falls short, against 1 for one that passes through a wall
+# Agreement allows for barriers that have been pushed, and for a map that is slightly bent.
+_AGREEMENT_TOLERANCE = 0.2  # m
+_SHORT_AGREEMENT_COST = 0.25
+_CHECK_ENDS_BELOW = 0.7  # of agreement
+# Nearer returns count by the length of surface that they cover, or a leg or a cable beside the
+# laser would outweigh the walls.
+_FULL_WEIGHT_RANGE = 1.5  # m
+
+# Metres at which a beam is an outlier, in each round of polishing.
 _TRACKING = (0.2, 0.1, 0.05)
 _SEARCHING = (0.4, 0.4, 0.2, 0.2, 0.1, 0.1, 0.05)
-_SEARCH_PRIOR = np.diag([0.3, 0.3, 0.1]) ** 2
-# of the search's lattice; m
+_SEARCH_PRIOR = np.diag([0.3, 0.3, 0.1]) ** 2  # m, m and rad
+
+# The search tries every heading at each place of a lattice, and polishes the best.
 _HEADINGS = 120
-_SPACING = 0.15
+_SPACING = 0.15  # m
 _MOST_PLACES = 60_000
-_CANDIDATES = 40  # polished in a search
-_DISTINCT = 0.5  # m or rad between two that count as different
-HINT_REACH = 2.5  # m
+_WIDEST_TRACK = 10.0  # m to either side of the centreline
+_SEARCH_TOLERANCE = 0.2  # m, plus a share of the range: what the lattice's coarseness costs
+_SEARCH_GROWTH = 0.05
+_SHORTLIST = 5000  # places from which distinct candidates are picked
+_CANDIDATES = 40  # polished in a search of the whole map
+_HINT_CANDIDATES = 4  # polished near each hint
+_HINT_RADIUS = 1.5  # m
+_HINT_TURN = math.pi / 3  # rad by which a hint's heading may be wrong
+_DISTINCT = 0.5  # m or rad between two poses that count as different
+
+
+class Match(NamedTuple):
+    """How well the map accounts for a scan from one pose. Both are shares from 0 to 1."""
+
+    # The returns that end on a mapped wall. It tells the best of several poses.
+    fit: float
+    # The same, but forgiving whatever stands in front of the walls. A wrong pose sends beams
+    # through walls, which no unmapped thing can do, so this tells whether the car is lost.
+    agreement: float
 
 
 class ScanMatcher:
@@ -49,14 +84,15 @@ class ScanMatcher:
         beams = beams[:: len(beams) // (_MATCHED_BEAMS + 1) + 1]
         self.angles = scan.first + scan.step * beams
         self.ranges = scan.ranges[beams]
-        self.is_blind = len(beams) < _FEWEST_RETURNS
+        self.weights = np.minimum(self.ranges, _FULL_WEIGHT_RANGE)
+        self.is_blind = len(beams) < min(_FEWEST_RETURNS, len(scan.ranges) / 4)
         self._scanner = self.scanner(self.angles, laser_ahead)
 
     def scanner(self, angles: Array, ahead: float) -> Scanner:
         directions = np.zeros((2, len(angles) - len(angles) % -SIMD_WIDTH), np.float32)
         directions[0] = 1.0
         directions[:, : len(angles)] = np.cos(angles), np.sin(angles)
-        reach = float(self.ranges.max(initial=0.0)) + 2.0
+        reach = float(self.ranges.max(initial=0.0)) + _RANGE_MARGIN
         return Scanner(
             self.track.grid.walls,
             directions,
@@ -65,26 +101,22 @@ class ScanMatcher:
             float(ahead),
         )
 
-    def fit(self, pose: Array) -> float:
-        """The share of returns that the map explains.
+    def match(self, pose: Array) -> Match:
+        if self.is_blind:
+            return Match(0.0, 0.0)
+        fit, agreement = self._compare(pose, 1.0)[1]
+        if agreement < _CHECK_ENDS_BELOW:
+            agreement = max(agreement, self._share_on_walls(pose))
+        return Match(fit, agreement)
 
-        One that falls short, as on another car, counts half against.
-        """
-        return 0.0 if self.is_blind else self._compare(pose, 1.0)[1]
-
-    def pins(self, pose: Array) -> bool:
-        """Whether the scan says how far along its heading the car is, which a bare corridor does
-        not.
-        """
+    def fixes_distance(self, pose: Array) -> bool:
+        """Whether the scan says how far ahead the car is, which a bare corridor does not."""
         heading = np.array([math.cos(pose[2]), math.sin(pose[2])])
-        return bool(
-            heading @ self._compare(pose, _TRACKING[-1])[0][:2, :2] @ heading > _PINNING_BEAMS
-        )
+        information = self._compare(pose, _TRACKING[-1])[0][:2, :2]
+        return bool(heading @ information @ heading > _CONSTRAINING_BEAMS)
 
     def polish(self, pose: Array, covariance: Array, scales: Sequence[float] = _TRACKING) -> Array:
-        """The likeliest pose near this belief, by Gauss-Newton on each return's distance from its
-        wall.
-        """
+        """The likeliest pose near this one, by Gauss-Newton on returns' distances from walls."""
         prior = np.linalg.inv(covariance)
         change = np.zeros(3)
         for scale in scales:
@@ -92,44 +124,56 @@ class ScanMatcher:
             change -= np.linalg.solve(sums[:, :3] + prior, sums[:, 3] + prior @ change)
         return move_pose(pose + change, 0.0)
 
-    def search(self, hints: Sequence[Array], everywhere: bool) -> list[tuple[float, Array]]:
-        """(fit, pose) pairs near the `hints`, and from all over the map if `everywhere`; the best
-        first.
+    def search(
+        self, hints: Sequence[Array], everywhere: bool, radius: float = _HINT_RADIUS
+    ) -> list[tuple[float, Array]]:
+        """(fit, pose) pairs, the best first.
+
+        They lie within about `radius` of the `hints`, and all over the map if `everywhere`.
         """
         if self.is_blind:
             return []
-        places = _lattice(self.track) if everywhere else np.empty((0, 2))
-        near = np.mgrid[-1.5:1.6:_SPACING, -1.5:1.6:_SPACING].reshape(2, -1).T
-        starts = self._best_of(places, _CANDIDATES)
+        starts = self._best_of(_lattice(self.track), _CANDIDATES) if everywhere else []
+        side = np.arange(-radius, radius + _SPACING / 2, _SPACING)
+        near = np.stack(np.meshgrid(side, side), axis=-1).reshape(-1, 2)
         for hint in hints:
-            starts += [hint, *self._best_of(hint[:2] + near, 4, hint[2])]
+            laser = move_pose(hint, self.laser_ahead)
+            starts += [hint, *self._best_of(laser[:2] + near, _HINT_CANDIDATES, hint[2])]
         poses = [
             self.polish(self.polish(start, _SEARCH_PRIOR, _SEARCHING), _SEARCH_PRIOR)
             for start in starts
         ]
-        return sorted(((self.fit(pose), pose) for pose in poses), key=lambda pair: -pair[0])
+        return sorted(((self.match(pose).fit, pose) for pose in poses), key=lambda pair: -pair[0])
+
+    def _share_on_walls(self, pose: Array) -> float:
+        """The share of returns that end on a wall's face, whatever they crossed on the way.
+
+        A speck on the map, or a cone that has been taken away, can hide every wall from a beam.
+        """
+        laser = move_pose(pose, self.laser_ahead)
+        directions = np.column_stack([np.cos(self.angles + pose[2]), np.sin(self.angles + pose[2])])
+        depths = self.ranges + np.linspace(-1.0, 1.0, 5)[:, None] * _AGREEMENT_TOLERANCE
+        free = self.track.grid.is_free(laser[:2] + depths[..., None] * directions)
+        return float(np.average(free[0] & ~free.all(axis=0), weights=self.weights))
 
     def _best_of(self, places: Array, count: int, yaw: float | None = None) -> list[Array]:
-        """The best poses with the laser at one of `places`, apart from each other, and roughly
-        facing any `yaw`.
-        """
+        """The best distinct poses with the laser at one of `places`, roughly facing any `yaw`."""
         headings = np.arange(_HEADINGS) * math.tau / _HEADINGS
         beams = self.scan.nearest_beams(headings)
         seen = np.where(beams >= 0, self.scan.ranges[beams], np.nan).astype(np.float32)
         costs = np.empty((len(places), _HEADINGS), np.float32)
         _score_places(self.scanner(headings, 0.0), np.ascontiguousarray(places), seen, costs)
         if yaw is not None:
-            costs[:, np.cos(headings - yaw) < 0.5] = np.inf
-        poses = np.column_stack([places, headings[costs.argmin(axis=1)]])[
-            np.argsort(costs.min(axis=1))[:5000]
-        ]
+            costs[:, np.cos(headings - yaw) < math.cos(_HINT_TURN)] = np.inf
+        poses = np.column_stack([places, headings[costs.argmin(axis=1)]])
+        poses = poses[np.argsort(costs.min(axis=1))[:_SHORTLIST]]
         chosen: list[Array] = []
         while len(poses) and len(chosen) < count:
             chosen.append(move_pose(poses[0], -self.laser_ahead))
             poses = poses[are_distinct(poses, poses[0])]
         return chosen
 
-    def _compare(self, pose: Array, scale: float) -> tuple[Array, float]:
+    def _compare(self, pose: Array, scale: float) -> tuple[Array, tuple[float, float]]:
         sums = np.zeros((3, 4))
         expected = np.empty_like(self.ranges)
         return sums, _compare(
@@ -147,7 +191,8 @@ def _lattice(track: Track) -> Array:
     if track.has_loop:
         widths = track.widths
         spacing = max(_SPACING, math.sqrt(track.length * widths.sum(axis=1).mean() / _MOST_PLACES))
-        s, d = np.meshgrid(np.arange(0.0, track.length, spacing), np.arange(-10.0, 10.0, spacing))
+        across = np.arange(-_WIDEST_TRACK, _WIDEST_TRACK, spacing)
+        s, d = np.meshgrid(np.arange(0.0, track.length, spacing), across)
         stations = (s / track.length * len(widths)).astype(int)
         inside = (d > -widths[stations, 0]) & (d < widths[stations, 1])
         return track.to_world(np.column_stack([s[inside], d[inside]]))
@@ -194,7 +239,8 @@ def _score_places(scanner: Scanner, places: Array, seen: Array, costs: Array) ->
     for beam in range(count):
         is_return = math.isfinite(seen[beam])
         measured[beam] = seen[beam] if is_return else 0.0
-        tolerances[beam] = (0.2 + 0.05 * seen[beam]) ** 2 if is_return else 1e12
+        tolerance = _SEARCH_TOLERANCE + _SEARCH_GROWTH * seen[beam]
+        tolerances[beam] = tolerance**2 if is_return else 1e12
     for place in range(len(places)):
         cast_scan(scanner, places[place, 0], places[place, 1], 0.0, circle[:count])
         for beam in range(count):
@@ -208,44 +254,59 @@ def _score_places(scanner: Scanner, places: Array, seen: Array, costs: Array) ->
 @kernel(allocates=False)
 def _compare(
     scanner: Scanner, pose: Array, measured: Array, scale: float, expected: Array, sums: Array
-) -> float:
-    """Add the normal equations [JᵀWJ | JᵀWe] for (x, y, yaw) to `sums`, and return the fit."""
+) -> tuple[float, float]:
+    """Add the normal equations [JᵀWJ | JᵀWe] for (x, y, yaw) to `sums`, and return the Match."""
     cast_scan(scanner, pose[0], pose[1], pose[2], expected)
     cos = math.cos(pose[2])
     sin = math.sin(pose[2])
-    ahead = scanner.directions[0]
-    left = scanner.directions[1]
-    agreeing = disagreeing = 0.0
+    fitting = unfitting = agreeing = disagreeing = 0.0
     for beam in range(len(measured)):
         miss = measured[beam] - expected[beam]
-        agrees = abs(miss) < 0.1 + 0.02 * measured[beam]
-        reach = (
-            int(
-                min(
-                    _WALL_SPAN * len(measured) / (scanner.fov * (measured[beam] + 0.5)),
-                    len(measured),
-                )
-            )
-            + 1
-        )
-        a, b = max(beam - reach, 0), min(beam + reach, len(measured) - 1)
-        x, y = expected[beam] * ahead[beam], expected[beam] * left[beam]
-        x_a, y_a = expected[a] * ahead[a], expected[a] * left[a]
-        normal_x, normal_y = expected[b] * left[b] - y_a, x_a - expected[b] * ahead[b]
-        chord = math.sqrt(normal_x * normal_x + normal_y * normal_y)
-        normal_x, normal_y = normal_x / chord, normal_y / chord
-        incidence = normal_x * ahead[beam] + normal_y * left[beam]
-        bulge = (x - x_a) * normal_x + (y - y_a) * normal_y
-        # Three ends in a line are a wall, unless it is seen edge on: then they straddle a corner.
-        if abs(bulge) < 0.08 and incidence > 0.15 and expected[beam] < scanner.max_range:
-            error = np.float64(miss * incidence)
-            agrees = agrees or abs(error) < 0.1
-            weight = (scale * scale / (scale * scale + error * error)) ** 2
-            by_yaw = (x + scanner.offset) * normal_y - y * normal_x
+        distance = abs(miss) - _FIT_GROWTH * measured[beam]
+        surface = min(measured[beam] / _FULL_WEIGHT_RANGE, 1.0)
+        is_wall, normal_x, normal_y = _wall_normal(scanner, measured, expected, beam)
+        if is_wall:
+            ahead = scanner.directions[0, beam]
+            left = scanner.directions[1, beam]
+            error = np.float64(miss * (normal_x * ahead + normal_y * left))
+            distance = min(distance, abs(error))
+            weight = surface * (scale * scale / (scale * scale + error * error)) ** 2
+            x, y = expected[beam] * ahead + scanner.offset, expected[beam] * left
+            by_yaw = x * normal_y - y * normal_x
             row = (normal_x * cos - normal_y * sin, normal_x * sin + normal_y * cos, by_yaw, error)
             for i in range(3):
                 for j in range(4):
                     sums[i, j] += weight * row[i] * row[j]
-        agreeing += agrees
-        disagreeing += 0.0 if agrees else 1.0 if miss > 0.0 else 0.5
-    return agreeing / (agreeing + disagreeing)
+        if distance < _FIT_TOLERANCE:
+            fitting += 1.0
+        else:
+            unfitting += 1.0 if miss > 0.0 else _SHORT_FIT_COST
+        if distance < _AGREEMENT_TOLERANCE:
+            agreeing += surface
+        else:
+            disagreeing += surface * (1.0 if miss > 0.0 else _SHORT_AGREEMENT_COST)
+    return fitting / (fitting + unfitting), agreeing / (agreeing + disagreeing)
+
+
+@kernel(allocates=False, inline=True)
+def _wall_normal(
+    scanner: Scanner, measured: Array, expected: Array, beam: int
+) -> tuple[bool, float, float]:
+    """Whether the map has a straight wall where a beam ends, and its normal in the car's frame."""
+    ahead = scanner.directions[0]
+    left = scanner.directions[1]
+    count = len(measured)
+    span = _WALL_SPAN * count / (scanner.fov * (measured[beam] + _SPAN_SOFTENING))
+    reach = int(min(span, count)) + 1
+    first = max(beam - reach, 0)
+    last = min(beam + reach, count - 1)
+    x, y = expected[beam] * ahead[beam], expected[beam] * left[beam]
+    first_x, first_y = expected[first] * ahead[first], expected[first] * left[first]
+    normal_x = expected[last] * left[last] - first_y
+    normal_y = first_x - expected[last] * ahead[last]
+    chord = math.sqrt(normal_x * normal_x + normal_y * normal_y)
+    normal_x, normal_y = normal_x / chord, normal_y / chord
+    incidence = normal_x * ahead[beam] + normal_y * left[beam]
+    bulge = (x - first_x) * normal_x + (y - first_y) * normal_y
+    is_wall = abs(bulge) < _STRAIGHT and incidence > _EDGE_ON and expected[beam] < scanner.max_range
+    return is_wall, normal_x, normal_y

@@ -20,3 +20,11 @@ def emulate(monkeypatch):
             return emulator, client.CLOCK
 
         yield start
+
+
+@pytest.fixture(scope="session")
+def real_drives(maps):
+    """The folder of a real car's drives on `ipz20`, which are not part of this repository."""
+    if not (maps.parent / "real-drives").is_dir():
+        pytest.skip("there is no folder real-drives beside F0_TEST_MAPS")
+    return maps.parent / "real-drives"

@@ -247,6 +247,26 @@ def test_a_lost_car_stops_and_is_found_again(connect):
     assert env.reset()[0]["pose"] == pytest.approx(emulator.pose(0), abs=0.03)
 
 
+@pytest.mark.parametrize(("cap", "speed"), [(2.0, 2.0), (20.0, 20.0), (2.0, 0.3), (2.0, -1.0)])
+def test_reversed_odometry_stops_the_car_within_half_a_metre(connect, cap, speed):
+    emulator, clock, env = connect({"max_speed": cap})
+    send, start = emulator._send_odometry, emulator.pose(0)
+    emulator._send_odometry = lambda server, car, true, now: send(server, car, -true, now)
+    with pytest.raises(CarError, match="--odom-sign"):
+        for _ in range(100):
+            env.step((0.0, speed))
+    clock.sleep(1.0)
+    assert math.dist(emulator.pose(0)[:2], start[:2]) < 0.5
+
+
+def test_a_car_that_shuttles_is_not_taken_for_reversed(connect):
+    _, _, env = connect({"vehicle": {"speed_delay": 0.1}})
+    for steps, speed in [(4, 2.0), (6, -2.0), (3, 0.0), (8, 2.0), (20, -1.0)]:
+        for _ in range(steps):
+            observation, *_ = env.step((0.0, speed))
+    assert observation["velocity"][0] < -0.5
+
+
 def test_a_crash_ends_the_episode_and_the_next_can_begin(connect):
     emulator, _, env = connect()
     for _ in range(200):
