@@ -13,7 +13,7 @@ test: .venv-dev/installed
 	.venv-dev/bin/lint-imports
 	.venv-dev/bin/pytest -n 2 --dist worksteal
 
-# Real ROS 2 for the bridge's tests, which skip without it. It needs cmake and g++.
+# Real ROS 2 for tests/ros, which skip without it. It needs cmake and g++.
 ros:
 	PYTHON=$(PYTHON) bash tests/ros/install.sh
 

@@ -11,8 +11,9 @@ import pytest
 import f0_agents
 import f0_gym
 
+# The driver ros needs a node; tests/ros gives it one.
 pytestmark = pytest.mark.parametrize(
-    "name", sorted(importlib.metadata.entry_points(group="f0.agents").names)
+    "name", sorted(importlib.metadata.entry_points(group="f0.agents").names - {"ros"})
 )
 
 

@@ -4,7 +4,7 @@ set -euo pipefail
 
 here=$(cd "$(dirname "$0")" && pwd)
 venv=$(realpath -m "${1:-$here/../../.venv-ros}")
-recipe=$(cat "$here/install.sh" "$here/requirements.txt" "$here"/ackermann_msgs/{CMakeLists.txt,msg/*} | sha256sum)
+recipe=$(cat "$here/install.sh" "$here/requirements.txt" "$here"/*_msgs/{CMakeLists.txt,msg/*} | sha256sum)
 if [ "$(cat "$venv/recipe" 2>/dev/null)" = "$recipe" ]; then
     exit 0
 fi
@@ -15,13 +15,15 @@ fi
 build=$(mktemp -d)
 trap 'rm -rf "$build"' EXIT
 export AMENT_PREFIX_PATH=$venv CMAKE_PREFIX_PATH=$venv PATH=$venv/bin:$PATH
-{
-    cmake -S "$here/ackermann_msgs" -B "$build" -DCMAKE_INSTALL_PREFIX="$venv" -DBUILD_TESTING=OFF \
-        -DPython3_EXECUTABLE="$venv/bin/python" &&
-        cmake --build "$build" --parallel 2 --target install
-} >"$build/log" 2>&1 || {
-    cat "$build/log" >&2
-    exit 1
-}
-"$venv/bin/python" -c "import ackermann_msgs.msg, rclpy"
+for package in ackermann_msgs tf2_msgs; do
+    {
+        cmake -S "$here/$package" -B "$build/$package" -DCMAKE_INSTALL_PREFIX="$venv" -DBUILD_TESTING=OFF \
+            -DPython3_EXECUTABLE="$venv/bin/python" &&
+            cmake --build "$build/$package" --parallel 2 --target install
+    } >"$build/log" 2>&1 || {
+        cat "$build/log" >&2
+        exit 1
+    }
+done
+"$venv/bin/python" -c "import ackermann_msgs.msg, rclpy, tf2_msgs.msg"
 echo "$recipe" >"$venv/recipe"

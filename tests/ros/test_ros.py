@@ -8,7 +8,8 @@ import pytest
 HERE = Path(__file__).parent
 
 
-def test_the_bridge_under_real_ros(tmp_path):
+@pytest.mark.parametrize("tests", ["in_namespace.py", "driver_in_namespace.py"])
+def test_under_real_ros(tests, tmp_path):
     rig = runpy.run_path(str(HERE / "rig.py"))
     if reason := rig["why_not"]():
         pytest.skip(reason)
@@ -26,7 +27,7 @@ def test_the_bridge_under_real_ros(tmp_path):
         "-m",
         "pytest",
         *options,
-        str(HERE / "in_namespace.py"),
+        str(HERE / tests),
     ]
     done = subprocess.run(command, capture_output=True, text=True, timeout=600)
     assert done.returncode == 0, done.stdout + done.stderr
