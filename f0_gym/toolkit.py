@@ -21,6 +21,7 @@ from f0_gym.support.storage import cache_folder, load_arrays, save_arrays, write
 from f0_gym.track.frame import TrackFrame, locate, locate_near, place
 from f0_gym.track.grid import ClearanceField, Walls, clearance_at
 from f0_gym.track.io.names import built_in_tracks
+from f0_gym.track.raceline.plan import limit_lap
 from f0_gym.track.raceline.speeds import SpeedLimits, limit_speeds, speed_limits
 from f0_gym.vehicle.params import GRAVITY
 
@@ -52,6 +53,7 @@ __all__ = [
     "end_race",
     "import_extra",
     "kernel",
+    "limit_lap",
     "limit_speeds",
     "load_arrays",
     "locate",

@@ -1,24 +1,30 @@
-"""The raceline: a path of least curvature around a track, and the speeds at which a given car can
-drive it.
-"""
+"""The raceline: a path around a track, and the speeds at which a given car can drive it."""
 
 import dataclasses
 import functools
+import warnings
 import weakref
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from f0_gym.support.arrays import Array
-from f0_gym.support.checks import check_number
+from f0_gym.support.checks import check_name, check_number
+from f0_gym.track.raceline.limits import LineLimits, line_limits, shape_limits, tightest_curvature
 from f0_gym.track.raceline.relax import measure_loop, relax_line, resample_smoothly
 from f0_gym.track.raceline.speeds import SpeedLimits, limit_speeds, speed_limits
+from f0_gym.track.raceline.wall_gaps import WallOutline
 from f0_gym.track.track import STATION_SPACING, Track
-from f0_gym.vehicle.params import VehicleLike, load_vehicle
+from f0_gym.vehicle.params import GRAVITY, VehicleLike, VehicleParams, load_vehicle, peak_friction
 
 # m between the car's side and a wall: room for its drift angle and for tracking error
 WALL_GAP = 0.2
+_MAX_WALL_GAP = 2.0  # m
+_GAP_TOLERANCE = 0.035  # m
+_OBJECTIVES = ("curvature", "time")
+# How many results are remembered for each track: paths, and paths with speeds.
+_SHAPES_KEPT = 256
+_LINES_KEPT = 32
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,37 +55,146 @@ class Raceline:
         return float(self.length * np.mean(1 / self.speeds))
 
 
-# Memos that live as long as their track: for each margin to the walls, the function from limits to
-# raceline.
-_PLANNERS: weakref.WeakKeyDictionary[Track, dict[float, Callable[[SpeedLimits], Raceline]]]
-_PLANNERS = weakref.WeakKeyDictionary()
+class _Planner:
+    """The lines of one track, each planned once.
+
+    It holds no reference that keeps the track alive.
+    """
+
+    def __init__(self, track: Track) -> None:
+        self._track = weakref.proxy(track)
+        self._relaxed = functools.lru_cache(_SHAPES_KEPT)(self._relax)
+        self._quickest = functools.lru_cache(_SHAPES_KEPT)(self._minimise_time)
+        self.least_curvature = functools.lru_cache(_LINES_KEPT)(self._least_curvature)
+        self.least_time = functools.lru_cache(_LINES_KEPT)(self._least_time)
+
+    @functools.cached_property
+    def _walls(self) -> WallOutline:
+        return WallOutline(self._track.grid)
+
+    def _relax(self, margin: float) -> Raceline:
+        track = self._track
+        follow = track.given_raceline is not None
+        first = track.given_raceline if follow else track.centerline
+        return _lay_on_track(track, relax_line(track.grid, first, margin, follow=follow))
+
+    def _minimise_time(self, limits: LineLimits) -> Raceline:
+        from f0_gym.track.raceline.min_time import minimise_time  # SciPy is slow to import
+
+        first = self._relaxed(limits.width / 2 + limits.wall_gap).points
+        return _lay_on_track(self._track, minimise_time(self._walls, first, limits))
+
+    def _least_curvature(self, margin: float, speed: SpeedLimits) -> Raceline:
+        return _add_speeds(self._relaxed(margin), speed)
+
+    def _least_time(self, car: VehicleParams, speed: SpeedLimits, wall_gap: float) -> Raceline:
+        line = self.least_curvature(car.width / 2 + wall_gap, speed)
+        if self._track.given_raceline is None:
+            limits = line_limits(car, speed, wall_gap)
+            path = self._quickest(shape_limits(limits))
+            steerable = limits.steerable_speeds(path.curvature, path.length / len(path.points))
+            quickest = _add_speeds(path, speed, steerable)
+            # The line of least curvature can be the quicker by a little, as it runs nearer to
+            # walls.
+            least_gap = self._narrowest(quickest, car, wall_gap)[0] - _GAP_TOLERANCE
+            if (
+                quickest.lap_time < line.lap_time
+                or np.abs(line.curvature).max() > limits.curvature
+                or self._narrowest(line, car, wall_gap)[0] < least_gap
+            ):
+                line = quickest
+        self._warn_of_misfit(line, car)
+        return line
+
+    def _narrowest(self, line: Raceline, car: VehicleParams, up_to: float) -> tuple[float, int]:
+        """The least gap between the body and a wall, in metres, and the point where it is."""
+        normals = measure_loop(line.points)[1]
+        gaps = self._walls.gaps(line.points, normals, car.length, car.width, up_to)
+        return min([(up_to, 0), *zip(gaps.metres.tolist(), gaps.point.tolist(), strict=True)])
+
+    def _warn_of_misfit(self, line: Raceline, car: VehicleParams) -> None:
+        gap, narrowest = self._narrowest(line, car, 0.0)
+        tightest = int(np.abs(line.curvature).argmax())
+        radius = 1.0 / abs(line.curvature[tightest])
+        turning_radius = 1.0 / tightest_curvature(car)
+        if gap < 0.0:
+            x, y = line.points[narrowest]
+            fault = "its body touches a wall"
+        elif radius < turning_radius:
+            x, y = line.points[tightest]
+            fault = (
+                f"the bend has a radius of {radius:.2f} m, "
+                f"and the car turns no tighter than {turning_radius:.2f} m"
+            )
+        else:
+            return
+        given = self._track.given_raceline is not None
+        warnings.warn(
+            f"{self._track.name}: {'the given raceline does not fit' if given else 'no line fits'} "
+            f"the car at ({x:.1f}, {y:.1f}): {fault}; "
+            f"{'correct the line' if given else 'widen the track'} there, or check the vehicle's "
+            "size and max_steering",
+            stacklevel=4,
+        )
+
+
+_PLANNERS: weakref.WeakKeyDictionary[Track, _Planner] = weakref.WeakKeyDictionary()
 
 
 def plan_raceline(
-    track: Track, vehicle: VehicleLike = "formulazero", max_speed: float | None = None
+    track: Track,
+    vehicle: VehicleLike = "formulazero",
+    max_speed: float | None = None,
+    *,
+    objective: str = "curvature",
+    wall_gap: float = WALL_GAP,
 ) -> Raceline:
-    """The minimum-curvature line, or the track's own line if it was given one, with speeds near the
-    friction limit.
+    """A line around the track, with speeds near the vehicle's friction limit.
+
+    A track that was given a raceline keeps it under either objective.
+
+    Args:
+        track: A track with a loop.
+        vehicle: A preset's name, a file, a dict of overrides or a `VehicleParams`.
+        max_speed: A top speed in m/s, if lower than the vehicle's.
+        objective: "curvature" for the line that bends least, whatever the vehicle can do. "time"
+            for the quickest line that the vehicle can steer; it warns if no line fits.
+        wall_gap: Metres to keep between the car and the walls, where there is room.
     """
-    if not isinstance(track, Track):
-        raise ValueError(f"track must be a Track, not {track!r}; pass f0_gym.load_track(...)")
+    planner = _planner_of(track)
     car = load_vehicle(vehicle)
     if max_speed is not None:
         check_number("max_speed", max_speed, positive=True)
-    margin = car.width / 2 + WALL_GAP
-    planners = _PLANNERS.setdefault(track, {})
-    if margin not in planners:
-        given = track.given_raceline
-        line = relax_line(
-            track.grid,
-            track.centerline if given is None else given,
-            margin,
-            follow=given is not None,
-        )
-        planners[margin] = functools.lru_cache(8)(
-            functools.partial(_add_speeds, _lay_on_track(track, line))
-        )
-    return planners[margin](speed_limits(car, max_speed))
+    check_name("objective", objective, _OBJECTIVES)
+    wall_gap = check_number("wall_gap", wall_gap, low=0.0, high=_MAX_WALL_GAP)
+    speed = speed_limits(car, max_speed)
+    if objective == "time":
+        return planner.least_time(car, speed, wall_gap)
+    return planner.least_curvature(car.width / 2 + wall_gap, speed)
+
+
+def limit_lap(track: Track, vehicle: VehicleLike = "formulazero") -> float:
+    """Seconds for the limit lap, against which drivers' lap times are measured.
+
+    It is the flying lap of a point mass on the line of `plan_raceline(track)`, with the whole
+    friction circle, and the vehicle's motor limit and top speed.
+
+    Args:
+        track: A track with a loop.
+        vehicle: A preset's name, a file, a dict of overrides or a `VehicleParams`.
+    """
+    car = load_vehicle(vehicle)
+    grip = peak_friction(car) * GRAVITY
+    limits = SpeedLimits(grip, car.max_acceleration, car.switching_speed, grip, car.max_speed)
+    return _add_speeds(plan_raceline(track), limits).lap_time
+
+
+def _planner_of(track: Track) -> _Planner:
+    if not isinstance(track, Track):
+        raise ValueError(f"track must be a Track, not {track!r}; pass f0_gym.load_track(...)")
+    if track not in _PLANNERS:
+        _PLANNERS[track] = _Planner(track)
+    return _PLANNERS[track]
 
 
 def _lay_on_track(track: Track, line: Array) -> Raceline:
@@ -115,7 +230,7 @@ def _lay_on_track(track: Track, line: Array) -> Raceline:
     )
 
 
-def _add_speeds(line: Raceline, limits: SpeedLimits) -> Raceline:
-    speeds = np.full(len(line.points), limits.top_speed)
+def _add_speeds(line: Raceline, limits: SpeedLimits, at_most: Array | float = np.inf) -> Raceline:
+    speeds = np.full(len(line.points), at_most)
     limit_speeds(limits, line.curvature.copy(), line.length / len(speeds), True, speeds)
     return dataclasses.replace(line, speeds=speeds, station_speeds=speeds[line.station_points])
