@@ -109,7 +109,7 @@ def plot(
     cars: Annotated[int, typer.Option(help="Cars on the starting grid.")] = 2,
 ) -> None:
     """Draw the map, the centreline, the raceline coloured by speed, and the starting grid."""
-    from f0_gym.sim.start import grid_poses
+    from f0_gym.sim.start.grid import grid_poses
 
     if out is not None and out.suffix.lower() not in _PICTURE_SUFFIXES:
         raise ValueError(f"--out {out} must end in one of: {', '.join(_PICTURE_SUFFIXES)}")

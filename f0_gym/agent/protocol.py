@@ -1,9 +1,10 @@
 """All that a driver sees and does, in simulation and on the car alike."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol, TypeAlias, runtime_checkable
+from typing import Any, Protocol, TypeAlias, runtime_checkable
 
+from f0_gym.sim.rules import apply_rules
 from f0_gym.sim.sensors import LidarParams
 from f0_gym.support.arrays import Array
 from f0_gym.track.track import Track
@@ -22,6 +23,14 @@ class RaceInfo:
     period: float  # s between calls of `act`
     cars: int  # in the race, its own included
     laps: int | None = None
+    rules: str = "paper"
+    share_poses: bool = True  # whether its observations have `opponents`, if there are any
+    pose_noise: float = 0.0  # m, the standard deviation of the error in its x and y
+    yaw_noise: float = 0.0  # rad
+    pose_drift: float = 0.0  # s over which that error wanders; 0 if each is drawn anew
+    odometry: str = "exact"  # or "wheels": leftward speed reads 0, and `steering` is the command
+    car_box: float = 0.0  # m, the square over a rear axle that scans show; 0 for the whole body
+    obstacles: bool = False  # whether things may stand on the track that are not on the map
 
 
 @runtime_checkable
@@ -29,11 +38,12 @@ class Agent(Protocol):
     """A driver.
 
     It may also have `overlay() -> Overlay`, to show its thinking, and `end_race()`, to give back
-    what it holds when a race is over or its env is closed.
+    what it holds when a race is over or its env is closed. With `needs_poses = True` it is told
+    the other cars' poses under any rules.
     """
 
     def reset(self, race: RaceInfo, seed: int) -> None:
-        """Forget the last race. All chance in the coming one must flow from `seed`."""
+        """Forget the last race. Seed every random generator from `seed`."""
 
     def act(self, observation: Observation) -> tuple[float, float]:
         """Return the steering angle (rad, positive to the left) and the speed (m/s) to aim for."""
@@ -41,6 +51,14 @@ class Agent(Protocol):
 
 class ForfeitError(Exception):
     """Raised by `act` to have the car taken out of the race. The message is the reason."""
+
+
+def share_poses_with(drivers: Sequence[object], options: dict[str, Any]) -> None:
+    """Unless `options` say who is told the others' poses, add that drivers that need them are."""
+    needs = [bool(getattr(driver, "needs_poses", False)) for driver in drivers]
+    if any(needs) and "share_poses" not in options:
+        shared = apply_rules(options)["share_poses"]
+        options["share_poses"] = [shared or need for need in needs]
 
 
 def end_race(driver: object) -> None:

@@ -17,7 +17,7 @@ from f0_gym.compat.race_car import RaceCar, ScanSimulator
 from f0_gym.envs.races import Races, read_actions, read_poses
 from f0_gym.sim.options import read_options
 from f0_gym.sim.sensors import LidarParams
-from f0_gym.sim.start import check_poses
+from f0_gym.sim.start.grid import check_poses
 from f0_gym.sim.step import START_POSED
 from f0_gym.support.arrays import Array
 from f0_gym.support.checks import check_count, check_number

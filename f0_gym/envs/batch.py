@@ -79,10 +79,22 @@ class RaceBatch:
     def info(self) -> dict[str, Any]:
         """The cars' infos as arrays.
 
-        `crash` is 0, 1 (wall) or 2 (car); `lap_times` is padded with NaN.
+        `crash` is 0, 1 (wall), 2 (car) or 3 (obstacle); `lap_times` is padded with NaN.
         """
         self._races.check_started()
         return self._races.infos(slice(None))
+
+    def ground_truth(self) -> dict[str, Array]:
+        """The true `pose`, `velocity`, `steering` and `present` of each car, and `obstacles`."""
+        return self._races.ground_truth()
+
+    def get_state(self) -> object:
+        """A copy of all the races, for `set_state`."""
+        return self._races.get_state("batch")
+
+    def set_state(self, state: object) -> Observation:
+        """Go back to a `state` from `get_state`, and return its observations."""
+        return self._races.layout.many(self._races.set_state("batch", state))
 
     def race_info(self, race: int, car: int) -> RaceInfo:
         """What to tell this car's driver after a reset."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from gymnasium import Space
 
-from f0_gym.agent.protocol import Agent, ForfeitError, end_race
+from f0_gym.agent.protocol import Agent, ForfeitError, end_race, share_poses_with
 from f0_gym.agent.specs import make_agent
 from f0_gym.envs import spaces
 from f0_gym.envs.parallel import VIEW_OPTIONS
@@ -52,12 +52,14 @@ class EgoRaces:
                 "leave cars out, and name a driver for each other car in opponents"
             )
         self.scaling = apply_preset(preset, scaling, options)
-        settings = read_options(options, count, (*VIEW_OPTIONS, "opponents", "slot", *also_valid))
         self.slot = check_count("slot", slot, 0, len(specs))
+        drivers = _make_drivers(specs, copies=False)
+        share_poses_with([*drivers[:slot], None, *drivers[slot:]], options)
+        settings = read_options(options, count, (*VIEW_OPTIONS, "opponents", "slot", *also_valid))
         self.races = Races(count, settings, threads)
         self.viewer = Viewer(self.races, render_mode, camera, self.slot)
         self.observation_space: Space
-        raw = spaces.observation_space(settings)
+        raw = spaces.observation_space(settings, self.slot)
         self.observation_space, self.action_space = (
             scaled_spaces(self.scaling, raw)
             if self.scaling
@@ -68,13 +70,13 @@ class EgoRaces:
         self.checks_early = bool(specs or self.scaling)
         others = [car for car in range(self.races.cars) if car != self.slot]
         self._drivers = [
-            dict(zip(others, _make_drivers(specs, race > 0), strict=True)) for race in range(count)
+            dict(zip(others, _make_drivers(specs, copies=True) if race else drivers, strict=True))
+            for race in range(count)
         ]
         self._rows = np.empty(0) if specs else None  # what the drivers saw last
-        for car, spec in zip(others, specs, strict=True):
-            self.viewer.show(
-                car, self._drivers[0][car], spec if isinstance(spec, str) else type(spec).__name__
-            )
+        self._names = [spec if isinstance(spec, str) else type(spec).__name__ for spec in specs]
+        self._kind = f"slot {slot} against {self._names}"
+        self._show_drivers()
 
     def start(self, seed: Any, options: Any, chosen: Array | None = None) -> Array:
         rows = self.races.start(seed, options, chosen)
@@ -107,7 +109,7 @@ class EgoRaces:
             for car, driver in drivers.items():
                 if is_running[car]:
                     try:
-                        action = driver.act(races.layout.one(self._rows[race, car]))
+                        action = driver.act(races.layout.one(self._rows[race, car], car))
                     except ForfeitError as reason:
                         warnings.warn(f"the opponent in car_{car} forfeits: {reason}", stacklevel=2)
                         races.retire(race, car)
@@ -120,6 +122,25 @@ class EgoRaces:
             self._brief(np.flatnonzero(orders > STEP).tolist())
         return self._rows
 
+    def get_state(self, kind: str, extra: Any = None) -> object:
+        """A copy of the races and of their drivers."""
+        drivers = None if self._rows is None else _copy_drivers(self._drivers)
+        return self.races.get_state(f"{kind}, {self._kind}", (drivers, extra))
+
+    def set_state(self, kind: str, state: Any) -> tuple[Array, Any]:
+        """Go back to what `get_state` copied. Returns the rows, and that call's `extra`."""
+        rows = self.races.set_state(f"{kind}, {self._kind}", state)
+        drivers, extra = state.extra
+        if drivers is not None:
+            self._drivers = _copy_drivers(drivers)
+            self._rows = rows
+            self._show_drivers()
+        return rows, extra
+
+    def _show_drivers(self) -> None:
+        for (car, driver), name in zip(self._drivers[0].items(), self._names, strict=True):
+            self.viewer.show(car, driver, name)
+
     def close(self) -> None:
         self.viewer.close()
         for drivers in self._drivers:
@@ -131,6 +152,16 @@ class EgoRaces:
             self.commands[race] = 0.0
             for car, driver in self._drivers[race].items():
                 driver.reset(self.races.race_info(race, car), self.races.driver_seed(race, car))
+
+
+def _copy_drivers(drivers: list[dict[int, Agent]]) -> list[dict[int, Agent]]:
+    try:
+        return [{car: copy.deepcopy(driver) for car, driver in race.items()} for race in drivers]
+    except Exception as error:  # copying runs the driver's own code
+        raise ValueError(
+            f"a state holds a copy of each opponent, and one cannot be copied ({error}); "
+            "drive it yourself in f0_gym.parallel_env, whose state holds only the cars"
+        ) from error
 
 
 def _make_drivers(specs: Sequence[Any], copies: bool) -> list[Agent]:

@@ -1,12 +1,14 @@
 """One race as a PettingZoo environment."""
 
+import copy
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium
 import numpy as np
 import pettingzoo
-from pettingzoo.utils.conversions import parallel_to_aec
+from pettingzoo.utils.conversions import parallel_to_aec_wrapper
+from pettingzoo.utils.wrappers import OrderEnforcingWrapper
 
 from f0_gym.agent.protocol import Agent, Overlay, RaceInfo
 from f0_gym.envs import spaces
@@ -18,6 +20,7 @@ from f0_gym.support.arrays import Array
 from f0_gym.support.checks import check_name
 
 VIEW_OPTIONS = ("render_mode", "camera", "preset", "scaling")
+_NOT_OF_A_TURN = ("env", "metadata", "render_mode", "possible_agents", "state_space")
 
 
 class ParallelRaceEnv(pettingzoo.ParallelEnv):
@@ -54,7 +57,7 @@ class ParallelRaceEnv(pettingzoo.ParallelEnv):
         self.observation_spaces: dict[str, gymnasium.Space] = {}
         self.action_spaces: dict[str, gymnasium.Space] = {}
         for agent, car in self._cars.items():
-            raw = spaces.observation_space(settings)
+            raw = spaces.observation_space(settings, car)
             self.observation_spaces[agent], self.action_spaces[agent] = (
                 scaled_spaces(self.scaling, raw)
                 if self.scaling
@@ -76,12 +79,7 @@ class ParallelRaceEnv(pettingzoo.ParallelEnv):
         rows = self._races.start(seed, options)
         self.agents = list(self._cars)
         self._viewer.refresh()
-        plain = {agent: self._races.layout.one(rows[0, car]) for agent, car in self._cars.items()}
-        observations = {
-            agent: self.scaling.observe(one) if self.scaling else one
-            for agent, one in plain.items()
-        }
-        return observations, self.standings()
+        return self._observe(rows), self.standings()
 
     def step(self, actions: Mapping[str, Any]) -> tuple[dict, dict, dict, dict, dict]:
         races = self._races
@@ -96,7 +94,7 @@ class ParallelRaceEnv(pettingzoo.ParallelEnv):
         staying = []
         for agent in self.agents:
             car = self._cars[agent]
-            observation = races.layout.one(rows[0, car])
+            observation = races.layout.one(rows[0, car], car)
             observations[agent] = self.scaling.observe(observation) if self.scaling else observation
             rewards[agent], terminated, truncated, infos[agent] = races.report(0, car)
             terminations[agent] = terminated
@@ -127,6 +125,20 @@ class ParallelRaceEnv(pettingzoo.ParallelEnv):
         self._races.check_started()
         return {agent: self._races.report(0, car)[3] for agent, car in self._cars.items()}
 
+    def ground_truth(self) -> dict[str, Array]:
+        """The true `pose`, `velocity`, `steering` and `present` of each car, and `obstacles`."""
+        return self._races.ground_truth(0)
+
+    def get_state(self) -> object:
+        """A copy of the race, for `set_state`."""
+        return self._races.get_state("parallel", tuple(self.agents))
+
+    def set_state(self, state: Any) -> dict[str, Any]:
+        """Go back to a `state` from `get_state`, and return the observations of its `agents`."""
+        rows = self._races.set_state("parallel", state)
+        self.agents = list(state.extra)
+        return self._observe(rows)
+
     def race_info(self, agent: str) -> RaceInfo:
         """What to tell this car's driver after a reset."""
         return self._races.race_info(0, self._car(agent))
@@ -148,6 +160,13 @@ class ParallelRaceEnv(pettingzoo.ParallelEnv):
 
     def close(self) -> None:
         self._viewer.close()
+
+    def _observe(self, rows: Array) -> dict[str, Any]:
+        observations: dict[str, Any] = {}
+        for agent in self.agents:
+            plain = self._races.layout.one(rows[0, self._cars[agent]], self._cars[agent])
+            observations[agent] = self.scaling.observe(plain) if self.scaling else plain
+        return observations
 
     def _car(self, agent: str) -> int:
         return self._cars[check_name("agent", agent, self._cars)]
@@ -174,6 +193,36 @@ class ParallelRaceEnv(pettingzoo.ParallelEnv):
             self._commands[0, car] = action
 
 
+class _TurnByTurn(parallel_to_aec_wrapper):
+    """PettingZoo's AEC view, whose state also holds whose turn it is and what the others chose."""
+
+    env: ParallelRaceEnv
+
+    def get_state(self) -> object:
+        turn = {name: value for name, value in vars(self).items() if name not in _NOT_OF_A_TURN}
+        return _TurnState(self.env.get_state(), _copy_turn(turn))
+
+    def set_state(self, state: Any) -> None:
+        if not isinstance(state, _TurnState):
+            raise ValueError("this state is from another env; give what this one's get_state gave")
+        self.env.set_state(state.race)
+        for name, value in _copy_turn(state.turn).items():
+            setattr(self, name, value)
+
+
+class _TurnState(NamedTuple):
+    race: object
+    turn: dict[str, Any]
+
+
+def _copy_turn(turn: Mapping[str, Any]) -> dict[str, Any]:
+    copied = {name: copy.copy(value) for name, value in turn.items()}
+    copied["_actions"] = {agent: copy.copy(action) for agent, action in turn["_actions"].items()}
+    selector = copied["_agent_selector"]
+    selector.agent_order = list(selector.agent_order)
+    return copied
+
+
 def parallel_env(**options: Any) -> ParallelRaceEnv:
     """A race as a PettingZoo parallel environment. docs/environment.md lists the options."""
     return ParallelRaceEnv(**options)
@@ -181,4 +230,4 @@ def parallel_env(**options: Any) -> ParallelRaceEnv:
 
 def env(**options: Any) -> pettingzoo.AECEnv:
     """The same race as a PettingZoo AEC environment: the world moves once every car has acted."""
-    return parallel_to_aec(parallel_env(**options))
+    return OrderEnforcingWrapper(_TurnByTurn(parallel_env(**options)))

@@ -113,7 +113,8 @@ def apply_preset(preset: str | None, scaling: Any, options: dict[str, Any]) -> S
     """Add a preset's defaults to `options`, and return the scaling that goes with it."""
     if preset is not None:
         check_name("preset", preset, ["rl"])
-        options.setdefault("substeps", _RL_SUBSTEPS)
+        if options.get("rules", "paper") == "paper":  # other rules fix their own period
+            options.setdefault("substeps", _RL_SUBSTEPS)
         lidar = options.get("lidar", {})
         options["lidar"] = {"beams": _RL_BEAMS, **lidar} if isinstance(lidar, Mapping) else lidar
         scaling = {} if scaling is None else scaling

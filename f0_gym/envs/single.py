@@ -46,6 +46,18 @@ class RaceEnv(gymnasium.Env):
             ego.viewer.refresh()
         return self._observe(rows), reward, terminated, truncated, info
 
+    def ground_truth(self) -> dict[str, Array]:
+        """The true `pose`, `velocity`, `steering` and `present` of each car, and `obstacles`."""
+        return self._ego.races.ground_truth(0)
+
+    def get_state(self) -> object:
+        """A copy of the race and its opponents, for `set_state`."""
+        return self._ego.get_state("single")
+
+    def set_state(self, state: object) -> Any:
+        """Go back to a `state` from `get_state`, and return its observation."""
+        return self._observe(self._ego.set_state("single", state)[0])
+
     def race_info(self) -> RaceInfo:
         """What to tell your driver after a reset."""
         return self._ego.races.race_info(0, self._ego.slot)
@@ -63,5 +75,5 @@ class RaceEnv(gymnasium.Env):
         self._ego.close()
 
     def _observe(self, rows: Array) -> Any:
-        observation = self._ego.races.layout.one(rows[0, self._ego.slot])
+        observation = self._ego.races.layout.one(rows[0, self._ego.slot], self._ego.slot)
         return self.scaling.observe(observation) if self.scaling else observation

@@ -97,6 +97,19 @@ class RaceVectorEnv(VectorEnv):
             ego.viewer.refresh()
         return self._observe(own_rows), rewards, terminated, truncated, infos
 
+    def ground_truth(self) -> dict[str, Array]:
+        """The true `pose`, `velocity`, `steering` and `present` of each car, and `obstacles`."""
+        return self._ego.races.ground_truth()
+
+    def get_state(self) -> object:
+        """A copy of all the races and their opponents, for `set_state`."""
+        return self._ego.get_state(f"vector, {self.autoreset_mode.value}", self._orders)
+
+    def set_state(self, state: object) -> Any:
+        """Go back to a `state` from `get_state`, and return its observations."""
+        rows, self._orders = self._ego.set_state(f"vector, {self.autoreset_mode.value}", state)
+        return self._observe(rows[:, self._ego.slot])
+
     def render(self) -> Any:
         """A frame of each env, or in `human` mode a window on the first."""
         if self.render_mode != "rgb_array":
@@ -116,7 +129,7 @@ class RaceVectorEnv(VectorEnv):
         last_observations = np.full(self.num_envs, None, object)
         last_infos = self._infos(ended)
         for race in chosen:
-            observation = ego.races.layout.one(own_rows[race].copy())
+            observation = ego.races.layout.one(own_rows[race].copy(), ego.slot)
             last_observations[race] = (
                 self.scaling.observe(observation) if self.scaling else observation
             )
@@ -125,13 +138,14 @@ class RaceVectorEnv(VectorEnv):
         return {**self._infos(), **final, "_final_info": ended.copy()}
 
     def _observe(self, own_rows: Array) -> Any:
-        observations = self._ego.races.layout.many(own_rows)
+        observations = self._ego.races.layout.many(own_rows, self._ego.slot)
         return self.scaling.observe(observations) if self.scaling else observations
 
     def _infos(self, valid: Array | bool = True) -> dict[str, Any]:
         """Infos in Gymnasium's vector form: beside each key, `_key` says in which envs it holds."""
         infos = self._ego.races.infos(self._ego.slot)
-        infos["crash"] = _CRASH_KINDS[infos["crash"]]
+        for name in infos.keys() & {"crash", "touch"}:
+            infos[name] = _CRASH_KINDS[infos[name]]
         for level in (infos["rewards"], infos):
             masks = np.full((len(level), self.num_envs), valid)
             level.update(zip(["_" + key for key in level], masks, strict=True))

@@ -4,9 +4,9 @@ import math
 
 from f0_gym.jit.compiler import kernel
 from f0_gym.jit.simd_math import wrap
-from f0_gym.sim.contact import resolve_contacts
+from f0_gym.sim.contact.swept import stop_at_contacts
 from f0_gym.sim.referee import close_scores, count_progress, open_scores
-from f0_gym.sim.state import CONTINUE, OBSTACLE, STEERING_TERM, World, walls_of
+from f0_gym.sim.state import CONTINUE, OBSTACLE, STEERING_TERM, World
 from f0_gym.support.arrays import Array, Record
 
 # m around a body. A real car stops at a wall, so its estimated outline may never overlap one.
@@ -30,7 +30,7 @@ def score_states(world: World, states: Array, grown_setups: Array, now: float) -
             world.terms[0, i, STEERING_TERM] += abs(states[i, 6] - car.steering)
         _put(car, states[i])
     mode = CONTINUE if rules.contact == CONTINUE else OBSTACLE
-    resolve_contacts(walls_of(track), mode, cars, grown_setups, world.scores[0])
+    stop_at_contacts(world, 0, mode, grown_setups)
     # That stopped the cars that touched, but real ones are where they are.
     for i in range(len(cars)):
         _put(cars[i], states[i])

@@ -50,19 +50,31 @@ def time_to_touch(a: Box, b: Box, vx: float, vy: float) -> float:
     return enter
 
 
-@kernel(allocates=False)
-def wall_touch(walls: Walls, body: Box, dx: float, dy: float) -> float:
-    """The share of a move by (dx, dy) metres after which `body` first touches a wall; above 1 if it
-    does not.
-    """
-    at, (rows, columns) = walls.placement, walls.boxes.shape
+@kernel(allocates=False, inline=True)
+def grow(box: Box, margin: float) -> Box:
+    return Box(box.x, box.y, box.cos, box.sin, box.half_length + margin, box.half_width + margin)
+
+
+@kernel(allocates=False, inline=True)
+def in_table(walls: Walls, body: Box) -> Box:
+    """`body` in the cells of `walls.boxes`, which has a border."""
+    at = walls.placement
     x, y = to_cells(at, body.x, body.y)
-    x, y = x + 1.0, y + 1.0  # the table has a border
-    if not (0.0 <= x < columns and 0.0 <= y < rows):
-        return 0.0
     cos, sin = body.cos * at.cos + body.sin * at.sin, body.sin * at.cos - body.cos * at.sin
     scale = 1.0 / at.resolution
-    box = Box(x, y, cos, sin, body.half_length * scale, body.half_width * scale)
+    return Box(x + 1.0, y + 1.0, cos, sin, body.half_length * scale, body.half_width * scale)
+
+
+@kernel(allocates=False)
+def wall_touch(walls: Walls, body: Box, dx: float, dy: float) -> float:
+    """The share of a move by (dx, dy) metres after which `body` meets a wall, or above 1."""
+    at = walls.placement
+    rows, columns = walls.boxes.shape
+    box = in_table(walls, body)
+    x, y, cos, sin, _, _ = box
+    if not (0.0 <= x < columns and 0.0 <= y < rows):
+        return 0.0
+    scale = 1.0 / at.resolution
     dx, dy = (dx * at.cos + dy * at.sin) * scale, (dy * at.cos - dx * at.sin) * scale
     reach_x = box.half_length * abs(cos) + box.half_width * abs(sin)
     reach_y = box.half_length * abs(sin) + box.half_width * abs(cos)

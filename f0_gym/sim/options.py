@@ -7,10 +7,15 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
+import numpy as np
+
+from f0_gym.sim.rules import RULES, apply_rules
 from f0_gym.sim.sensors import LidarParams, load_lidar
-from f0_gym.sim.state import CONTACT_MODES, MAX_CARS, REWARD_TERMS, SENSOR_FLAWS
+from f0_gym.sim.start.grid import GRIDS
+from f0_gym.sim.start.obstacles import MAX_OBSTACLES
+from f0_gym.sim.state import ALL_TERMS, CONTACT_MODES, MAX_CARS, REWARD_TERMS, SENSOR_FLAWS, SLIDE
 from f0_gym.support.arrays import Array
-from f0_gym.support.checks import check_count, check_name, check_number
+from f0_gym.support.checks import check_count, check_name, check_number, check_switch
 from f0_gym.track.io.load import load_track
 from f0_gym.track.track import Track, TrackError
 from f0_gym.vehicle.model import NUMBERS
@@ -20,20 +25,18 @@ RewardFunction: TypeAlias = Callable[[dict[str, Array], Array, dict[str, Any]], 
 
 STARTS = ("grid", "random")
 DEFAULTS: Mapping[str, Any] = {
+    "rules": "paper",
+    **RULES["paper"],
     "track": None,  # hall, unless there is a pool
     "track_pool": None,
     "cars": 2,
     "laps": 2,
-    "vehicle": "formulazero",
-    "lidar": {},
-    "timestep": 0.01,
     "substeps": 1,
     "max_time": None,
     "start": "grid",
-    "contact": "retire",
+    "obstacles": None,
+    "car_contact": True,
     "reward": None,
-    "pose_noise": 0.0,
-    "yaw_noise": 0.0,
     "randomize": None,
 }
 _DEFAULT_WEIGHTS = {"progress": 1.0, "crash": -10.0}
@@ -56,7 +59,16 @@ class Options:
     substeps: int
     max_time: float | None
     start: str
+    grid: str
     contact: str
+    car_contact: bool
+    obstacles: Array  # m (N, 3); zeros if they are drawn
+    draws_obstacles: bool
+    rules: str
+    share_poses: tuple[bool, ...]  # one for each car
+    odometry: str
+    car_box: float
+    pose_drift: float
     weights: Mapping[str, float]
     reward_function: RewardFunction | None
     flaws: Mapping[str, float]  # by the names in SENSOR_FLAWS
@@ -66,6 +78,16 @@ class Options:
     def period(self) -> float:
         """Seconds between actions."""
         return self.timestep * self.substeps
+
+    @property
+    def slides(self) -> bool:
+        """Whether contact slides, and touches are told from crashes."""
+        return CONTACT_MODES.index(self.contact) >= SLIDE
+
+    @property
+    def shared_others(self) -> int:
+        """The number of other cars in an observation's row."""
+        return len(self.vehicles) - 1 if any(self.share_poses) else 0
 
     def last_tick(self, track: Track) -> int:
         """The physics step after which a race on `track` is truncated."""
@@ -99,13 +121,23 @@ def read_options(given: Mapping[str, Any], races: int, also_valid: Sequence[str]
     """
     for name in given:
         check_name("option", name, (*DEFAULTS, *also_valid))
-    option = {**DEFAULTS, **given}
+    option = {**DEFAULTS, **apply_rules(given)}
     laps = None if option["laps"] is None else check_count("laps", option["laps"], 1, 1_000_000)
     max_time = option["max_time"]
     vehicles = _read_vehicles(option["vehicle"], check_count("cars", option["cars"], 1, MAX_CARS))
     lidar = load_lidar(option["lidar"])
     reward = option["reward"]
-    return Options(
+    obstacles, draws_obstacles = _read_obstacles(option["obstacles"])
+    options = Options(
+        rules=option["rules"],
+        obstacles=obstacles,
+        draws_obstacles=draws_obstacles,
+        grid=check_name("grid", option["grid"], GRIDS),
+        car_contact=check_switch("car_contact", option["car_contact"]),
+        share_poses=_read_sharing(option["share_poses"], len(vehicles)),
+        odometry=check_name("odometry", option["odometry"], ("exact", "wheels")),
+        car_box=check_number("car_box (m)", option["car_box"], 0.0, 10.0),
+        pose_drift=check_number("pose_drift (s)", option["pose_drift"], 0.0, 1e6),
         draws_track=option["track_pool"] is not None,
         vehicles=vehicles,
         laps=laps,
@@ -129,6 +161,60 @@ def read_options(given: Mapping[str, Any], races: int, also_valid: Sequence[str]
             option["track"], option["track_pool"], races, needs_loop=laps is not None
         ),
     )
+    _check_together(options)
+    return options
+
+
+def _check_together(options: Options) -> None:
+    """Refuse options that are each valid, but not with one another."""
+    for term in options.weights:
+        if term not in REWARD_TERMS and not options.slides:
+            raise ValueError(
+                f"the reward term {term!r} needs contact that slides; "
+                "add rules='roboracer', or contact='slide' or 'restart'"
+            )
+    if len(options.obstacles) and not options.draws_obstacles and len(set(options.tracks)) > 1:
+        raise ValueError("given obstacles belong to one track; give a number to have them drawn")
+    # Each range at the end that is hardest on the car.
+    highest = ("friction", "cog_height", "tyre_d_front", "tyre_d_rear")
+    hardest: dict[str, Any] = {
+        name: max(ends, key=abs) if name in (*highest, "steering_offset") else ends[0]
+        for name, ends in options.randomize.items()
+        if name in NUMBERS
+    }
+    for vehicle in options.vehicles if hardest else ():
+        try:
+            dataclasses.replace(vehicle, **hardest)
+        except ValueError as error:
+            raise ValueError(f"randomize can draw an impossible car: {error}") from None
+
+
+def _read_sharing(share_poses: Any, cars: int) -> tuple[bool, ...]:
+    each = share_poses if isinstance(share_poses, list | tuple) else [share_poses] * cars
+    if len(each) != cars:
+        raise ValueError(
+            f"share_poses lists {len(each)} values for {cars} cars; give one, or one for each"
+        )
+    return tuple(check_switch("share_poses", value) for value in each)
+
+
+def _read_obstacles(given: Any) -> tuple[Array, bool]:
+    """Rows of x, y and side, and whether they are to be drawn."""
+    if given is None or np.isscalar(given):
+        count = check_count("obstacles", 0 if given is None else given, 0, MAX_OBSTACLES)
+        return np.zeros((count, 3)), count > 0
+    is_list = isinstance(given, list | tuple | np.ndarray)
+    if not is_list or not all(hasattr(row, "__len__") and len(row) == 3 for row in given):
+        raise ValueError(f"obstacles must be a number or [(x, y, side), ...], not {given!r}")
+    rows = [
+        (
+            check_number(f"the x of obstacle {index}", x),
+            check_number(f"the y of obstacle {index}", y),
+            check_number(f"the side of obstacle {index}", side, positive=True),
+        )
+        for index, (x, y, side) in enumerate(given)
+    ]
+    return np.array(rows, float).reshape(-1, 3), False
 
 
 def _read_tracks(track: Any, pool: Any, races: int, needs_loop: bool) -> tuple[Track, ...]:
@@ -178,7 +264,7 @@ def _read_weights(reward: Any) -> dict[str, float]:
             f"not {reward!r}"
         )
     return {
-        check_name("reward term", name, REWARD_TERMS): check_number(f"the weight of {name}", weight)
+        check_name("reward term", name, ALL_TERMS): check_number(f"the weight of {name}", weight)
         for name, weight in reward.items()
     }
 

@@ -16,6 +16,7 @@ from f0_gym.sim.state import (
     NO_CRASH,
     OVERTAKE_TERM,
     PROGRESS_TERM,
+    SLIDE,
     TIME_TERM,
     WIN_TERM,
     World,
@@ -37,6 +38,9 @@ def open_scores(world: World, race: int) -> None:
         if car.running:
             # One that drives on after contact reports each anew.
             world.scores[race, i].crash = NO_CRASH
+        if world.rules[0].contact >= SLIDE:
+            car.contact.touch = NO_CRASH
+            car.contact.restarted = False
         for term in range(world.terms.shape[2]):
             world.terms[race, i, term] = 0.0
 
@@ -109,7 +113,7 @@ def close_scores(world: World, race: int) -> None:
         score.rank = rank
         score.reward = 0.0
         for term in range(len(terms)):
-            score.reward += world.weights[term] * terms[term]
+            score.reward += world.rules[0].weights[term] * terms[term]
 
 
 @kernel(allocates=False, inline=True)

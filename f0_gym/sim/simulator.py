@@ -14,13 +14,15 @@ from f0_gym.sim.lidar import beam_directions
 from f0_gym.sim.observe import OPPONENT_SIZE, OPPONENTS
 from f0_gym.sim.options import Options
 from f0_gym.sim.sensors import LidarParams
-from f0_gym.sim.start import grid_poses
+from f0_gym.sim.start.grid import GRIDS, check_poses, grid_poses
+from f0_gym.sim.start.obstacles import check_off_walls, check_room
 from f0_gym.sim.state import (
+    ALL_TERMS,
     CAR,
     CONTACT_MODES,
     DRAW,
+    MAX_CARS,
     RACE,
-    REWARD_TERMS,
     RULES,
     SCORE,
     SENSOR_FLAWS,
@@ -30,6 +32,7 @@ from f0_gym.sim.state import (
 )
 from f0_gym.sim.thread_pool import ThreadPool
 from f0_gym.support.arrays import Array
+from f0_gym.track.track import Track
 from f0_gym.vehicle.model import vehicle_values
 
 _THREAD_WORK = 80.0  # µs of a step for each thread; with less, waking it costs more than it saves
@@ -38,16 +41,14 @@ _LAP_ROOM = 64  # lap times for which there is room at first
 
 
 class Simulator:
-    """Races in arrays. Each `run` gives every race an order, and returns what the cars then
-    observe.
-    """
+    """Races in arrays. Each `run` gives every race an order, and returns the observations."""
 
     def __init__(self, races: int, options: Options, threads: int | None) -> None:
         self.options = options
         self.world = _build_world(races, options)
         cars = len(options.vehicles)
         beams = options.lidar.beams if options.lidar else 0
-        self.row_shape = (races, cars, OPPONENTS + OPPONENT_SIZE * (cars - 1) + beams)
+        self.row_shape = (races, cars, OPPONENTS + OPPONENT_SIZE * options.shared_others + beams)
         work = cars * (0.4 * options.substeps + 0.012 * beams)  # µs for a race, roughly
         self._threads = min(
             threads or min(_usable_cores(), max(int(races * work / _THREAD_WORK), 1)), races
@@ -91,7 +92,9 @@ class Simulator:
             run_races(*job, 0) if self._threads == 1 else self._run_with_helpers(run_races, job)
         )
         if self._may_outgrow:
-            self._make_room_for_laps()
+            laps = self.world.scores["laps"]
+            if 2 * laps.flat[laps.argmax()] > self.world.lap_times.shape[2]:
+                self.make_lap_room(2 * self.world.lap_times.shape[2])
         return None if outcome == step.REFUSED else rows
 
     def close(self) -> None:
@@ -113,14 +116,13 @@ class Simulator:
                 self._pool.dismiss()
         return outcome
 
-    def _make_room_for_laps(self) -> None:
-        times = self.world.lap_times
-        laps = self.world.scores["laps"]
-        if 2 * laps.flat[laps.argmax()] > times.shape[2]:
-            self._pool.dismiss()  # helpers hold the old arrays
-            self.world = self.world._replace(
-                lap_times=np.concatenate([times, np.full_like(times, np.nan)], axis=2)
-            )
+    def make_lap_room(self, room: int) -> None:
+        """Hold this many lap times for each car."""
+        old = self.world.lap_times[..., :room]
+        times = np.full((*old.shape[:2], room), np.nan)
+        times[..., : old.shape[2]] = old
+        self._own_pool().dismiss()  # helpers hold the old arrays
+        self.world = self.world._replace(lap_times=times)
 
 
 _compiled: list[Any] = []
@@ -140,6 +142,18 @@ def _usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _lay_out_start(track: Track, options: Options) -> Array:
+    """The grid's poses, once the obstacles are known to fit."""
+    poses = grid_poses(track, options.vehicles, options.grid)
+    if options.draws_obstacles:
+        size = np.max([(vehicle.length, vehicle.width) for vehicle in options.vehicles], axis=0)
+        check_room(track, len(options.obstacles), poses, size)
+    elif len(options.obstacles):
+        check_off_walls(track, options.obstacles)
+        check_poses(track, options.vehicles, poses, options.obstacles, car_contact=False)
+    return poses
+
+
 def _build_world(races: int, options: Options) -> World:
     shape = (races, len(options.vehicles))
     lidar = options.lidar or LidarParams(beams=1)
@@ -150,6 +164,17 @@ def _build_world(races: int, options: Options) -> World:
         "laps": options.laps or 0,
         "contact": CONTACT_MODES.index(options.contact),
         "draws_track": options.draws_track,
+        "draws_obstacles": options.draws_obstacles,
+        "car_contact": options.car_contact,
+        "wheel_odometry": options.odometry == "wheels",
+        "car_box": options.car_box,
+        "pose_memory": math.exp(-options.period / options.pose_drift)
+        if options.pose_drift
+        else 0.0,
+        "grid_spacing": GRIDS[options.grid][0],
+        "grid_offset": GRIDS[options.grid][1],
+        "weights": [options.weights.get(term, 0.0) for term in ALL_TERMS],
+        "shares_poses": np.pad(options.share_poses, (0, MAX_CARS - shape[1])),
         "beams": lidar.beams if options.lidar else 0,
         "fov": lidar.fov,
         "max_range": lidar.max_range,
@@ -162,10 +187,9 @@ def _build_world(races: int, options: Options) -> World:
     flaws = tuple(options.flaws[name] for name in SENSOR_FLAWS)
     setups = np.array([flaws + vehicle_values(vehicle) for vehicle in options.vehicles], SETUP)
     delay = max(options.span("steering_delay")[1], options.span("speed_delay")[1])
-    grids = {track: grid_poses(track, options.vehicles) for track in dict.fromkeys(options.tracks)}
+    grids = {track: _lay_out_start(track, options) for track in dict.fromkeys(options.tracks)}
     return World(
         rules=rules,
-        weights=np.array([options.weights.get(term, 0.0) for term in REWARD_TERMS]),
         draws=np.array(
             [((SETUP.names or ()).index(name), *ends) for name, ends in options.randomize.items()],
             DRAW,
@@ -174,10 +198,11 @@ def _build_world(races: int, options: Options) -> World:
         tracks=index_tracks(options.tracks, [options.last_tick(track) for track in options.tracks]),
         grids=np.array([grids[track] for track in options.tracks]),
         races=states,
+        obstacles=np.tile(options.obstacles, (races, 1, 1)),
         setups=np.tile(setups, (races, 1)),
         cars=np.zeros(shape, CAR),
         commands=np.zeros((*shape, math.ceil(delay / options.timestep) + 2, 2)),
         scores=np.zeros(shape, SCORE),
-        terms=np.zeros((*shape, len(REWARD_TERMS))),
+        terms=np.zeros((*shape, len(ALL_TERMS))),
         lap_times=np.full((*shape, min(options.laps or _LAP_ROOM, _LAP_ROOM)), np.nan),
     )

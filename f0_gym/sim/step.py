@@ -1,6 +1,4 @@
-"""The one kernel that Python calls: it starts, steps and observes races, from any number of
-threads.
-"""
+"""The one kernel that Python calls: it starts, steps and observes races, on any threads."""
 
 import math
 
@@ -10,11 +8,13 @@ from f0_gym.jit.compiler import kernel
 from f0_gym.jit.memory import at_address, claim
 from f0_gym.jit.simd_math import wrap
 from f0_gym.sim import thread_pool
-from f0_gym.sim.contact import resolve_contacts
-from f0_gym.sim.observe import observe_race, scan_walls
+from f0_gym.sim.contact.crashes import call_crashes
+from f0_gym.sim.contact.sliding import slide_at_contacts
+from f0_gym.sim.contact.swept import stop_at_contacts
+from f0_gym.sim.observe import drift_pose_errors, observe_race, scan_walls
 from f0_gym.sim.referee import close_scores, count_progress, open_scores
-from f0_gym.sim.reset import start_race
-from f0_gym.sim.state import STEERING_TERM, World, walls_of
+from f0_gym.sim.start.reset import start_race
+from f0_gym.sim.state import SLIDE, STEERING_TERM, World
 from f0_gym.support.arrays import Array, Record
 from f0_gym.vehicle.model import Motion, advance
 
@@ -91,6 +91,7 @@ def _step_race(world: World, race: int, actions: Array) -> None:
     rules = world.rules[0]
     state = world.races[race]
     cars = world.cars[race]
+    first_tick = state.tick
     open_scores(world, race)
     for _ in range(rules.substeps):
         running = 0
@@ -110,9 +111,14 @@ def _step_race(world: World, race: int, actions: Array) -> None:
         if running == 0:
             break
         state.tick += 1
-        walls = walls_of(world.tracks[state.track])
-        resolve_contacts(walls, rules.contact, cars, world.setups[race], world.scores[race])
+        if rules.contact >= SLIDE:
+            slide_at_contacts(world, race)
+            call_crashes(world, race)
+        else:
+            stop_at_contacts(world, race, rules.contact, world.setups[race])
         count_progress(world, race, state.tick * rules.timestep)
+    if state.tick > first_tick:
+        drift_pose_errors(world, race, rules.pose_memory)
 
 
 @kernel(allocates=False)
@@ -153,7 +159,7 @@ def _delayed(commands: Array, tick: int, delay: float) -> tuple[float, float, fl
     whole = int(delay + 1e-9)
     sent = tick - whole
     switch = delay - whole
-    new = commands[sent % len(commands)] if sent >= 0 else 0.0
+    new = commands[sent % len(commands)]
     if switch < 1e-9:
         return new, new, 0.0
-    return commands[(sent - 1) % len(commands)] if sent >= 1 else 0.0, new, switch
+    return commands[(sent - 1) % len(commands)], new, switch

@@ -8,6 +8,8 @@ from collections.abc import Iterable
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+
 
 class MissingExtraError(ImportError):
     """A feature needs packages that the core install leaves out."""
@@ -46,6 +48,13 @@ def check_number(
     raise ValueError(
         f"{name} must be a finite number {' and '.join(limits)}".rstrip() + f", not {value!r}"
     )
+
+
+def check_switch(name: str, value: Any) -> bool:
+    """Return `value` if it is true or false."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be true or false, not {value!r}")
+    return bool(value)
 
 
 def check_count(name: str, value: Any, low: int, high: int | None = None) -> int:

@@ -6,7 +6,7 @@ import pytest
 from scipy import spatial
 
 from f0_gym import TrackError, load_track, load_vehicle
-from f0_gym.sim.start import grid_poses
+from f0_gym.sim.start.grid import grid_poses
 from tests.f0_gym.track.drawings import (
     FLOOR,
     STYLES,

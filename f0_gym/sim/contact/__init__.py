@@ -1,0 +1,1 @@
+"""Contact: finding it, sliding along it, and judging whose fault it was."""

@@ -1,0 +1,1 @@
+"""The start of a race: the grid, the obstacles, and blank scores."""
