@@ -9,10 +9,12 @@ from f0_agents.arena.replay.recorder import Recorder
 from f0_agents.arena.replay.recording import Recording, load_recording
 from f0_agents.arena.tournament.run import tournament
 from f0_agents.arena.tournament.standings import TournamentResult
+from f0_agents.perception import Perception
 from f0_gym.toolkit import make_agent as make
 
 __all__ = [
     "CarResult",
+    "Perception",
     "RaceResult",
     "Recorder",
     "Recording",
