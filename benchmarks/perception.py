@@ -146,7 +146,7 @@ def score(
                 _score_car(car, since, cars, errors, obstacles, samples)
         for box, is_visible in zip(step.boxes, visible[len(unseen) :], strict=True):
             if is_visible and math.dist(box[:2], step.pose[:2]) < NEAR:
-                index, miss = nearest(obstacles, box)
+                miss = nearest(obstacles, box)[1]
                 samples["box found"].append(miss < MATCH)
                 if miss < MATCH:
                     samples["box error"].append(miss)
