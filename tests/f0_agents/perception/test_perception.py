@@ -95,7 +95,7 @@ def test_a_moving_car_is_tracked_from_a_wrong_pose(track, options):
     assert yaw == pytest.approx(0.0, abs=0.15)
     assert speed == pytest.approx(3.0, abs=0.4)
     assert seen.pose[1:] == pytest.approx((1.0, 0.0), abs=0.02)
-    assert (0 < seen.opponent_errors).all()
+    assert (seen.opponent_errors > 0).all()
     assert (seen.opponent_errors < (0.15, 0.8)).all()
     assert not len(seen.obstacles)
 
