@@ -1,6 +1,7 @@
 PYTHON ?= python3
+OLDEST_PYTHON ?= python3.10
 
-.PHONY: race test ros
+.PHONY: race test oldest ros
 
 # The core alone, as a user would install it.
 race: .venv/installed
@@ -13,6 +14,10 @@ test: .venv-dev/installed
 	.venv-dev/bin/lint-imports
 	.venv-dev/bin/pytest -n 2 --dist worksteal
 
+# The oldest Python, with the lowest versions that setup.cfg allows.
+oldest: .venv-oldest/installed
+	.venv-oldest/bin/python tests/oldest_versions.py
+
 # Real ROS 2 for tests/ros, which skip without it. It needs cmake and g++.
 ros:
 	PYTHON=$(PYTHON) bash tests/ros/install.sh
@@ -20,6 +25,12 @@ ros:
 .venv/installed: setup.cfg
 	$(PYTHON) -m venv .venv
 	.venv/bin/pip install --quiet --editable .
+	touch $@
+
+.venv-oldest/installed: setup.cfg
+	$(OLDEST_PYTHON) -m venv --clear .venv-oldest
+	sed -nE 's/^ +([A-Za-z0-9_-]+)[^>]*>=([0-9.]+).*/\1==\2/p' setup.cfg >.venv-oldest/lowest.txt
+	.venv-oldest/bin/pip install --quiet --no-compile --constraint .venv-oldest/lowest.txt --editable ".[render,car]"
 	touch $@
 
 .venv-dev/installed: setup.cfg constraints.txt
