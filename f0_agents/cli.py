@@ -21,7 +21,7 @@ race_app = typer.Typer(add_completion=False, rich_markup_mode=None)
 replay_app = typer.Typer(add_completion=False, rich_markup_mode=None)
 tournament_app = typer.Typer(add_completion=False, rich_markup_mode=None)
 
-_TRACK_HELP = "A built-in track, random:SEED, a map's YAML or its folder."
+_TRACK_HELP = "A built-in track, random:SEED, a map's YAML or folder, or a name in F0_MAPS."
 Laps = Annotated[int, typer.Option(help="Laps to finish.")]
 Vehicle = Annotated[str, typer.Option(help="The vehicle of all cars.")]
 MaxTime = Annotated[float | None, typer.Option(help="Seconds after which a race is stopped.")]
@@ -30,6 +30,7 @@ Start = Annotated[str | None, typer.Option(metavar="X,Y[,YAW]", help="Where the 
 Reverse = Annotated[bool, typer.Option("--reverse", help="Drive the loop the other way.")]
 Centerline = Annotated[Path | None, typer.Option(help="A centreline file for the map.")]
 Raceline = Annotated[Path | None, typer.Option(help="A raceline file for the map.")]
+KeepSpeeds = Annotated[bool, typer.Option("--keep-speeds", help="Use the raceline file's speeds.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
 
 
@@ -51,6 +52,7 @@ def race_command(
     reverse: Reverse = False,
     centerline: Centerline = None,
     raceline: Raceline = None,
+    keep_speeds: KeepSpeeds = False,
     as_json: Json = False,
     render: Annotated[bool, typer.Option("--render", help="Watch in a window.")] = False,
     video: Annotated[Path | None, typer.Option(help="Record to this .mp4 or .gif file.")] = None,
@@ -64,7 +66,12 @@ def race_command(
 ) -> None:
     """Race drivers against each other and print the result."""
     loaded = f0_gym.load_track(
-        track, start=start, reverse=reverse, centerline=centerline, raceline=raceline
+        track,
+        start=start,
+        reverse=reverse,
+        centerline=centerline,
+        raceline=raceline,
+        keep_speeds=keep_speeds,
     )
     with redirect_stdout(sys.stderr):  # what a driver prints must not spoil the result
         result = race(

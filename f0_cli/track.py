@@ -52,7 +52,13 @@ Centerline = Annotated[
 GivenRaceline = Annotated[
     Path | None, typer.Option(help="A line file to use instead of the planned raceline.")
 ]
-Vehicle = Annotated[str, typer.Option(help="The vehicle preset that the raceline is planned for.")]
+KeepSpeeds = Annotated[
+    bool, typer.Option("--keep-speeds", help="Use the speeds in the raceline's file.")
+]
+Objective = Annotated[str, typer.Option(help="What the raceline minimises: curvature or time.")]
+Vehicle = Annotated[
+    str, typer.Option(help="The vehicle preset or file that the raceline is planned for.")
+]
 MaxSpeed = Annotated[float | None, typer.Option(help="The raceline's top speed, in m/s.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
 
@@ -80,16 +86,25 @@ def info(
     reverse: Reverse = False,
     centerline: Centerline = None,
     raceline: GivenRaceline = None,
+    keep_speeds: KeepSpeeds = False,
     vehicle: Vehicle = "formulazero",
     max_speed: MaxSpeed = None,
+    objective: Objective = "curvature",
     as_json: AsJson = False,
 ) -> None:
     """Print a track's size, start line and raceline."""
     loaded = load_track(
-        track, start=start, reverse=reverse, centerline=centerline, raceline=raceline
+        track,
+        start=start,
+        reverse=reverse,
+        centerline=centerline,
+        raceline=raceline,
+        keep_speeds=keep_speeds,
     )
     facts = _measure(loaded) | {
-        "raceline": _measure_raceline(loaded, plan_raceline(loaded, vehicle, max_speed))
+        "raceline": _measure_raceline(
+            loaded, plan_raceline(loaded, vehicle, max_speed, objective=objective)
+        )
     }
     print(json.dumps(facts) if as_json else _describe(facts))
 
@@ -104,8 +119,10 @@ def plot(
     reverse: Reverse = False,
     centerline: Centerline = None,
     raceline: GivenRaceline = None,
+    keep_speeds: KeepSpeeds = False,
     vehicle: Vehicle = "formulazero",
     max_speed: MaxSpeed = None,
+    objective: Objective = "curvature",
     cars: Annotated[int, typer.Option(help="Cars on the starting grid.")] = 2,
 ) -> None:
     """Draw the map, the centreline, the raceline coloured by speed, and the starting grid."""
@@ -116,13 +133,16 @@ def plot(
     car = load_vehicle(vehicle)
     cars = check_count("cars", cars, 1, 1000)
     options: dict[str, Any] = {"start": start, "reverse": reverse}
-    options |= {"centerline": centerline, "raceline": raceline}
+    options |= {"centerline": centerline, "raceline": raceline, "keep_speeds": keep_speeds}
     loaded = load_track(track, **options, require_loop=False)
     out = out or Path(file_name(loaded.name) + PLOT_ENDING)
     _check_not_the_map(out, track)
     if loaded.has_loop:
         picture = draw_track(
-            loaded, plan_raceline(loaded, car, max_speed), grid_poses(loaded, [car] * cars), car
+            loaded,
+            plan_raceline(loaded, car, max_speed, objective=objective),
+            grid_poses(loaded, [car] * cars),
+            car,
         )
     else:  # the picture is how a user finds a point to give as --start
         warnings.warn(_why_no_loop(track, options), stacklevel=1)
@@ -147,6 +167,7 @@ def generate(
     ] = None,
     vehicle: Vehicle = "formulazero",
     max_speed: MaxSpeed = None,
+    objective: Objective = "curvature",
 ) -> None:
     """Write a random track as a folder in the usual F1TENTH formats."""
     options = {"length": length, "width": width, "tightness": tightness, "obstacles": obstacles}
@@ -156,7 +177,7 @@ def generate(
             *(f"{key}={value}" for key, value in options.items() if value is not None),
         ]
     )
-    _save(load_track(spec), out or Path(f"random_{seed}"), vehicle, max_speed)
+    _save(load_track(spec), out or Path(f"random_{seed}"), vehicle, max_speed, objective)
 
 
 @app.command("import")
@@ -171,18 +192,27 @@ def import_map(
     reverse: Reverse = False,
     centerline: Centerline = None,
     raceline: GivenRaceline = None,
+    keep_speeds: KeepSpeeds = False,
     vehicle: Vehicle = "formulazero",
     max_speed: MaxSpeed = None,
+    objective: Objective = "curvature",
 ) -> None:
     """Write a clean copy of a map, with its centreline and raceline. No file is ever replaced."""
     loaded = load_track(
-        track, start=start, reverse=reverse, centerline=centerline, raceline=raceline
+        track,
+        start=start,
+        reverse=reverse,
+        centerline=centerline,
+        raceline=raceline,
+        keep_speeds=keep_speeds,
     )
-    _save(loaded, out or Path(f"{file_name(loaded.name)}_track"), vehicle, max_speed)
+    _save(loaded, out or Path(f"{file_name(loaded.name)}_track"), vehicle, max_speed, objective)
 
 
-def _save(track: Track, folder: Path, vehicle: str, max_speed: float | None) -> None:
-    files = save_track(track, plan_raceline(track, vehicle, max_speed), folder)
+def _save(
+    track: Track, folder: Path, vehicle: str, max_speed: float | None, objective: str
+) -> None:
+    files = save_track(track, plan_raceline(track, vehicle, max_speed, objective=objective), folder)
     print(f"Wrote a track of {track.length:.1f} m:", *files, sep="\n  ")
 
 
@@ -227,6 +257,7 @@ def _measure(track: Track) -> dict[str, Any]:
 def _measure_raceline(track: Track, line: Raceline) -> dict[str, Any]:
     return {
         "given": track.given_raceline is not None,
+        "given_speeds": line.has_given_speeds,
         "length": round(line.length, 3),
         "lap_time": round(line.lap_time, 3),
         "speed": {"min": round(line.speeds.min(), 3), "max": round(line.speeds.max(), 3)},
@@ -235,6 +266,7 @@ def _measure_raceline(track: Track, line: Raceline) -> dict[str, Any]:
 
 def _describe(facts: dict[str, Any]) -> str:
     line = facts["raceline"]
+    whose = "file's" if line["given_speeds"] else "planned"
     rows = {
         "track": "".join(letter if letter.isprintable() else "?" for letter in facts["name"]),
         "length": f"{facts['length']:.1f} m, {facts['direction']}",
@@ -243,6 +275,6 @@ def _describe(facts: dict[str, Any]) -> str:
         "map": "{size[0]} x {size[1]} cells of {resolution:g} m".format(**facts["map"]),
         "raceline": f"{line['length']:.1f} m, {'from a file' if line['given'] else 'planned'}",
         "speed": "{min:.1f} to {max:.1f} m/s".format(**line["speed"]),
-        "lap time": f"{line['lap_time']:.2f} s, flying, at the planned speeds",
+        "lap time": f"{line['lap_time']:.2f} s, flying, at the {whose} speeds",
     }
     return "\n".join(f"{label:<10}{text}" for label, text in rows.items())

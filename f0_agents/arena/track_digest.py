@@ -16,6 +16,8 @@ def track_digest(track: Track, *, cells_first: bool = False) -> str:
     """
     grid = track.grid
     raceline = () if track.given_raceline is None else track.given_raceline
+    if track.given_speeds is not None:
+        raceline = np.column_stack([raceline, track.given_speeds])
     numbers = b"".join(
         np.rint(np.multiply(part, _STEPS_PER_METRE)).astype("<i8").tobytes()
         for part in (grid.free.shape, grid.resolution, grid.origin, track.centerline, raceline)

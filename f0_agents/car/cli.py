@@ -15,7 +15,7 @@ from f0_agents.arena.console import print_result
 from f0_agents.arena.race import check_output
 from f0_agents.car.drive import drive
 from f0_agents.car.excite import Excited
-from f0_agents.cli import Centerline, Json, MaxTime, Raceline, Reverse, Start
+from f0_agents.cli import Centerline, Json, KeepSpeeds, MaxTime, Raceline, Reverse, Start
 from f0_gym.toolkit import make_agent
 
 _ADDRESS = "tcp://127.0.0.1:5555"
@@ -46,6 +46,7 @@ def drive_command(
     reverse: Reverse = False,
     centerline: Centerline = None,
     raceline: Raceline = None,
+    keep_speeds: KeepSpeeds = False,
     pose: Annotated[
         list[str] | None,
         typer.Option(metavar="X,Y,YAW", help="Roughly where each car stands, if that is unclear."),
@@ -93,6 +94,7 @@ def drive_command(
         require_loop=laps != 0,
         centerline=centerline,
         raceline=raceline,
+        keep_speeds=keep_speeds,
     )
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with redirect_stdout(sys.stderr):  # what a driver prints must not spoil the result

@@ -11,6 +11,7 @@ from f0_gym.track.frame import TrackFrame, build_frame, locate_all, place_all
 from f0_gym.track.grid import OccupancyGrid
 
 STATION_SPACING = 0.1  # m
+_MAX_WIDTH = 10.0  # m to each side
 
 
 class TrackError(ValueError):
@@ -23,7 +24,16 @@ class Track:
     It never changes, so envs share it.
 
     With `centerline=None` the map has no loop, and can only be driven with `laps=None`.
+
+    Args:
+        grid: The map.
+        centerline: World points (N, 2) in driving order, at any spacing.
+        name: For messages and results.
+        given_raceline: World points (M, 2) for drivers to follow instead of a planned line.
+        given_speeds: The speeds (M,) at those points, in m/s, instead of planned ones.
     """
+
+    given_speeds: Array | None = None
 
     def __init__(
         self,
@@ -31,10 +41,13 @@ class Track:
         centerline: npt.ArrayLike | None,
         name: str = "track",
         given_raceline: npt.ArrayLike | None = None,
+        given_speeds: npt.ArrayLike | None = None,
     ) -> None:
         self.given_raceline = (
             None if given_raceline is None else _check_line(given_raceline, "given_raceline")
         )
+        if given_speeds is not None:
+            self.given_speeds = _check_speeds(given_speeds, self.given_raceline)
         self.name = name
         self.grid = grid
         self._centerline = (
@@ -93,7 +106,7 @@ class Track:
         step = self.grid.resolution / 2
         widths = np.zeros((len(normals), 2))
         point, side = np.indices(widths.shape).reshape(2, -1)
-        for reach in np.arange(step, 10.0, step):
+        for reach in np.arange(step, _MAX_WIDTH, step):
             still_free = self.grid.is_free(
                 self.centerline[point] + normals[point] * (reach * (2 * side - 1))[:, None]
             )
@@ -138,6 +151,18 @@ def _check_line(points: npt.ArrayLike, role: str) -> Array:
         )
     line.flags.writeable = False
     return line
+
+
+def _check_speeds(given: npt.ArrayLike, line: Array | None) -> Array:
+    speeds = np.array(given, dtype=float)
+    if (
+        line is None
+        or speeds.shape != (len(line),)
+        or not (np.isfinite(speeds) & (speeds > 0)).all()
+    ):
+        raise TrackError("given_speeds must be a positive number for each point of given_raceline")
+    speeds.flags.writeable = False
+    return speeds
 
 
 def resample_loop(points: npt.ArrayLike, spacing: float) -> Array:

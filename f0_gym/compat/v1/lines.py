@@ -122,7 +122,7 @@ class Raceline:
             fixed_speed: The speed of every waypoint, in m/s.
         """
         path = Path(filepath)
-        return sample_line(parse_line_file(path, _read(path)), fixed_speed)
+        return sample_line(parse_line_file(path, _read(path)).points, fixed_speed)
 
     @staticmethod
     def from_raceline_file(filepath: str | os.PathLike[str], delimiter: str = ";") -> "Raceline":

@@ -9,7 +9,6 @@ from f0_gym.track.extract.floor import Floor
 from f0_gym.track.extract.smoothing import ease_bends, smooth_within_walls, steps_of, turns_of
 from f0_gym.track.track import STATION_SPACING, Track, TrackError, resample_loop
 
-_MIN_LENGTH = 3.0  # m
 _TOO_NEAR = 0.13  # m from a wall: half a car's width, less half a cell
 _REPAIRED_ROOM = 0.35  # m from a wall
 _MOST_OFF_TRACK = 0.15  # of the line; with more it is taken to belong to another map
@@ -18,20 +17,31 @@ _CUSP = 2.0  # rad of turn at one point
 _SMOOTHING_SPANS = (0.2, 0.35, 0.5)  # m
 _MAX_CURVATURE = 2.0  # 1/m
 _MAX_CURVATURE_STEP = 0.4  # 1/m from one point to the next
+_EASED_FROM = 1.2 * _MAX_CURVATURE  # 1/m that smoothing may leave
+_SIGHT_POINTS = 50  # at which the way from a line to the centreline is checked for walls
+_STEP_POINTS = 8  # and a step from one point to the next
+_SPARSE = 1.5  # stations from one point to the next, beyond which a spline is tried
+_MOST_BULGE = 1.05  # a spline's length over that of straight lines
+_LONG_SPUR = 1.0  # m, out and back
+_MOST_REDRAWN = 0.6  # of the line
+_REDRAW_MARGIN = 1.5  # m around a stretch in which a way is searched for
+_DETOUR_FACTOR = 1.3  # a redrawn stretch may be this many times as long,
+_DETOUR_EXTRA = 1.0  # and this many metres more
 
 
-def fit_line(floor: Floor, points: Array, name: str) -> tuple[Array, list[str]]:
-    """One smooth lap on free floor through a file's `points`, and what had to be changed.
-
-    `name` is for errors.
-    """
+def check_on_track(floor: Floor, points: Array, name: str) -> None:
+    """Refuse a line of which too much lies in walls. `name` is for the error."""
     off_track = 1.0 - floor.grid.is_free(points).mean()
     if off_track > _MOST_OFF_TRACK:
         raise TrackError(
             f"{name} leaves the track: {off_track:.0%} of its points lie in walls or off the map; "
             "give a line made for this map, in metres in its frame, or leave the file out"
         )
-    points, notes = _one_lap(points, name)
+
+
+def fit_line(floor: Floor, points: Array, name: str) -> tuple[Array, list[str]]:
+    """A smooth line on free floor through one lap's `points`, and what had to be changed."""
+    notes = []
     line, spur = _without_spurs(_fill_in(floor, points), name)
     if spur is not None:
         notes.append(f"doubles back at ({spur[0]:.1f}, {spur[1]:.1f}); leaving that part out")
@@ -47,7 +57,7 @@ def fit_line(floor: Floor, points: Array, name: str) -> tuple[Array, list[str]]:
         ):
             break
         smooth = smooth_within_walls(floor, line, span)
-    if np.abs(turns_of(smooth) / steps_of(smooth)).max() > 1.2 * _MAX_CURVATURE:
+    if np.abs(turns_of(smooth) / steps_of(smooth)).max() > _EASED_FROM:
         smooth = ease_bends(floor, resample_loop(smooth, STATION_SPACING))
     blocked = _in_a_wall(floor, smooth)
     if blocked.any():
@@ -58,11 +68,10 @@ def fit_line(floor: Floor, points: Array, name: str) -> tuple[Array, list[str]]:
 def laps_along(track: Track, line: Array, name: str) -> int:
     """1 if the closed `line` goes once around `track` in its direction, -1 if against it."""
     sd = track.to_frenet(line)
-    advance = (
-        np.diff(sd[:, 0], append=sd[0, 0]) + track.length / 2
-    ) % track.length - track.length / 2
+    half = track.length / 2
+    advance = (np.diff(sd[:, 0], append=sd[0, 0]) + half) % track.length - half
     laps = round(advance.sum() / track.length)
-    sights = np.linspace(line, track.to_world(sd * (1.0, 0.0)), 50)
+    sights = np.linspace(line, track.to_world(sd * (1.0, 0.0)), _SIGHT_POINTS)
     if abs(laps) != 1 or track.grid.is_free(sights).all(axis=0).mean() < 0.5:
         raise TrackError(
             f"{name} does not go once around the track; "
@@ -71,49 +80,22 @@ def laps_along(track: Track, line: Array, name: str) -> int:
     return laps
 
 
-def _one_lap(points: Array, name: str) -> tuple[Array, list[str]]:
-    """Drop repeated points, and all that was recorded after the line came back to its start."""
-    points = points[np.r_[True, steps_of(points)[:-1] > 1e-3]]
-    steps = steps_of(points)
-    along = np.r_[0.0, np.cumsum(steps[:-1])]
-    if len(points) < 3 or along[-1] < _MIN_LENGTH:
-        raise TrackError(f"{name} is only {along[-1]:.1f} m long; give a whole lap, in metres")
-    ahead = points[np.searchsorted(along, 0.5)] - points[0]
-    past = (points - points[0]) @ ahead >= -1e-6
-    is_back = past & ~np.roll(past, 1) & (along > _MIN_LENGTH)
-    is_back &= np.linalg.norm(points - points[0], axis=1) < 0.5 + np.minimum(np.roll(steps, 1), 0.5)
-    if is_back.any():
-        end = int(is_back.argmax())
-        extra = along[-1] - along[end]
-        if extra < 2.0:
-            return points[:end], []
-        # Another lap retraces the first; a line that only passes near its start goes on elsewhere.
-        later = points[min(np.searchsorted(along, along[end] + 5.0), len(points) - 1)]
-        if np.linalg.norm(resample_loop(points[:end], STATION_SPACING) - later, axis=1).min() < 0.6:
-            return points[:end], [
-                f"goes on for {extra:.0f} m after its first lap; using that lap only"
-            ]
-    if steps[-1] > max(1.5 * steps[:-1].max(), 3.0, 0.1 * along[-1]) and len(points) > 8:
-        raise TrackError(
-            f"{name} is not a loop: it ends {steps[-1]:.1f} m from its start; give a whole lap"
-        )
-    return points[:-1] if steps[-1] <= 1e-3 else points, []
-
-
 def _fill_in(floor: Floor, points: Array) -> Array:
     """Evenly spaced points: on a spline through sparse ones, unless straight lines keep to the
     track better.
     """
     straight = resample_loop(points, STATION_SPACING)
     along = np.r_[0.0, np.cumsum(steps_of(points))]
-    if len(points) > len(straight) / 1.5:
+    if len(points) > len(straight) / _SPARSE:
         return straight
     spline = interpolate.CubicSpline(along, np.vstack([points, points[:1]]), bc_type="periodic")
     curved = resample_loop(
         spline(np.linspace(0.0, along[-1], 4 * len(straight), endpoint=False)), STATION_SPACING
     )
     faults = [(floor.clearance(line) < _TOO_NEAR).sum() for line in (curved, straight)]
-    return curved if faults[0] <= faults[1] and len(curved) < 1.05 * len(straight) else straight
+    return (
+        curved if faults[0] <= faults[1] and len(curved) < _MOST_BULGE * len(straight) else straight
+    )
 
 
 def _without_spurs(line: Array, name: str) -> tuple[Array, Array | None]:
@@ -138,13 +120,13 @@ def _without_spurs(line: Array, name: str) -> tuple[Array, Array | None]:
     if tip is None:
         return line, None
     kept = resample_loop(kept, STATION_SPACING)
-    return kept, tip if len(line) - len(kept) > 1.0 / STATION_SPACING else None
+    return kept, tip if len(line) - len(kept) > _LONG_SPUR / STATION_SPACING else None
 
 
 def _in_a_wall(floor: Floor, line: Array) -> Array:
     """Whether the step from each point to the next meets a wall, however thin."""
     return np.logical_not(
-        floor.grid.is_free(np.linspace(line, np.roll(line, -1, axis=0), 8)).all(axis=0)
+        floor.grid.is_free(np.linspace(line, np.roll(line, -1, axis=0), _STEP_POINTS)).all(axis=0)
     )
 
 
@@ -158,7 +140,7 @@ def _repair(floor: Floor, line: Array, name: str) -> tuple[Array, str | None]:
     redrawn = ndimage.maximum_filter1d(
         faulty, 2 * round(_LEAD_IN / STATION_SPACING) + 1, mode="wrap"
     )
-    if redrawn.mean() > 0.6:
+    if redrawn.mean() > _MOST_REDRAWN:
         raise _crossing_error(name, worst)
     shift = int(redrawn.argmin())  # so that no stretch wraps around the end
     stretches = np.split(
@@ -178,8 +160,9 @@ def _redraw(floor: Floor, stretch: Array, name: str) -> Array:
     """
     grid = floor.grid
     cells = grid.to_cells(stretch)[:, ::-1].astype(int)
-    margin = round(1.5 / grid.resolution)
-    low, high = np.maximum(cells.min(axis=0) - margin, 0), cells.max(axis=0) + margin
+    margin = round(_REDRAW_MARGIN / grid.resolution)
+    low = np.maximum(cells.min(axis=0) - margin, 0)
+    high = cells.max(axis=0) + margin
     room = grid.clearance.metres[low[0] : high[0], low[1] : high[1]].astype(float)
     costs = np.where(
         room >= _TOO_NEAR - grid.resolution / 2,
@@ -193,7 +176,10 @@ def _redraw(floor: Floor, stretch: Array, name: str) -> Array:
     except ValueError:
         raise error from None
     points = grid.to_world((np.array(way) + low)[:, ::-1] + 0.5)
-    if steps_of(points)[:-1].sum() > 1.3 * len(stretch) * STATION_SPACING + 1.0:
+    if (
+        steps_of(points)[:-1].sum()
+        > _DETOUR_FACTOR * len(stretch) * STATION_SPACING + _DETOUR_EXTRA
+    ):
         raise error
     return points
 

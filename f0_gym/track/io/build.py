@@ -8,19 +8,24 @@ import math
 import numpy as np
 
 from f0_gym.support.arrays import Array
+from f0_gym.support.file_kinds import LINE_FILE, naming_other_kinds
 from f0_gym.track.extract.floor import Floor, region_at, trim
-from f0_gym.track.extract.line_check import fit_line, laps_along
+from f0_gym.track.extract.line_check import check_on_track, fit_line, laps_along
+from f0_gym.track.extract.one_lap import find_strays, one_lap
 from f0_gym.track.extract.specks import clear, find_specks
 from f0_gym.track.extract.start_line import choose_start, turn_around
 from f0_gym.track.extract.survey import Survey, passes, specks_to_clear, survey
 from f0_gym.track.grid import OccupancyGrid
 from f0_gym.track.io.cache import Built
-from f0_gym.track.io.line_file import parse_line_file
+from f0_gym.track.io.line_file import LineFile, parse_line_file
+from f0_gym.track.io.line_speeds import speeds_along
 from f0_gym.track.io.request import InputFile, Options
 from f0_gym.track.track import Track, TrackError
 
 _LARGE = 6_000_000  # cells; a larger grid loses its padding
 _FAR_FROM_THE_LINE = 3.0  # m
+_SURROUNDINGS = 10.0  # m around a line in which the map is looked at
+_PLACES_NAMED = 5
 
 
 def build(grid: OccupancyGrid, known: Track | None, options: Options, name: str) -> Built:
@@ -35,9 +40,10 @@ def build(grid: OccupancyGrid, known: Track | None, options: Options, name: str)
             f"{name}: start {options.start} is in a wall or off the map; give a point on the track"
         )
     raceline = None if known is None else known.given_raceline
+    speeds = None if known is None else known.given_speeds
     has_direction = True
     if options.centerline is not None:
-        grid, line = _read_line(grid, options.centerline, "centerline", notes)
+        grid, line, _ = _read_line(grid, options.centerline, "centerline", notes)
         if start is None and not options.is_own_centerline:
             _check_same_floor(grid, line, options.centerline)
     elif known is not None and known.has_loop:
@@ -55,9 +61,14 @@ def build(grid: OccupancyGrid, known: Track | None, options: Options, name: str)
             line = choose_start(Floor(trim(grid)), found.line)
             has_direction = False
         elif options.raceline is not None:  # the loop exists only in the file
-            grid, line = _read_line(grid, options.raceline, "raceline", [])
+            grid, line, _ = _read_line(grid, options.raceline, "raceline", [])
     if options.raceline is not None:
-        grid, raceline = _read_line(grid, options.raceline, "raceline", notes)
+        grid, raceline, rows = _read_line(grid, options.raceline, "raceline", notes)
+        speeds = (
+            speeds_along(raceline, rows, str(options.raceline.path))
+            if options.keep_speeds
+            else None
+        )
     against = False
     if raceline is not None:
         source = name if options.raceline is None else str(options.raceline.path)
@@ -71,15 +82,20 @@ def build(grid: OccupancyGrid, known: Track | None, options: Options, name: str)
         turned ^= faces_back
     line = turn_around(line) if turned else line
     if raceline is not None and against != turned:
+        if speeds is not None:
+            raise TrackError(
+                f"{source} has speeds for the other direction than the lap's; "
+                "add or leave out reverse, or load it without keep_speeds"
+            )
         raceline = turn_around(raceline)
-    return Built(_without_padding(grid, line), line, raceline, tuple(notes), None)
+    return Built(_without_padding(grid, line), line, raceline, tuple(notes), None, speeds)
 
 
 def _survey(grid: OccupancyGrid, start: Array | None, raceline: InputFile | None) -> Survey:
     """The map's own loop, unless `start` lies on another, or a raceline settles a doubt."""
     found = survey(grid)
     if start is None and raceline is not None and found.doubt:
-        points = parse_line_file(raceline.path, raceline.content)
+        points = parse_line_file(raceline.path, raceline.content, "raceline").points
         start = next(iter(points[grid.is_free(points)]), None)
     if start is None:
         return found
@@ -107,26 +123,34 @@ def _no_loop(found: Survey, options: Options) -> str:
 
 def _read_line(
     grid: OccupancyGrid, file: InputFile, role: str, notes: list[tuple[str, str]]
-) -> tuple[OccupancyGrid, Array]:
-    points = parse_line_file(file.path, file.content)
-    near = grid.crop_around(points, margin=10.0)
+) -> tuple[OccupancyGrid, Array, LineFile]:
+    """The grid without speckle that blocks the line, the line, and the rows that make it."""
+    name = str(file.path)
+    rows = parse_line_file(file.path, file.content, role)
+    strays = find_strays(grid, rows.points)
+    near = grid.crop_around(rows.points if strays.all() else rows.points[~strays], _SURROUNDINGS)
     specks = find_specks(near)
     floor = Floor(clear(near, specks))
-    line, changes = fit_line(floor, points, str(file.path))
-    notes += [(role, change) for change in changes]
-    return _clear_specks(grid, specks_to_clear(floor, specks, line), notes), line
+    with naming_other_kinds(file.path, LINE_FILE, "give a line made for this map", file.content):
+        check_on_track(floor, rows.points, name)
+    if strays.any():
+        places = ", ".join(map(rows.place, np.flatnonzero(strays)[:_PLACES_NAMED]))
+        more = f" and {strays.sum() - _PLACES_NAMED} more" if strays.sum() > _PLACES_NAMED else ""
+        notes.append((role, f"jumps far off its line at {places}{more}; leaving that out"))
+        rows = rows.only(~strays)
+    lap, cuts = one_lap(rows.points, name)
+    rows = rows.only(lap)
+    line, changes = fit_line(floor, rows.points, name)
+    notes += [(role, change) for change in cuts + changes]
+    return _clear_specks(grid, specks_to_clear(floor, specks, line), notes), line, rows
 
 
 def _clear_specks(
     grid: OccupancyGrid, specks: Array, notes: list[tuple[str, str]]
 ) -> OccupancyGrid:
     if len(specks):
-        notes.append(
-            (
-                "map",
-                f"has speckle that blocks the track; treating {len(specks)} stray pixels as free",
-            )
-        )
+        note = f"has speckle that blocks the track; treating {len(specks)} stray pixels as free"
+        notes.append(("map", note))
     return clear(grid, specks)
 
 
@@ -167,20 +191,15 @@ def _begin_at(
     track: Track, start: tuple[float, ...], name: str, notes: list[tuple[str, str]]
 ) -> tuple[Array, bool]:
     """The centreline from the point beside `start`, and whether `start` faces against it."""
-    near = track.grid.crop_around(np.vstack([track.centerline, start[:2]]), 10.0)
+    near = track.grid.crop_around(np.vstack([track.centerline, start[:2]]), _SURROUNDINGS)
     if not region_at(near, np.array(start[:2])).is_free(track.centerline).any():
         raise TrackError(
             f"{name}: walls part start {start} from the track; give a point on the track"
         )
     s, d = track.to_frenet(start[:2])
     if abs(d) > _FAR_FROM_THE_LINE:
-        notes.append(
-            (
-                "map",
-                f"has its centreline {abs(d):.1f} m from start {start}; "
-                "the lap begins at the nearest point",
-            )
-        )
+        note = f"has its centreline {abs(d):.1f} m from start {start}"
+        notes.append(("map", f"{note}; the lap begins at the nearest point"))
     along = s + np.linspace(0.0, track.length, len(track.centerline), endpoint=False)
     line = track.to_world(np.column_stack([along, np.zeros_like(along)]))
     faces_back = (

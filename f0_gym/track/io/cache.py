@@ -34,6 +34,7 @@ class Built(NamedTuple):
     # Warnings: "map", "centerline" or "raceline", and what is said of that file.
     notes: tuple[tuple[str, str], ...]
     no_loop: str | None  # what is said of a map with no centreline
+    speeds: Array | None = None  # at the points of `raceline`, if its own are kept
 
 
 def entry_for(*parts: bytes) -> Path:
@@ -58,28 +59,23 @@ def recall(entry: Path) -> Built | None:
         free.view(bool).reshape(rows, columns), details["resolution"], tuple(details["origin"])
     )
     notes = tuple((role, text) for role, text in details["notes"])
-    return Built(grid, arrays.get("centerline"), arrays.get("raceline"), notes, details["no_loop"])
+    centerline, raceline, speeds = map(arrays.get, ("centerline", "raceline", "speeds"))
+    return Built(grid, centerline, raceline, notes, details["no_loop"], speeds)
 
 
 def remember(entry: Path, built: Built) -> None:
     """Store `built` if the cache can be written, and drop the oldest entries of a full one."""
     grid = built.grid
     arrays = {"free": np.frombuffer(zlib.compress(np.packbits(grid.free).tobytes(), 1), np.uint8)}
-    lines = {"centerline": built.centerline, "raceline": built.raceline}
+    lines = {"centerline": built.centerline, "raceline": built.raceline, "speeds": built.speeds}
     arrays |= {name: line for name, line in lines.items() if line is not None}
     details = {"shape": grid.free.shape, "resolution": grid.resolution, "origin": grid.origin}
     details |= {"notes": built.notes, "no_loop": built.no_loop}
+    details["checksum"] = _checksum(entry, arrays, details)
     with contextlib.suppress(OSError):
-        save_arrays(
-            entry,
-            _KIND,
-            _VERSION,
-            arrays,
-            {**details, "checksum": _checksum(entry, arrays, details)},
-        )
-        for old in sorted(
-            entry.parent.glob("*.safetensors"), key=lambda file: -file.stat().st_mtime
-        )[_MAX_ENTRIES:]:
+        save_arrays(entry, _KIND, _VERSION, arrays, details)
+        entries = sorted(entry.parent.glob("*.safetensors"), key=lambda file: -file.stat().st_mtime)
+        for old in entries[_MAX_ENTRIES:]:
             old.unlink()
 
 

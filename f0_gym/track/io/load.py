@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from f0_gym.support.user_files import read_bytes
+from f0_gym.track.grid import OccupancyGrid
 from f0_gym.track.io import cache
 from f0_gym.track.io.map_image import decode_grid
 from f0_gym.track.io.map_yaml import MapSettings, find_image, find_yaml, holds_a_map, read_settings
@@ -20,6 +21,8 @@ from f0_gym.track.io.search import find_map
 from f0_gym.track.track import Track, TrackError
 
 _IMAGE_MEGABYTES = 300  # the most pixels allowed, as uncompressed RGBA or ASCII
+_REMEMBERED_BYTES = 20_000_000  # of an image
+_COARSEST_POSE = 0.001  # m between neighbouring float32 positions, beyond which the user is warned
 
 
 class _Loaded(NamedTuple):
@@ -35,6 +38,7 @@ def load_track(
     reverse: bool = False,
     centerline: str | os.PathLike[str] | None = None,
     raceline: str | os.PathLike[str] | None = None,
+    keep_speeds: bool = False,
     require_loop: bool = True,
 ) -> Track:
     """Load a track, finding its loop in the map's image unless a line is given.
@@ -48,15 +52,19 @@ def load_track(
         centerline: A line file to use instead of the loop in the image. The lap begins at its
             first row.
         raceline: A line file for drivers to follow instead of the planned raceline.
+        keep_speeds: Drive `raceline` at the speeds in its file, instead of planned ones.
         require_loop: If false, a map with no loop gives a Track whose `has_loop` is false.
 
     Raises:
         TrackError: The message names the file, the cause and the remedy.
     """
-    if not isinstance(reverse, bool | np.bool_):
-        raise TrackError(f"reverse must be True or False, not {reverse!r}")
+    for option, value in (("reverse", reverse), ("keep_speeds", keep_speeds)):
+        if not isinstance(value, bool | np.bool_):
+            raise TrackError(f"{option} must be True or False, not {value!r}")
+    if keep_speeds and raceline is None:
+        raise TrackError("keep_speeds needs a file with speeds; give raceline=FILE (--raceline)")
     lines = read_line_file(centerline, "centerline"), read_line_file(raceline, "raceline")
-    options = Options(check_start(start), bool(reverse), *lines)
+    options = Options(check_start(start), bool(reverse), *lines, bool(keep_speeds))
     if isinstance(track, str) and track.startswith(RANDOM):
         track = random_track(track)
     elif isinstance(track, str) and track in built_in_tracks():
@@ -79,9 +87,11 @@ def load_track(
         options = _with_own_lines(options, path, settings)
         pixels = InputFile(image, read_bytes(image, "map image", _IMAGE_MEGABYTES, TrackError))
         # A large image is not worth holding on to for the sake of recognising it.
-        load = _load_map if len(pixels.content) < 20_000_000 else _load_map.__wrapped__
+        load = _load_map if len(pixels.content) < _REMEMBERED_BYTES else _load_map.__wrapped__
         name = str(path)
         loaded = load(path, name_of_map(given, path), settings, pixels, options)
+        for note in (*settings.notes, *_far_origin_notes(loaded.track.grid)):
+            warnings.warn(f"{path} {note}", stacklevel=2)
     for role, text in loaded.notes:
         warnings.warn(
             f"{name if role == 'map' else getattr(options, role).path} {text}", stacklevel=2
@@ -92,6 +102,20 @@ def load_track(
         )
         raise TrackError(f"{name} {reason}")
     return loaded.track
+
+
+def _far_origin_notes(grid: OccupancyGrid) -> list[str]:
+    """Observations are float32, which cannot hold a position in UTM coordinates."""
+    farthest = np.abs(grid.to_world([(0, 0), grid.free.shape[::-1]])).max()
+    step = float(np.spacing(np.float32(farthest)))
+    if step <= _COARSEST_POSE:
+        return []
+    x, y, _ = grid.origin
+    return [
+        f"has its origin at ({x:.1f}, {y:.1f}), where the float32 poses that drivers see move in "
+        f"steps of {step:.2g} m; set the x and y of 'origin' near 0, and shift any line file and "
+        "start by as much"
+    ]
 
 
 def _with_own_lines(options: Options, path: Path, settings: MapSettings) -> Options:
@@ -114,10 +138,11 @@ def _with_own_lines(options: Options, path: Path, settings: MapSettings) -> Opti
         return None
 
     centerline = read(settings.centerline, "centerline")
-    raceline = options.raceline or read(settings.raceline, "raceline")
-    return dataclasses.replace(
-        options, centerline=centerline, raceline=raceline, is_own_centerline=True
-    )
+    options = dataclasses.replace(options, centerline=centerline, is_own_centerline=True)
+    if options.raceline is not None:
+        return options
+    raceline = read(settings.raceline, "raceline")
+    return dataclasses.replace(options, raceline=raceline, keep_speeds=settings.keep_speeds)
 
 
 @functools.lru_cache(maxsize=8)
@@ -128,14 +153,13 @@ def _load_map(
         b"" if file is None else b"+" + file.content
         for file in (options.centerline, options.raceline)
     )
-    choices = settings._replace(image=""), options.start, options.reverse
+    choices = settings._replace(image=""), options.start, options.reverse, options.keep_speeds
     entry = cache.entry_for(image.content, repr(choices).encode(), *lines)
     built = cache.recall(entry)
     if built is None:
         grid = decode_grid(image.path, image.content, settings)
-        from f0_gym.track.io.build import (
-            build,  # SciPy and scikit-image take longer to import than a cached map to load
-        )
+        # SciPy and scikit-image take longer to import than a cached map to load.
+        from f0_gym.track.io.build import build
 
         built = build(grid, None, options, str(path))
         cache.remember(entry, built)
@@ -150,6 +174,5 @@ def _vary(track: Track, options: Options) -> _Loaded:
 
 
 def _assemble(built: cache.Built, name: str) -> _Loaded:
-    return _Loaded(
-        Track(built.grid, built.centerline, name, built.raceline), built.notes, built.no_loop
-    )
+    track = Track(built.grid, built.centerline, name, built.raceline, built.speeds)
+    return _Loaded(track, built.notes, built.no_loop)

@@ -1,40 +1,29 @@
 """The YAML half of a ROS map: its settings, and the image that it means."""
 
-import math
 import re
 import unicodedata
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import yaml
-
+from f0_gym.support.file_kinds import MAP_YAML, naming_other_kinds
 from f0_gym.support.user_files import decode_text, read_bytes
+from f0_gym.support.yaml_file import parse_yaml, to_number
 from f0_gym.track.track import TrackError
 
-IMAGE_SUFFIXES = (
-    ".png",
-    ".pgm",
-    ".pbm",
-    ".ppm",
-    ".pnm",
-    ".bmp",
-    ".tif",
-    ".tiff",
-    ".gif",
-    ".webp",
-    ".jpg",
-    ".jpeg",
-)
+_LOSSLESS_SUFFIXES = (".png", ".pgm", ".pbm", ".ppm", ".pnm", ".bmp", ".tif", ".tiff", ".gif")
+IMAGE_SUFFIXES = (*_LOSSLESS_SUFFIXES, ".webp", ".jpg", ".jpeg")  # in order of preference
 YAML_SUFFIXES = (".yaml", ".yml")
 PLOT_ENDING = "_plot.png"  # of our own pictures, which are never the map
 FORMAT_VERSION = 1  # of the keys that only we write
 _MODES = ("trinary", "scale", "raw")
-_MAX_NODES = 100_000  # once aliases are expanded
-_MAX_DEPTH = 30
 _RESOLUTIONS = (1e-4, 10.0)  # m
 _MAX_OFFSET = 1e8  # m; UTM coordinates fit
-# Every scalar stays text, so quoted numbers need no special case and no tag builds an object.
-_Loader = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
+_FREE_THRESH = 0.196  # ROS's defaults
+_OCCUPIED_THRESH = 0.65
+_TRUTHS = {"true": 1, "yes": 1, "on": 1, "false": 0, "no": 0, "off": 0}
+# as C libraries print it
+_NOT_A_NUMBER = re.compile(r"(?i)[-+]?(\.?nan(\(\w*\))?|1\.#(IND|QNAN)0*)")
+_REMEDY = "give the file with the 'image', 'resolution' and 'origin' lines"
 
 
 class MapSettings(NamedTuple):
@@ -48,6 +37,8 @@ class MapSettings(NamedTuple):
     mode: str
     centerline: str | None  # line files beside the YAML, named by keys that only we write
     raceline: str | None
+    keep_speeds: bool  # of that raceline
+    notes: tuple[str, ...]  # for the user, of what was mended
 
 
 def find_yaml(path: Path) -> Path:
@@ -81,56 +72,72 @@ def holds_a_map(folder: Path) -> bool:
 
 def read_settings(path: Path) -> MapSettings:
     """Parse and check a map YAML. Keys that ROS does not know are ignored."""
-    keys = _parse(path)
-    for key, example in (("image", "map.pgm"), ("resolution", "0.05"), ("origin", "[0, 0, 0]")):
-        if not keys.get(key):
-            raise TrackError(
-                f"{path} has no '{key}'; a map YAML needs a line such as '{key}: {example}'"
-            )
+    with naming_other_kinds(path, MAP_YAML, _REMEDY):
+        keys = _parse(path)
+        for key, example in (("image", "map.pgm"), ("resolution", "0.05"), ("origin", "[0, 0, 0]")):
+            if not keys.get(key):
+                raise TrackError(
+                    f"{path} has no '{key}'; a map YAML needs a line such as '{key}: {example}'"
+                )
 
     def refuse(key: str, wanted: str) -> TrackError:
         return TrackError(
             f"{path}: '{key}' must be {wanted}, not {str(keys[key])[:60]!r}; correct that line"
         )
 
+    def flag(key: str) -> bool:
+        text = str(keys.get(key) or "0").strip().lower()
+        value = _TRUTHS.get(text, to_number(text))
+        if value not in (0, 1):
+            raise refuse(key, "0 or 1")
+        return bool(value)
+
+    def threshold(key: str, default: float) -> float:
+        value = to_number(keys[key]) if keys.get(key) else default
+        if not 0.0 <= value <= 1.0:
+            raise refuse(key, "a number from 0 to 1")
+        return value
+
     if not isinstance(keys["image"], str) or "\0" in keys["image"]:
         raise refuse("image", "a file name")
-    resolution = _number(keys["resolution"])
-    if not _RESOLUTIONS[0] <= resolution <= _RESOLUTIONS[1]:
+    resolution = to_number(keys["resolution"])
+    low, high = _RESOLUTIONS
+    if not low <= resolution <= high:
         raise refuse(
-            "resolution",
-            "a finite, positive number of metres a pixel, from {:g} to {:g}".format(*_RESOLUTIONS),
+            "resolution", f"a finite, positive number of metres a pixel, from {low:g} to {high:g}"
         )
-    listed = (
-        re.findall(r"[^\s,;()\[\]]+", keys["origin"])
-        if isinstance(keys["origin"], str)
-        else keys["origin"]
-    )
-    origin = [_number(value) for value in listed]
-    if len(origin) not in (2, 3) or not all(abs(value) < _MAX_OFFSET for value in origin):
+    origin, notes = _read_origin(keys["origin"])
+    if len(origin) != 3 or not all(abs(value) < _MAX_OFFSET for value in origin):
         raise refuse("origin", "three finite numbers, [x, y, yaw]")
-    negate = str(keys.get("negate") or "0").strip().lower()
-    negated = {"true": 1, "yes": 1, "on": 1, "false": 0, "no": 0, "off": 0}.get(
-        negate, _number(negate)
-    )
-    if negated not in (0, 1):
-        raise refuse("negate", "0 or 1")
-    free = _number(keys.get("free_thresh") or "0.196")
-    occupied = _number(keys.get("occupied_thresh") or "0.65")
-    for key, threshold in (("free_thresh", free), ("occupied_thresh", occupied)):
-        if not 0.0 <= threshold <= 1.0:
-            raise refuse(key, "a number from 0 to 1")
+    free = threshold("free_thresh", _FREE_THRESH)
+    occupied = threshold("occupied_thresh", _OCCUPIED_THRESH)
     mode = str(keys.get("mode") or "trinary").strip().lower()
     if mode not in _MODES:
         raise refuse("mode", f"one of {', '.join(_MODES)}")
-    if _number(keys.get("formulazero_format", "1")) > FORMAT_VERSION:
+    if to_number(keys.get("formulazero_format", "1")) > FORMAT_VERSION:
         raise TrackError(f"{path} was written by a newer release; upgrade formulazero")
-    lines = [
-        str(keys.get(f"formulazero_{role}") or "") or None for role in ("centerline", "raceline")
-    ]
-    x, y, yaw = [*origin, 0.0][:3]
-    free = min(free, occupied)  # ROS tests for occupied first
-    return MapSettings(keys["image"], resolution, (x, y, yaw), bool(negated), free, mode, *lines)
+    return MapSettings(
+        image=keys["image"],
+        resolution=resolution,
+        origin=(origin[0], origin[1], origin[2]),
+        negate=flag("negate"),
+        free_thresh=min(free, occupied),  # ROS tests for occupied first
+        mode=mode,
+        centerline=str(keys.get("formulazero_centerline") or "") or None,
+        raceline=str(keys.get("formulazero_raceline") or "") or None,
+        keep_speeds=flag("formulazero_keep_speeds"),
+        notes=notes,
+    )
+
+
+def _read_origin(written: Any) -> tuple[list[float], tuple[str, ...]]:
+    """Its numbers, with a yaw of 0 if there is none, and what the user should be told."""
+    listed = re.findall(r"[^\s,;()\[\]]+", written) if isinstance(written, str) else list(written)
+    origin = [to_number(value) for value in listed]
+    # ROS's map saver wrote this for a map whose orientation was never set.
+    if len(listed) == 3 and _NOT_A_NUMBER.fullmatch(str(listed[2])):
+        return [*origin[:2], 0.0], (f"has a yaw of {listed[2]} in its origin; taking it as 0",)
+    return [*origin, 0.0] if len(origin) == 2 else origin, ()
 
 
 def find_image(path: Path, written: str) -> tuple[Path, str | None]:
@@ -147,10 +154,8 @@ def find_image(path: Path, written: str) -> tuple[Path, str | None]:
             and named.is_file()
             and not beside.samefile(named)
         ):
-            return (
-                beside,
-                f"{path} names the image {written!r}, in another folder; using {name} beside it",
-            )
+            note = f"{path} names the image {written!r}, in another folder; using {name} beside it"
+            return beside, note
         if named.is_file():
             return named, None
     except OSError:  # someone else's home folder, or a name too long for this system
@@ -177,64 +182,20 @@ def find_image(path: Path, written: str) -> tuple[Path, str | None]:
             f"{path} names the image {written[:200]!r}, which is not there; "
             + (choice if images else "put the image beside the YAML")
         )
-    return guesses[
-        0
-    ], f"{path} names the image {written!r}, which is not there; using {guesses[0].name} beside it"
+    note = (
+        f"{path} names the image {written!r}, which is not there; using {guesses[0].name} beside it"
+    )
+    return guesses[0], note
 
 
 def _parse(path: Path) -> dict[str, Any]:
     text = decode_text(read_bytes(path, "map YAML", megabytes=1, refusal=TrackError))
-    # OpenCV's header, and tabs, are not YAML.
-    text = re.sub(r"\A%YAML:.*", "", text).replace("\t", " ")
     # A Windows path holds no escapes.
-    text = re.sub(r'(?m)^(image: *)"([A-Za-z]:\\[^"\'\n]*)"', r"\1'\2'", text)
-    try:
-        _check_expansion(path, text)
-        documents = list(yaml.load_all(text, _Loader))
-    except yaml.YAMLError as error:
-        cause = " ".join(str(error).replace('in "<unicode string>",', "at").split())[:200]
-        raise TrackError(
-            f"{path} is not valid YAML ({cause}); correct it, or save the map again"
-        ) from error
-    if not documents or not isinstance(documents[0], dict):
-        raise TrackError(
-            f"{path} is not a map YAML; "
-            "give the file with the 'image', 'resolution' and 'origin' lines"
-        )
-    return {str(key).strip().lower(): value for key, value in documents[0].items()}
-
-
-def _check_expansion(path: Path, text: str) -> None:
-    """Count nodes as aliases would expand them, without building any."""
-    nodes = 0
-    sizes: dict[str | None, int] = {}
-    opened: list[tuple[str | None, int]] = []
-    for event in yaml.parse(text, _Loader):
-        if isinstance(event, yaml.AliasEvent):
-            nodes += sizes.get(event.anchor, 1)
-        elif isinstance(event, yaml.ScalarEvent):
-            sizes[event.anchor] = 1 + len(event.value) // 100
-            nodes += sizes[event.anchor]
-        elif isinstance(event, yaml.CollectionStartEvent):
-            opened.append((event.anchor, nodes))
-            nodes += 1
-        elif isinstance(event, yaml.CollectionEndEvent):
-            anchor, before = opened.pop()
-            sizes[anchor] = nodes - before
-        if nodes > _MAX_NODES or len(opened) > _MAX_DEPTH:
-            raise TrackError(
-                f"{path} expands to far more than a map needs, through aliases, "
-                "nesting or long lists; "
-                "keep only the map's own keys"
-            )
-
-
-def _number(value: Any) -> float:
-    """NaN for all that is not a number, which fails every range test."""
-    try:
-        return float(value.replace(",", ".").replace("−", "-"))
-    except (AttributeError, ValueError):
-        return math.nan
+    text = re.sub(r'(?m)^(image:[ \t]*)"([A-Za-z]:\\[^"\'\n]*)"', r"\1'\2'", text)
+    document = parse_yaml(path, text, TrackError)
+    if not isinstance(document, dict):
+        raise TrackError(f"{path} is not a map YAML; {_REMEDY}")
+    return {key.strip().lower(): value for key, value in document.items()}
 
 
 def _describes_a_map(path: Path) -> bool:

@@ -29,7 +29,7 @@ def built_in_track(name: str) -> Track:
     line = folder / f"{name}_centerline.csv"
     return Track(
         decode_grid(image, image.read_bytes(), settings),
-        parse_line_file(line, line.read_bytes()),
+        parse_line_file(line, line.read_bytes()).points,
         name,
     )
 

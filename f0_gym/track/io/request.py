@@ -9,8 +9,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from f0_gym.support.file_kinds import LINE_FILE, naming_other_kinds
 from f0_gym.support.user_files import read_bytes
 from f0_gym.track.track import TrackError
+
+_LINE_MEGABYTES = 50  # ForzaETH's JSON holds markers for RViz too
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,7 @@ class Options:
     reverse: bool = False
     centerline: InputFile | None = None
     raceline: InputFile | None = None
+    keep_speeds: bool = False
     is_own_centerline: bool = False  # we wrote it, beside the map
 
 
@@ -36,9 +40,10 @@ def read_line_file(path: Any, role: str) -> InputFile | None:
     if path is None:
         return None
     if not isinstance(path, str | os.PathLike):
-        raise TrackError(f"{role} must be the path of a CSV file, not a {type(path).__name__}")
+        raise TrackError(f"{role} must be the path of a line file, not a {type(path).__name__}")
     file = Path(os.path.expanduser(path))
-    return InputFile(file, read_bytes(file, f"{role} file", megabytes=20, refusal=TrackError))
+    with naming_other_kinds(file, LINE_FILE, "give a CSV with x and y columns"):
+        return InputFile(file, read_bytes(file, f"{role} file", _LINE_MEGABYTES, TrackError))
 
 
 def check_start(start: Any) -> tuple[float, ...] | None:

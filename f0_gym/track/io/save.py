@@ -14,6 +14,7 @@ from f0_gym.support.storage import write_atomically
 from f0_gym.track.extract.floor import region_at
 from f0_gym.track.grid import OccupancyGrid
 from f0_gym.track.io.map_yaml import FORMAT_VERSION, YAML_SUFFIXES
+from f0_gym.track.raceline.given_speeds import headings_of
 from f0_gym.track.raceline.plan import Raceline
 from f0_gym.track.track import Track, TrackError
 
@@ -44,6 +45,8 @@ def save_track(track: Track, raceline: Raceline, folder: str | os.PathLike[str])
     # A planned one is planned again, for the vehicle that drives it.
     if track.given_raceline is not None:
         settings["formulazero_raceline"] = raceline_file
+    if raceline.has_given_speeds:
+        settings["formulazero_keep_speeds"] = True
     contents: dict[str, bytes | str] = {
         image: _png(grid),
         centerline_file: _table(
@@ -90,10 +93,9 @@ def _png(grid: OccupancyGrid) -> bytes:
 def _raceline_table(line: Raceline) -> str:
     """The heading is zero along +x, and the last row is the first, as in f1tenth_racetracks."""
     count = len(line.points)
-    dx, dy = (np.roll(line.points, -1, axis=0) - np.roll(line.points, 1, axis=0)).T
     acceleration = (np.roll(line.speeds, -1) ** 2 - line.speeds**2) / (2 * line.length / count)
     rows = np.column_stack(
-        [line.points, np.arctan2(dy, dx), line.curvature, line.speeds, acceleration]
+        [line.points, headings_of(line.points), line.curvature, line.speeds, acceleration]
     )
     header = "s_m; x_m; y_m; psi_rad; kappa_radpm; vx_mps; ax_mps2"
     return _table(

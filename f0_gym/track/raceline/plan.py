@@ -10,6 +10,7 @@ import numpy as np
 
 from f0_gym.support.arrays import Array
 from f0_gym.support.checks import check_name, check_number
+from f0_gym.track.raceline.given_speeds import speeds_beside
 from f0_gym.track.raceline.limits import LineLimits, line_limits, shape_limits, tightest_curvature
 from f0_gym.track.raceline.relax import measure_loop, relax_line, resample_smoothly
 from f0_gym.track.raceline.speeds import SpeedLimits, limit_speeds, speed_limits
@@ -40,6 +41,7 @@ class Raceline:
     station_offsets: Array  # m (M,), the line's `d` at each point of `track.centerline`
     station_speeds: Array  # m/s (M,)
     station_points: Array  # int (M,), the index of the line's point that is abreast of each
+    has_given_speeds: bool = False  # the speeds are the user's, so drivers should not plan others
 
     def __post_init__(self) -> None:
         for value in vars(self).values():
@@ -85,7 +87,14 @@ class _Planner:
         return _lay_on_track(self._track, minimise_time(self._walls, first, limits))
 
     def _least_curvature(self, margin: float, speed: SpeedLimits) -> Raceline:
-        return _add_speeds(self._relaxed(margin), speed)
+        line = self._relaxed(margin)
+        if self._track.given_speeds is None:
+            return _add_speeds(line, speed)
+        given = speeds_beside(line.points, self._track.given_raceline, self._track.given_speeds)
+        speeds = np.minimum(given, speed.top_speed)
+        return dataclasses.replace(
+            line, speeds=speeds, station_speeds=speeds[line.station_points], has_given_speeds=True
+        )
 
     def _least_time(self, car: VehicleParams, speed: SpeedLimits, wall_gap: float) -> Raceline:
         line = self.least_curvature(car.width / 2 + wall_gap, speed)
@@ -151,7 +160,7 @@ def plan_raceline(
 ) -> Raceline:
     """A line around the track, with speeds near the vehicle's friction limit.
 
-    A track that was given a raceline keeps it under either objective.
+    A track that was given a raceline keeps it under either objective, and any speeds given with it.
 
     Args:
         track: A track with a loop.

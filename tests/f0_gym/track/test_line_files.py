@@ -46,7 +46,7 @@ DIALECTS = {
 @pytest.mark.parametrize("dialect", DIALECTS)
 def test_every_dialect_gives_the_same_points(dialect, encoding):
     assert np.array_equal(
-        parse_line_file(Path("line.csv"), DIALECTS[dialect].encode(encoding)), POINTS
+        parse_line_file(Path("line.csv"), DIALECTS[dialect].encode(encoding)).points, POINTS
     )
 
 
@@ -57,7 +57,7 @@ def test_every_dialect_gives_the_same_points(dialect, encoding):
         (b"x,y\n1,2\n", "too few points"),
         (b"1,2\n3,4\nnan,5\n6,7\n", "line 3"),
         (b"1,2\n3,4\n#REF!,5\n6,7\n", "line 3"),
-        (b"PK\x03\x04", "save it as CSV"),
+        (b"PK\x03\x04 xl/workbook.xml", "save it as CSV"),
     ],
 )
 def test_a_bad_file_is_refused_by_name_and_cause(content, cause):
@@ -138,7 +138,7 @@ def test_real_line_files(maps):
     files = sorted(maps.glob("*/*.csv"))
     assert files
     for file in files:
-        points = parse_line_file(file, file.read_bytes())
+        points = parse_line_file(file, file.read_bytes()).points
         track = load_track(file.parent, centerline=file)
         assert np.percentile(np.abs(track.to_frenet(points)[:, 1]), 90) < 0.12, file
     with pytest.raises(TrackError, match="leaves the track"):

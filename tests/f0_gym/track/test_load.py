@@ -56,7 +56,7 @@ def test_reverse_keeps_the_start_line():
         ({"start": "5;0"}, "start must be"),
         ({"reverse": "no"}, "True or False"),
         ({"centerline": "absent.csv"}, "absent.csv does not exist"),
-        ({"raceline": [(0, 0)]}, "path of a CSV"),
+        ({"raceline": [(0, 0)]}, "path of a line file"),
     ],
 )
 def test_bad_options_are_refused(path, options, cause):

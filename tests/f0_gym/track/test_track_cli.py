@@ -71,6 +71,21 @@ def test_import_keeps_a_given_raceline(f0_track):
     assert np.linalg.norm(load_track("kept").given_raceline, axis=1) == pytest.approx(4.5, abs=0.02)
 
 
+def test_import_keeps_a_files_speeds(f0_track):
+    write_line(Path("line.csv"), np.insert(ring(4.5), 2, 1.5, axis=1))
+    assert f0_track("import lab --raceline line.csv --keep-speeds --out kept")[0] == 0
+    assert "1.5 to 1.5 m/s" in f0_track("info kept")[1]
+    assert json.loads(f0_track("info kept --json")[1])["raceline"]["given_speeds"]
+
+
+def test_the_objective_is_an_option(f0_track):
+    curvature, time = (
+        json.loads(f0_track(f"info lab --json --objective {name}")[1])["raceline"]["lap_time"]
+        for name in ("curvature", "time")
+    )
+    assert time < 0.9 * curvature
+
+
 def test_the_first_folder_format_still_loads(tmp_path):
     Drawing(ring()).save(tmp_path)
     write_line(tmp_path / "old_centerline.csv", ring(5.3))

@@ -29,8 +29,8 @@ def test_a_written_vehicle_comes_back(tmp_path, monkeypatch):
     ("text", "cause"),
     [
         (None, "does not exist"),
-        ("mass: 3", "not a vehicle file in JSON.*line 1"),
-        ("[1]", "one JSON object"),
+        ("{mass: 3}", "not valid JSON.*line 1"),
+        ("[1]", "names with values"),
         ('{"mass": 3, "mass": 4}', "given twice"),
         ('{"mas": 3}', "did you mean 'mass'"),
         ('{"mass": NaN}', "mass must be a finite number"),
