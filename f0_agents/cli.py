@@ -1,15 +1,23 @@
-"""`f0 race`, `f0 replay` and `f0 tournament`."""
+"""`f0 race`, `f0 replay`, `f0 tournament` and `f0 drivers`."""
 
+import importlib.metadata
+import inspect
 import json
 import sys
 from contextlib import redirect_stdout
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import f0_gym
-from f0_agents.arena.console import print_result, print_standings, showing_progress
+from f0_agents.arena.console import (
+    print_event,
+    print_result,
+    print_standings,
+    showing_progress,
+    showing_race_progress,
+)
 from f0_agents.arena.pages import printable
 from f0_agents.arena.race import check_output, race
 from f0_agents.arena.replay.page import write_replay
@@ -20,12 +28,23 @@ from f0_agents.arena.tournament.run import tournament
 race_app = typer.Typer(add_completion=False, rich_markup_mode=None)
 replay_app = typer.Typer(add_completion=False, rich_markup_mode=None)
 tournament_app = typer.Typer(add_completion=False, rich_markup_mode=None)
+drivers_app = typer.Typer(add_completion=False, rich_markup_mode=None)
 
 _TRACK_HELP = "A built-in track, random:SEED, a map's YAML or folder, or a name in F0_MAPS."
 Laps = Annotated[int, typer.Option(help="Laps to finish.")]
-Vehicle = Annotated[str, typer.Option(help="The vehicle of all cars.")]
+Rules = Annotated[str | None, typer.Option(help="paper (the default) or roboracer.")]
+Obstacles = Annotated[
+    int | None, typer.Option(help="Boxes on the track that are not on the drivers' map.")
+]
+Vehicle = Annotated[
+    str | None,
+    typer.Option(help="A preset or file, as in f1tenth,friction=0.8.  [default: the rules']"),
+]
 MaxTime = Annotated[float | None, typer.Option(help="Seconds after which a race is stopped.")]
-PoseNoise = Annotated[float, typer.Option(help="Noise in the positions that drivers see (m).")]
+PoseNoise = Annotated[
+    float | None,
+    typer.Option(help="Noise in the positions that drivers see (m).  [default: the rules']"),
+]
 Start = Annotated[str | None, typer.Option(metavar="X,Y[,YAW]", help="Where the start line is.")]
 Reverse = Annotated[bool, typer.Option("--reverse", help="Drive the loop the other way.")]
 Centerline = Annotated[Path | None, typer.Option(help="A centreline file for the map.")]
@@ -45,9 +64,11 @@ def race_command(
     track: Annotated[str, typer.Option(help=_TRACK_HELP)] = "hall",
     laps: Laps = 2,
     seed: Annotated[int, typer.Option(help="The same seed gives the same race.")] = 0,
-    vehicle: Vehicle = "formulazero",
+    rules: Rules = None,
+    obstacles: Obstacles = None,
+    vehicle: Vehicle = None,
     max_time: MaxTime = None,
-    pose_noise: PoseNoise = 0.0,
+    pose_noise: PoseNoise = None,
     start: Start = None,
     reverse: Reverse = False,
     centerline: Centerline = None,
@@ -73,20 +94,23 @@ def race_command(
         raceline=raceline,
         keep_speeds=keep_speeds,
     )
-    with redirect_stdout(sys.stderr):  # what a driver prints must not spoil the result
+    options = _given(
+        rules=rules, obstacles=obstacles, vehicle=vehicle, max_time=max_time, pose_noise=pose_noise
+    )
+    # What a driver prints must not spoil the result.
+    with redirect_stdout(sys.stderr), showing_race_progress() as progress:
         result = race(
             agents,
             loaded,
             laps=laps,
             seed=seed,
-            vehicle=vehicle,
-            max_time=max_time,
             render=render,
             video=video,
             camera=camera,
-            pose_noise=pose_noise,
             replay=replay,
             record=record,
+            progress=progress,
+            **options,
         )
     if as_json:
         print(json.dumps(result.to_dict()))
@@ -124,13 +148,22 @@ def tournament_command(
     track: Annotated[
         list[str] | None, typer.Option(help=f"{_TRACK_HELP} Repeat for more.  [default: hall]")
     ] = None,
-    races: Annotated[int, typer.Option(help="Races for each pair on each track.")] = 10,
-    cars: Annotated[int, typer.Option(help="Cars in a race; 1 for time trials.")] = 2,
+    format: Annotated[
+        str, typer.Option(help="round-robin, or event: qualification, time trial and knock-out.")
+    ] = "round-robin",
+    races: Annotated[
+        int, typer.Option(help="Races for each pair on each track; in an event, time-trial runs.")
+    ] = 10,
+    cars: Annotated[
+        int, typer.Option(help="Cars in a race: 1 for time trials; 2 or 4 in an event.")
+    ] = 2,
     laps: Laps = 2,
     seed: Annotated[int, typer.Option(help="The same seed gives the same races.")] = 0,
-    vehicle: Vehicle = "formulazero",
+    rules: Rules = None,
+    obstacles: Obstacles = None,
+    vehicle: Vehicle = None,
     max_time: MaxTime = None,
-    pose_noise: PoseNoise = 0.0,
+    pose_noise: PoseNoise = None,
     timeout: Annotated[
         float, typer.Option(help="Seconds for one action, after which a driver forfeits.")
     ] = 10.0,
@@ -147,35 +180,74 @@ def tournament_command(
 ) -> None:
     """Race every driver against every other, and rate them.
 
+    Repeat the command to resume it, or with more drivers or races to extend it.
     Drivers are code, and run with your rights.
     """
+    options = _given(
+        rules=rules, obstacles=obstacles, vehicle=vehicle, max_time=max_time, pose_noise=pose_noise
+    )
     with showing_progress() as progress:
         result = tournament(
             agents,
             track or "hall",
             out=out,
+            format=format,
             races=races,
             cars=cars,
             laps=laps,
             seed=seed,
-            vehicle=vehicle,
-            max_time=max_time,
-            pose_noise=pose_noise,
             timeout=timeout,
             replays=replays,
             workers=workers,
             scheduler=scheduler,
             progress=progress,
+            **options,
         )
     if as_json:
         print(json.dumps(result.to_dict()))
+    elif result.event:
+        print_event(result.event)
     else:
         print_standings(result)
     forfeits = {
         car.agent: car.forfeit for one in reversed(result.races) for car in one.cars if car.forfeit
     }
     notes = [f"The first forfeit of {agent}: {reason}" for agent, reason in forfeits.items()]
-    for note in filter(
-        None, [*notes, describe_repeats(result.races), f"Report: {out / 'report.html'}"]
-    ):
+    notes += filter(None, [describe_repeats(result.races), f"Report: {out / 'report.html'}"])
+    for note in notes:
         print(printable(note, 2000), file=sys.stderr if as_json else sys.stdout)
+
+
+@drivers_app.command()
+def drivers_command(as_json: Json = False) -> None:
+    """List the installed drivers, with their options and defaults."""
+    points = sorted(importlib.metadata.entry_points(group="f0.agents"), key=lambda one: one.name)
+    drivers = {point.name: _describe_driver(point) for point in points}
+    if as_json:
+        print(json.dumps(drivers, default=str))
+        return
+    for name, driver in drivers.items():
+        options = " ".join(f"{key}={value}" for key, value in driver["options"].items())
+        print(printable(name))
+        for line in filter(None, (driver["summary"], options)):
+            print(f"    {printable(line)}")
+    print("\nGive options as in pure-pursuit,pace=0.8, and your own driver as file.py:Class.")
+
+
+def _describe_driver(point: importlib.metadata.EntryPoint) -> dict[str, Any]:
+    try:
+        factory = point.load()
+    except Exception as error:  # another package's driver must not hide the rest
+        return {"summary": f"It cannot be loaded: {error}", "options": {}}
+    options = {
+        name: "(required)" if one.default is one.empty else one.default
+        for name, one in inspect.signature(factory).parameters.items()
+        if one.kind not in (one.VAR_POSITIONAL, one.VAR_KEYWORD)
+    }
+    first_paragraph = (inspect.getdoc(factory) or "").partition("\n\n")[0]
+    return {"summary": " ".join(first_paragraph.split()), "options": options}
+
+
+def _given(**options: Any) -> dict[str, Any]:
+    """Only the options that the user gave, so that the rules decide the others."""
+    return {name: value for name, value in options.items() if value is not None}

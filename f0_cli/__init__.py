@@ -1,6 +1,7 @@
 """The `f0` command. It mounts each package's commands, and imports only the one that runs."""
 
 import importlib
+import importlib.metadata
 import os
 import sys
 import warnings
@@ -17,30 +18,38 @@ _COMMANDS = {
         "Race every driver against every other, and rate them.",
     ),
     "replay": ("f0_agents.cli", "replay_app", "Turn a recording into a page that replays it."),
+    "drivers": ("f0_agents.cli", "drivers_app", "List the drivers and their options."),
     "track": ("f0_cli.track", "app", "List, inspect, draw, generate and import tracks."),
     "train": ("f0_train.cli", "app", "Train drivers: a population for formulazero, or a policy."),
-    "experiment": ("f0_train.experiments.cli", "app", "Repeat one of the paper's experiments."),
+    "experiment": (
+        "f0_train.experiments.cli",
+        "app",
+        "Test a driver's racecraft, or repeat an experiment of the paper.",
+    ),
     "car": ("f0_cli.car", "app", "Connect, check, drive and identify a real car."),
 }
+_RESUMABLE = ("tournament", "train", "experiment")
 _USER_MISTAKE = 2  # exit status
+_INTERRUPTED = 130  # exit status
 
 
 def main() -> None:
     """Run `f0`. A user's mistake gets one line on standard error; F0_DEBUG=1 adds a traceback."""
     name, *arguments = sys.argv[1:] or ["--help"]
     if name in ("-h", "--help"):
-        print(
-            "Usage: f0 COMMAND [--help]\n\nHead-to-head autonomous racing at 1/10 "
-            "scale.\n\nCommands:"
-        )
+        print("Usage: f0 COMMAND [--help]\n       f0 --version\n")
+        print("Head-to-head autonomous racing at 1/10 scale.\n\nCommands:")
         for command, (_, _, summary) in _COMMANDS.items():
             print(f"  {command:<12}{summary}")
         return
+    if name == "--version":
+        print(f"formulazero {importlib.metadata.version('formulazero')}")
+        return
     warnings.showwarning = _show_warning
     try:
-        sys.exit(_run(name, arguments))
+        status = _run(name, arguments)
     except (KeyboardInterrupt, typer.Abort):
-        sys.exit(130)
+        status = _INTERRUPTED
     except Exception as error:
         from f0_gym.toolkit import MissingExtraError
 
@@ -52,7 +61,10 @@ def main() -> None:
         message = error.format_message() if hasattr(error, "format_message") else str(error)
         if message:  # empty when a group has shown its help instead
             print(f"f0: {' '.join(message.splitlines())}", file=sys.stderr)
-        sys.exit(_USER_MISTAKE)
+        status = _USER_MISTAKE
+    if status == _INTERRUPTED and name in _RESUMABLE:
+        print("f0: interrupted; run the same command again to resume", file=sys.stderr)
+    sys.exit(status)
 
 
 def _run(name: str, arguments: list[str]) -> int:

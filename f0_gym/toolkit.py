@@ -1,6 +1,6 @@
 """Building blocks for compiled drivers and for trainers. docs/toolkit.md describes each."""
 
-from f0_gym.agent.protocol import end_race
+from f0_gym.agent.protocol import end_race, share_poses_with
 from f0_gym.agent.specs import make_agent, read_spec
 from f0_gym.envs.scaling import apply_preset
 from f0_gym.jit.compiler import kernel
@@ -9,6 +9,7 @@ from f0_gym.jit.simd_arrays import bundle
 from f0_gym.jit.simd_math import wrap
 from f0_gym.sim.geometry import Box, time_to_touch
 from f0_gym.sim.lidar import Scanner, cast_scan, make_scanner, occlude_scan
+from f0_gym.sim.rules import apply_rules
 from f0_gym.support.arrays import Array, Floats
 from f0_gym.support.checks import (
     MissingExtraError,
@@ -42,6 +43,7 @@ __all__ = [
     "Walls",
     "any_lane",
     "apply_preset",
+    "apply_rules",
     "built_in_tracks",
     "bundle",
     "cache_folder",
@@ -64,6 +66,7 @@ __all__ = [
     "place",
     "read_spec",
     "save_arrays",
+    "share_poses_with",
     "speed_limits",
     "time_to_touch",
     "where",

@@ -4,12 +4,18 @@ import pytest
 
 from tests.public_surface import describe, missing, read, signature_facts
 
+# Their defaults are now None, which under the default rules means these values.
+DEFAULTS_FROM_THE_RULES = [
+    f"f0_agents.formulazero.self_play: {default}"
+    for default in ("substeps=5", "vehicle='formulazero'", "pose_noise=0.0", "yaw_noise=0.0")
+]
+
 
 def test_everything_that_was_released_is_still_there():
     pytest.importorskip("stable_baselines3")
     released = read(Path(__file__).with_name("public_surface.txt"))
     assert len(released) > 150
-    assert missing(released, describe()) == []
+    assert missing(released, describe()) == DEFAULTS_FROM_THE_RULES
 
 
 @pytest.mark.parametrize(

@@ -16,9 +16,11 @@ from f0_agents.arena.replay.page import write_replay
 from f0_agents.arena.replay.recorder import Recorder
 from f0_agents.arena.replay.recording import Recording
 from f0_gym import Agent, ForfeitError, Observation
-from f0_gym.toolkit import end_race, make_agent
+from f0_gym.toolkit import end_race, make_agent, share_poses_with
 
+COUNTS = ("touches", "crashes", "faults")
 _VIDEO_PERIOD = 0.04  # s between frames, at least
+_PROGRESS_STEPS = 20  # between calls of `progress`
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,8 +32,12 @@ class CarResult:
     finished: bool
     time: float | None  # s for all laps, if it finished
     lap_times: list[float]  # s, of the laps that it completed
-    crash: str | None  # "wall" or "car": its first contact
+    crash: str | None  # "wall", "obstacle" or "car": its first
     forfeit: str | None = None  # why its driver was taken out
+    # The referee's counts. None unless contact is "slide" or "restart".
+    touches: int | None = None
+    crashes: int | None = None
+    faults: int | None = None  # the crashes for which it was to blame
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,12 +48,9 @@ class RaceResult:
     cars: list[CarResult]
 
     def to_dict(self) -> dict[str, Any]:
-        """The document that `f0 race --json` prints. Only a car that forfeited has `forfeit`."""
-        document = asdict(self)
-        for car in document["cars"]:
-            if car["forfeit"] is None:
-                del car["forfeit"]
-        return document
+        """The document that `f0 race --json` prints; a forfeit or count of None is left out."""
+        cars = [without_none(asdict(car), "forfeit", *COUNTS) for car in self.cars]
+        return {"winner": self.winner, "cars": cars}
 
 
 class Step(NamedTuple):
@@ -69,7 +72,9 @@ class Race:
         options: Mapping[str, Any],
         recorded: bool,
     ) -> None:
-        self.env = f0_gym.parallel_env(**{**options, "cars": len(drivers)})
+        options = {**options, "cars": len(drivers)}
+        share_poses_with(drivers, options)
+        self.env = f0_gym.parallel_env(**options)
         self.forfeits: dict[str, str] = {}
         self._drivers = dict(zip(self.env.possible_agents, drivers, strict=True))
         self._names = dict(zip(self._drivers, names, strict=True))
@@ -80,7 +85,7 @@ class Race:
             self._recorder = Recorder(
                 [self.env.race_info(car) for car in self._drivers], names, seed=seed
             )
-            self._recorder.add(*self._start)
+            self._recorder.add(*self._start, truth=self.env.ground_truth())
 
     def steps(self) -> Iterator[Step]:
         """Drive until all cars have ended."""
@@ -96,7 +101,7 @@ class Race:
                 if info["crash"]:
                     self._crashes.setdefault(car, info["crash"])
             if self._recorder:
-                self._recorder.add(*step, self._drivers)
+                self._recorder.add(*step, self._drivers, truth=env.ground_truth())
             yield step
 
     def result(self) -> RaceResult:
@@ -111,6 +116,7 @@ class Race:
                 lap_times=info["lap_times"],
                 crash=self._crashes.get(car),
                 forfeit=self.forfeits.get(car),
+                **{name: info.get(name) for name in COUNTS},
             )
             for car, info in infos.items()
         ]
@@ -118,6 +124,14 @@ class Race:
             (index for index, car in enumerate(cars) if car.finished and car.rank == 1), None
         )
         return RaceResult(winner=winner, cars=cars)
+
+    def share_done(self, step: Step) -> float:
+        """How far the race is, from 0 to 1, by its last running car."""
+        told = self.env.race_info(self.env.possible_agents[0])
+        if told.laps is None:
+            return 0.0
+        metres = min(info["progress"] for info in step.infos.values())
+        return min(max(metres / (told.laps * told.track.length), 0.0), 1.0)
 
     def recording(self) -> Recording:
         assert self._recorder
@@ -137,7 +151,8 @@ class Race:
             if (action := read_action(answer)) is None:
                 when = observations[car]["time"].item()
                 raise ValueError(
-                    f"the driver {self._names[car]} ({car}), at {when:.2f} s, {nonsense(answer)}"
+                    f"the driver {self._names[car]} ({car}), at {when:.2f} s, "
+                    f"{describe_bad_action(answer)}"
                 )
             actions[car] = action
         return actions
@@ -153,21 +168,30 @@ def race(
     video: str | os.PathLike[str] | None = None,
     replay: str | os.PathLike[str] | None = None,
     record: str | os.PathLike[str] | None = None,
+    progress: Callable[[float], None] | None = None,
     **options: Any,
 ) -> RaceResult:
-    """Race `agents`, specs or drivers in grid order, until all have ended.
+    """Race `agents` until all have ended.
 
-    `options` are the environment's.
-
-    `replay` names a page (.html) to write, and `record` a recording (.safetensors), even of an
-    interrupted race.
+    Args:
+        agents: Specs or drivers, in grid order.
+        track: A track's name or path, or a `Track`.
+        laps: To finish; None drives until `max_time`.
+        seed: The same seed gives the same race.
+        render: Show the race in a window.
+        video: A video file to write.
+        replay: A page (.html) to write, even of an interrupted race.
+        record: A recording (.safetensors) to write, even of an interrupted race.
+        progress: Called now and then with the share of the race that is done.
+        options: The environment's, such as `rules` and `obstacles`. Unless `share_poses` is among
+            them, a driver whose `needs_poses` is true is told where the other cars are.
     """
     if isinstance(agents, str | Agent):
         agents = [agents]
     page = None if replay is None else check_output("replay", replay, ".html", ".htm")
     file = None if record is None else check_output("record", record, ".safetensors")
     drivers = [make_agent(spec) for spec in agents]
-    _check_entry(drivers, render and video is not None, options)
+    _check_request(drivers, render and video is not None, options)
     options.setdefault("render_mode", "human" if render else None if video is None else "rgb_array")
     names = [name_of(spec) for spec in agents]
     running = Race(
@@ -177,15 +201,22 @@ def race(
         cleanup.callback(running.env.close)
         for driver in drivers:
             cleanup.callback(end_race, driver)
-        film = None if video is None else _filming(running.env, video, cleanup)
+        write_frame = None if video is None else _start_video(running.env, video, cleanup)
         if page:
             cleanup.callback(lambda: write_replay(running.recording(), page))
         if file:
             cleanup.callback(lambda: running.recording().save(file))
-        for count, _ in enumerate(running.steps()):
-            if film:
-                film(count)
+        for count, step in enumerate(running.steps()):
+            if write_frame:
+                write_frame(count)
+            if progress and count % _PROGRESS_STEPS == 0:
+                progress(running.share_done(step))
     return running.result()
+
+
+def without_none(document: Mapping[str, Any], *names: str) -> dict[str, Any]:
+    """The document without those of the keys `names` whose value is None."""
+    return {key: value for key, value in document.items() if value is not None or key not in names}
 
 
 def name_of(agent: str | Agent) -> str:
@@ -201,21 +232,16 @@ def read_action(answer: Any) -> tuple[float, float] | None:
     if numbers.shape != (2,) or numbers.dtype.kind not in "fiu":
         return None
     steering, speed = numbers.tolist()
-    return (
-        (float(steering), float(speed))
-        if math.isfinite(steering) and math.isfinite(speed)
-        else None
-    )
+    is_finite = math.isfinite(steering) and math.isfinite(speed)
+    return (float(steering), float(speed)) if is_finite else None
 
 
-def nonsense(answer: Any) -> str:
+def describe_bad_action(answer: Any) -> str:
     return f"returned {reprlib.repr(answer)}, not two finite numbers (steering, speed)"
 
 
 def check_output(option: str, path: str | os.PathLike[str], *suffixes: str) -> Path:
-    """Refuse now a file that could not be written after the race, or that may be one of the user's
-    own.
-    """
+    """Refuse, before the race, a file that cannot be written or that has the wrong suffix."""
     if not isinstance(path, str | os.PathLike) or Path(path).suffix.lower() not in suffixes:
         raise ValueError(
             f"{option} must name a {suffixes[0]} file, such as race{suffixes[0]}; not {str(path)!r}"
@@ -229,7 +255,7 @@ def check_output(option: str, path: str | os.PathLike[str], *suffixes: str) -> P
     return path
 
 
-def _filming(
+def _start_video(
     env: Any, video: str | os.PathLike[str], cleanup: contextlib.ExitStack
 ) -> Callable[[int], None]:
     steps_per_frame = max(round(_VIDEO_PERIOD * env.metadata["render_fps"]), 1)
@@ -237,14 +263,14 @@ def _filming(
         f0_gym.VideoWriter(video, env.metadata["render_fps"] / steps_per_frame)
     )
 
-    def film(step: int) -> None:
+    def write_frame(step: int) -> None:
         if step % steps_per_frame == 0 or not env.agents:
             writer.write(env.render())
 
-    return film
+    return write_frame
 
 
-def _check_entry(drivers: Sequence[Agent], two_outputs: bool, options: dict[str, Any]) -> None:
+def _check_request(drivers: Sequence[Agent], two_outputs: bool, options: dict[str, Any]) -> None:
     if not drivers:
         raise ValueError("a race needs at least one driver, such as ['pure-pursuit']")
     if len(set(map(id, drivers))) < len(drivers):

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from f0_agents.arena.race import CarResult, RaceResult, nonsense, read_action
+from f0_agents.arena.race import CarResult, RaceResult, describe_bad_action, read_action
 from f0_agents.arena.replay.page import write_replay
 from f0_agents.arena.replay.recorder import Recorder
 from f0_agents.arena.replay.recording import Recording
@@ -60,7 +60,7 @@ def _are_free(env: Any) -> bool:
 def _ask(driver: Agent, observation: Observation, car: str) -> tuple[float, float]:
     answer = driver.act(observation)
     if (action := read_action(answer)) is None:
-        raise ValueError(f"the driver of {car} {nonsense(answer)}")
+        raise ValueError(f"the driver of {car} {describe_bad_action(answer)}")
     return action
 
 

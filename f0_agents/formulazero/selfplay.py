@@ -2,6 +2,7 @@
 learns flows from.
 """
 
+import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -24,12 +25,15 @@ from f0_agents.formulazero.planning_loop import (
 from f0_agents.formulazero.population import Member
 from f0_agents.formulazero.state import planning_line
 from f0_agents.formulazero.trajectory.costs import POSE
+from f0_agents.prediction.parked import parked_cars, with_parked_cars
 from f0_gym import RaceInfo, Track, VehicleParams
 from f0_gym.jit.dispatch import fix_types
-from f0_gym.toolkit import Array, check_count, check_name, kernel, make_scanner
+from f0_gym.toolkit import Array, apply_rules, check_count, check_name, kernel, make_scanner
 
 _BEHIND = 1  # the car that is timed
-_TIME_OUT = (5.0, 3.0)  # s, and multiples of par
+_START_TIME = 5.0  # s that a race may take on top of
+_SLOWEST = 3.0  # this many times par
+_PAPER_SUBSTEPS = 5
 _UNBEATABLE = 1.25  # no car covers a stretch of the race this many times as fast as the raceline
 _SLACK = 0.2  # s on top of that, as a short stretch can be cut further
 _CHECK_EVERY = 5  # plans between checks of the limits
@@ -66,18 +70,33 @@ def self_play(
     record: Sequence[str] = (),
     laps: int = 2,
     samples: int = 50,
-    substeps: int = 5,
-    vehicle: str | VehicleParams | Mapping[str, Any] = "formulazero",
-    pose_noise: float = 0.0,
-    yaw_noise: float = 0.0,
+    rules: str = "paper",
+    obstacles: int = 0,
+    substeps: int | None = None,
+    vehicle: str | VehicleParams | Mapping[str, Any] | None = None,
+    pose_noise: float | None = None,
+    yaw_noise: float | None = None,
 ) -> list[SelfPlay]:
-    """Race each of `members` against itself, on one track or one each, with its own seed, on one
-    core.
+    """Race each of `members` against itself, on one core.
 
-    A race is given up once its time cannot be within its entry of `limits` (s). `record` names what
-    to keep, among "chosen", "observed" and "trail". `laps` and the options from `substeps` on are
-    the environment's. A result does not depend on the other races, on what is recorded, or on a
-    limit that it meets.
+    Under any rules the cars have no LIDAR, are told where each other and the obstacles are, and are
+    out at their first contact. A result does not depend on the other races, on what is recorded, or
+    on a limit that it meets.
+
+    Args:
+        members: One for each race.
+        tracks: One for all races, or one for each.
+        seeds: One for each race.
+        limits: For each race, in s. It is given up once its time cannot be within that.
+        record: What to keep, among "chosen", "observed" and "trail".
+        laps: In a race.
+        samples: Goals in a plan.
+        rules: The environment's. They decide each option below that is None.
+        obstacles: How many are drawn for each race.
+        substeps: Physics steps for each action; 5 under the paper's rules.
+        vehicle: Of both cars.
+        pose_noise: In m.
+        yaw_noise: In rad.
     """
     count = len(members)
     tracks = [tracks] * count if isinstance(tracks, Track | str) else tracks
@@ -93,24 +112,29 @@ def self_play(
     }
     laps = check_count("laps", laps, 1)
     samples = check_count("samples", samples, 1)
-    options: dict[str, Any] = {
+    obstacles = check_count("obstacles", obstacles, 0)
+    if substeps is None and rules == "paper":
+        substeps = _PAPER_SUBSTEPS
+    chosen = {
+        "substeps": substeps,
         "vehicle": vehicle,
         "pose_noise": pose_noise,
         "yaw_noise": yaw_noise,
-        "lidar": None,
     }
-    options |= {"cars": 2, "laps": laps, "substeps": substeps, "threads": 1}
+    options = apply_rules(
+        {"rules": rules} | {name: value for name, value in chosen.items() if value is not None}
+    )
+    options |= {"cars": 2, "laps": laps, "obstacles": obstacles, "threads": 1}
+    options |= {"lidar": None, "share_poses": True, "contact": "retire"}
     results: dict[int, SelfPlay] = {}
     for given in dict.fromkeys(tracks):
         rows = [row for row in range(count) if tracks[row] == given]
         track = f0_gym.load_track(given)
         own_seeds = [check_count("seed", seeds[row], 0) for row in rows]
-        par = laps * f0_gym.plan_raceline(track, vehicle).lap_time
-        batch = f0_gym.RaceBatch(
-            len(rows), track=track, max_time=_TIME_OUT[0] + _TIME_OUT[1] * par, **options
-        )
+        par = laps * f0_gym.plan_raceline(track, options["vehicle"]).lap_time
+        batch = f0_gym.RaceBatch(len(rows), track=track, max_time=time_limit(par), **options)
         observations = batch.reset(seed=own_seeds)
-        race = batch.race_info(0, 0)
+        race = dataclasses.replace(batch.race_info(0, 0), cars=2 + obstacles)
         cars = [
             [
                 _Car(
@@ -125,6 +149,11 @@ def self_play(
         )
         results |= zip(rows, outcomes, strict=True)
     return [results[row] for row in range(count)]
+
+
+def time_limit(par: float) -> float:
+    """The seconds after which a race of self-play with this `par` (s) is stopped."""
+    return _START_TIME + _SLOWEST * par
 
 
 class _Car:
@@ -162,6 +191,7 @@ def _run(
     interval = steps * race.period
     distance = race.laps * race.track.length
     metres, least_times = _least_times(race)
+    parked = parked_cars(batch.ground_truth()["obstacles"], [race.track] * len(cars))
     setpoint = np.zeros((len(cars), 2, 1), SETPOINT)
     actions = np.zeros((len(cars), 2, 2))
     ended = np.zeros((len(cars), 2), bool)
@@ -183,7 +213,8 @@ def _run(
                 setpoint["speed"][row] = 0.0
             if len(results) == len(cars):
                 return [results[row] for row in range(len(cars))]
-        _plan_all(cars, observations, ended, interval, setpoint)
+        opponents = with_parked_cars(observations["opponents"], parked)
+        _plan_all(cars, {**observations, "opponents": opponents}, ended, interval, setpoint)
         for _ in range(steps):
             follow_all(tracker, setpoint, observations["pose"], observations["velocity"], actions)
             observations, _, terminated, truncated = batch.step(actions)

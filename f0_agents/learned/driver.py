@@ -104,9 +104,10 @@ def _safe_pace(conditions: TrainingConditions, race: RaceInfo) -> float:
     """Slow down for a car that answers later, or grips less, than any that the policy knows."""
     vehicle = race.vehicle
     least, most = conditions.friction
-    lag = max(race.period, conditions.period) + max(vehicle.steering_delay, vehicle.speed_delay)
+    delay = max(vehicle.steering_delay + vehicle.steering_lag, vehicle.speed_delay)
+    lag = max(race.period, conditions.period) + delay
     grip = 1.0 if vehicle.friction >= least else vehicle.friction / ((least + most) / 2)
-    if vehicle.tyres == "saturating" and not conditions.saturating:
+    if vehicle.tyres != "linear" and not conditions.saturating:
         grip = vehicle.friction / (_LINEAR_TYRE_REACH * most)
     # Cornering speeds go with the root of grip.
     return min((conditions.period + conditions.delay) / lag, math.sqrt(grip), 1.0)

@@ -22,7 +22,7 @@ class TrainingConditions:
     scaling: Scaling
     lidar: LidarParams | None
     period: float  # s between decisions
-    delay: float  # s, the longest of steering or speed
+    delay: float  # s, the longest of the steering's delay and lag together, or the speed's
     max_steering: float  # rad at action ±1
     friction: tuple[float, float]  # the least and the most
     saturating: bool  # whether its tyres' side force had a limit

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 RENDER_MODES = ["human", "rgb_array"]
 _WINDOW_PERIOD = 0.02  # s of the race between frames on screen
+_CONTACT_SHOWN = 0.5  # s for which a touch, a crash or a restart is marked
 
 
 class Viewer:
@@ -34,6 +35,8 @@ class Viewer:
         self._painter: Painter | None = None
         self._window: Window | None = None
         self._shown_at = 0.0
+        # By race and car: its crashes at the last frame, and when the latest was first drawn.
+        self._crashes: dict[tuple[int, int], tuple[int, float]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_painter": None, "_window": None}
@@ -91,6 +94,7 @@ class Viewer:
             cars=[self._car_view(race, car) for car in range(self._races.cars)],
             followed=followed,
             scan=self._scan(race, followed),
+            obstacles=[row for row in world.obstacles[race].tolist() if row[2] > 0.0],
         )
 
     def _car_view(self, race: int, index: int) -> CarView:
@@ -99,13 +103,18 @@ class Viewer:
         car = world.cars[race, index]
         setup = world.setups[race, index]
         score = world.scores[race, index]
+        contact = self._recent_contact(race, index) if self._races.options.slides else None
         if score["finished"]:
             status = f"finished {score['time']:.2f} s"
+        elif contact:
+            status = contact
         elif score["crash"]:
-            status = f"hit a {CRASH_KINDS[score['crash']]}"
+            kind = CRASH_KINDS[score["crash"]]
+            status = "hit an obstacle" if kind == "obstacle" else f"hit a {kind}"
         else:
             status = f"lap {score['laps'] + 1}" + (f"/{laps}" if laps else "")
-        source = self._overlays.get(index) if race == 0 else None
+        source: Any = self._overlays.get(index) if race == 0 else None
+        overlay = source.overlay() if hasattr(source, "overlay") else source
         return CarView(
             name=self._names[index],
             pose=(float(car["x"]), float(car["y"]), float(car["yaw"])),
@@ -114,10 +123,22 @@ class Viewer:
             rank=int(score["rank"]),
             status=status,
             present=bool(car["present"]),
-            overlay=source
-            if isinstance(source, Overlay)
-            else getattr(source, "overlay", lambda: None)(),
+            overlay=overlay if isinstance(overlay, Overlay) else None,
+            contact=contact,
         )
+
+    def _recent_contact(self, race: int, index: int) -> str | None:
+        world = self._races.world
+        now = float(world.races["time"][race])
+        contact = world.cars["contact"][race, index]
+        crashes, crash_time = self._crashes.get((race, index), (0, -math.inf))
+        if contact["crashes"] != crashes:
+            crash_time = now if contact["crashes"] else -math.inf
+            self._crashes[race, index] = int(contact["crashes"]), crash_time
+        if 0.0 <= now - crash_time < _CONTACT_SHOWN:
+            return "restart" if self._races.options.contact == "restart" else "crash"
+        has_touched = contact["touches"] and now - contact["last_touch"] < _CONTACT_SHOWN
+        return "touch" if has_touched else None
 
     def _scan(self, race: int, index: int) -> Array | None:
         races = self._races

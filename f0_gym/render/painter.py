@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,12 @@ _WALL = (17, 20, 26)
 _FLOOR = (58, 64, 76)
 _INK = (235, 238, 243)
 _FAINT = (150, 158, 172)
+_OBSTACLE = (224, 164, 88)
+_RING_COLOURS = {"touch": _INK, "crash": (255, 200, 61), "restart": (84, 214, 140)}
+_PERCEIVED = {"obstacles": (255, 225, 77), "cars": _INK}  # the colours of these overlay layers
+_RING_RADIUS = 0.8  # car lengths
+_LEAST_RING_RADIUS = 11  # pixels
+_LEAST_OBSTACLE = 4  # pixels
 FOLLOW_SCALE = 64.0  # pixels to the metre
 _MAP_MARGIN = 1.0  # m around the track
 _LINE_HEIGHT = 19  # pixels
@@ -50,17 +57,21 @@ class Painter:
         else:
             image = self._whole_map.copy()
         draw = ImageDraw.Draw(image, "RGBA")
+        for *centre, side in scene.obstacles:
+            size = max(side * self._scale, _LEAST_OBSTACLE)
+            draw.rectangle(self._square(centre, size / 2), _OBSTACLE)
         if scene.scan is not None:
-            points = self._pixels(scene.scan[1 :: -(-len(scene.scan) // _MAX_SCAN_POINTS)])
-            if len(points) > 2:
-                draw.polygon(self._pixels(scene.scan[:1]) + points, (*_colour(scene.followed), 26))
-            for x, y in zip(points[::2], points[1::2], strict=True):
-                draw.rectangle((x - 1, y - 1, x, y), (*_colour(scene.followed), 210))
+            self._draw_scan(draw, scene.scan, _colour(scene.followed))
         for index, car in enumerate(scene.cars):
             if car.overlay and car.present:
                 self._draw_paths(draw, car.overlay, _colour(index))
         for index, car in enumerate(scene.cars):
             self._draw_car(image, car, _colour(index))
+            if car.contact:
+                radius = max(_RING_RADIUS * car.size[0] * self._scale, _LEAST_RING_RADIUS)
+                draw.ellipse(
+                    self._square(car.pose[:2], radius), None, _RING_COLOURS[car.contact], 2
+                )
         _draw_standings(image, draw, scene)
         _draw_bars(image, draw, scene)
         return np.array(image)
@@ -105,23 +116,34 @@ class Painter:
         pixels = (points - self._centre) * (self._scale, -self._scale) + (SIZE[0] / 2, SIZE[1] / 2)
         return pixels.clip(-2e4, 2e4).ravel().tolist()
 
+    def _square(self, centre: Sequence[float], reach: float) -> tuple[float, ...]:
+        """The image's box that reaches so many pixels to each side of a world point."""
+        x, y = self._pixels(np.array([centre]))
+        return x - reach, y - reach, x + reach, y + reach
+
+    def _draw_scan(self, draw: ImageDraw.ImageDraw, scan: Array, colour: tuple[int, ...]) -> None:
+        points = self._pixels(scan[1 :: math.ceil(len(scan) / _MAX_SCAN_POINTS)])
+        if len(points) > 2:
+            draw.polygon(self._pixels(scan[:1]) + points, (*colour, 26))
+        for x, y in zip(points[::2], points[1::2], strict=True):
+            draw.rectangle((x - 1, y - 1, x, y), (*colour, 210))
+
     def _draw_paths(
         self, draw: ImageDraw.ImageDraw, overlay: Overlay, colour: tuple[int, ...]
     ) -> None:
-        """A lone path is bold; many under one name are faint."""
+        """A lone path is bold, and so is what the driver perceives; other bundles are faint."""
         for name, given in overlay.paths.items():
             paths = np.asarray(given, float)
-            if paths.size and (paths.ndim not in (2, 3) or paths.shape[-1] != 2):
+            if not paths.size:
+                continue
+            if paths.ndim not in (2, 3) or paths.shape[-1] != 2:
                 raise ValueError(
                     f"overlay path {name!r} must have shape (K, 2) or (N, K, 2), not {paths.shape}"
                 )
-            alpha, width = (255, 2) if paths.ndim == 2 else (80, 1)
-            for path in (
-                [] if not paths.size else [paths] if paths.ndim == 2 else paths[:_MAX_PATHS]
-            ):
-                draw.line(
-                    self._pixels(path[np.isfinite(path).all(axis=1)]), (*colour, alpha), width
-                )
+            alpha, width = (255, 2) if paths.ndim == 2 or name in _PERCEIVED else (80, 1)
+            ink = (*_PERCEIVED.get(name, colour), alpha)
+            for path in [paths] if paths.ndim == 2 else paths[:_MAX_PATHS]:
+                draw.line(self._pixels(path[np.isfinite(path).all(axis=1)]), ink, width)
 
     def _draw_car(self, image: Image.Image, car: CarView, colour: tuple[int, ...]) -> None:
         x, y, yaw = car.pose
@@ -141,8 +163,7 @@ class Painter:
                 )
                 image.paste(fill, tuple(low.tolist()), mask.reduce(_OVERSAMPLING))
         if car.size[0] * self._scale < 8:  # too small to find on a large map
-            px, py = self._pixels(np.array([(x, y)]))
-            ImageDraw.Draw(image).ellipse((px - 8, py - 8, px + 8, py + 8), outline=colour, width=2)
+            ImageDraw.Draw(image).ellipse(self._square((x, y), 8), outline=colour, width=2)
 
 
 def _draw_standings(image: Image.Image, draw: ImageDraw.ImageDraw, scene: Scene) -> None:

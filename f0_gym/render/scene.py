@@ -18,6 +18,7 @@ class CarView:
     status: str  # such as "lap 1/2"
     present: bool  # if not, it is a ghost where its race ended
     overlay: Overlay | None = None
+    contact: str | None = None  # "touch", "crash" or "restart", if it has just had one
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,3 +28,4 @@ class Scene:
     cars: Sequence[CarView]
     followed: int  # the car whose scan shows, and that the follow camera keeps in the middle
     scan: Array | None = None  # world points (1 + beams, 2): the sensor, then where each beam ends
+    obstacles: Sequence[Sequence[float]] = ()  # m: x, y and side

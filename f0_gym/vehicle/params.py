@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -138,16 +139,25 @@ PRESETS = {
         speed_delay=0.04,
     ),
 }
+_NEXT_VALUE = re.compile(r",\s*(?=\w+=)")
 
 VehicleLike: TypeAlias = str | os.PathLike[str] | VehicleParams | Mapping[str, Any]
 
 
 def load_vehicle(vehicle: VehicleLike = "formulazero") -> VehicleParams:
-    """Resolve a preset's name, or overrides in a dict or a JSON file, whose optional `preset` key
-    names the base.
+    """Resolve a preset's name, or overrides in a dict or a JSON file.
+
+    The optional key `preset` of overrides names their base. Values may follow a name or a path, as
+    in "f1tenth,friction=0.8".
     """
     if isinstance(vehicle, VehicleParams):
         return vehicle
+    if isinstance(vehicle, str) and "=" in vehicle and not os.path.isfile(vehicle):
+        first, *values = _NEXT_VALUE.split(vehicle)
+        if re.fullmatch(r"\w+=[^/]*", first) and not os.path.isfile(first):
+            raise ValueError(f"name a vehicle before its values, as in roboracer,{vehicle}")
+        if values:
+            return load_vehicle(vars(load_vehicle(first)) | dict(map(_read_value, values)))
     if isinstance(vehicle, os.PathLike) or (isinstance(vehicle, str) and _names_a_file(vehicle)):
         return _load_file(Path(vehicle).expanduser())
     if not isinstance(vehicle, Mapping):
@@ -157,6 +167,14 @@ def load_vehicle(vehicle: VehicleLike = "formulazero") -> VehicleParams:
     for name in overrides:
         check_name("vehicle parameter", name, (field.name for field in dataclasses.fields(base)))
     return dataclasses.replace(base, **overrides)
+
+
+def _read_value(text: str) -> tuple[str, float | str]:
+    name, _, value = text.partition("=")
+    try:
+        return name, float(value)
+    except ValueError:
+        return name, value
 
 
 def _names_a_file(text: str) -> bool:

@@ -79,15 +79,7 @@ def race_variants(
         track = _generated(settings.seed, (generation - turn) % _GENERATED_TRACKS)
     else:
         track = racing.tracks[turn % len(racing.tracks)]
-    races = self_play(
-        variants,
-        track,
-        seeds,
-        record=["chosen"],
-        laps=settings.laps,
-        samples=settings.samples,
-        vehicle=racing.vehicle,
-    )
+    races = self_play(variants, track, seeds, record=["chosen"], **racing.options)
     return [(math.inf if race.crashed else race.time, race.chosen) for race in races]
 
 

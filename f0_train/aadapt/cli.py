@@ -17,6 +17,8 @@ def aadapt_command(
     track: Annotated[
         list[str] | None, Option(help="A track to train on; repeat for several. Default: hall.")
     ] = None,
+    rules: Annotated[str | None, Option(help="paper (the default) or roboracer.")] = None,
+    obstacles: Annotated[int | None, Option(help="Unmapped boxes, drawn for each race.")] = None,
     vehicle: Annotated[str | None, Option(help="A vehicle preset or JSON file.")] = None,
     seed: Annotated[
         Count, Option(help="The same seed gives the same population. Default: 0.")

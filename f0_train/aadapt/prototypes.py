@@ -118,10 +118,10 @@ def observe(racing: Racing, prototypes: list[Member], number: int) -> list[Pairs
         track = draw_track(random)
         laps = 1
     seeds = [draw_seed(random) for _ in prototypes]
-    options: dict[str, Any] = {"laps": laps, "samples": settings.samples, "substeps": _SUBSTEPS}
-    races = self_play(
-        prototypes, track, seeds, record=["observed"], vehicle=racing.vehicle, **options
-    )
+    options: dict[str, Any] = racing.options | {"laps": laps}
+    if settings.rules == "paper":
+        options["substeps"] = _SUBSTEPS
+    races = self_play(prototypes, track, seeds, record=["observed"], **options)
     return [Pairs(*(values[::2].astype(np.float16) for values in race.observed)) for race in races]
 
 

@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 
 from f0_agents.formulazero import COSTS, Flow, Member, SelfPlay, self_play
-from f0_agents.formulazero.selfplay import Pairs
+from f0_agents.formulazero.selfplay import Pairs, time_limit
 from f0_gym import Track, VehicleParams, generate_track, plan_raceline
 from f0_gym.toolkit import Array
 from f0_train.aadapt.sampler import draw_seed
 from f0_train.aadapt.settings import Settings
 
-_TIME_OUT = (5.0, 3.0)  # s, and multiples of par
 _WIDTHS = (1.6, 5.0)  # m: the range for generated tracks
 _LENGTH_PER_WIDTH = 5.0  # so that a wide track has room for its corners
 _EXTRA_LENGTHS = (14.0, 28.0)  # m: the range of what is added to that
@@ -39,7 +38,7 @@ class Racing:
         self._packed = pickle.dumps(tuple(tracks))
         self._pars = [settings.laps * plan_raceline(track, vehicle).lap_time for track in tracks]
         self.scale = sum(self._pars) / len(self._pars)
-        self.crash_score = self.scale * max(_max_time(par) / par for par in self._pars)
+        self.crash_score = self.scale * max(time_limit(par) / par for par in self._pars)
 
     def first_model(self) -> Flow:
         return Flow()
@@ -59,7 +58,7 @@ class Racing:
             chosen.append(race.chosen)
             if race.gave_up:
                 return math.inf, join_pairs(chosen)
-            if race.crashed or race.time >= _max_time(par):
+            if race.crashed or race.time >= time_limit(par):
                 undriven = 1.0 - (index + race.progress) / count
                 return self.crash_score + self.scale * undriven, join_pairs(chosen)
             score += weight * race.time
@@ -78,14 +77,15 @@ class Racing:
     def tracks(self) -> tuple[Track, ...]:
         return _unpack(self._packed)
 
+    @property
+    def options(self) -> dict[str, Any]:
+        """Those of `self_play` that the run fixes."""
+        names = ("laps", "samples", "rules", "obstacles")
+        return {name: getattr(self.settings, name) for name in names} | {"vehicle": self.vehicle}
+
     def race(self, member: Member, track: int, seed: int, **options: Any) -> SelfPlay:
         """One race on the track with this index. `options` go to `self_play`."""
-        options |= {
-            "laps": self.settings.laps,
-            "samples": self.settings.samples,
-            "vehicle": self.vehicle,
-        }
-        return self_play([member], self.tracks[track], [seed], **options)[0]
+        return self_play([member], self.tracks[track], [seed], **self.options, **options)[0]
 
 
 def draw_track(random: np.random.Generator) -> Track:
@@ -98,10 +98,6 @@ def draw_track(random: np.random.Generator) -> Track:
 def join_pairs(parts: Iterable[Pairs]) -> Pairs:
     contexts, goals = zip(*parts, strict=True)
     return Pairs(np.concatenate(contexts), np.concatenate(goals))
-
-
-def _max_time(par: float) -> float:
-    return _TIME_OUT[0] + _TIME_OUT[1] * par
 
 
 @functools.lru_cache(maxsize=2)

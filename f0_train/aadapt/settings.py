@@ -4,7 +4,7 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
-from f0_gym.toolkit import check_count, check_name, check_number
+from f0_gym.toolkit import apply_rules, check_count, check_name, check_number
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,6 +37,8 @@ class Settings:
     maf_steps: int = 1000
     maf_learning_rate: float = 2e-3
     seed: int = 0
+    rules: str = "paper"
+    obstacles: int = 0  # drawn for each race
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -44,6 +46,8 @@ class Settings:
                 checked = check_number(name, value, high=_RANGES[name], positive=True)
             elif name == "prior_share":
                 checked = check_number(name, value, 0.0, 1.0)
+            elif name == "rules":
+                checked = apply_rules({"rules": value})["rules"]
             elif name == "swaps" and value is None:
                 continue
             else:
@@ -63,9 +67,8 @@ class Settings:
         for name in changes:
             check_name("setting", name, vars(base))
         members = check_count("members", changes.get("members", base.members), 1)
-        return dataclasses.replace(
-            base, **{name: min(vars(base)[name], members) for name in _WITHIN_A_LEVEL} | changes
-        )
+        fitted: dict[str, Any] = {name: min(vars(base)[name], members) for name in _WITHIN_A_LEVEL}
+        return dataclasses.replace(base, **fitted | changes)
 
 
 # Settings that are numbers above 0, and the most that each may be. Most others are counts from 1.
@@ -77,7 +80,8 @@ _RANGES = {
     "dpp_scale": 100.0,
 }
 _LEAST = dict.fromkeys(
-    ("iterations", "swaps", "iaf_steps", "polish", "maf_steps", "maf_tracks", "seed"), 0
+    ("iterations", "swaps", "iaf_steps", "polish", "maf_steps", "maf_tracks", "seed", "obstacles"),
+    0,
 )
 _LEAST["maf_races"] = 2
 _MOST = {"levels": 100, "members": 2000, "samples": 10_000}

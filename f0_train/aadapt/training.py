@@ -13,8 +13,8 @@ from typing import Any
 from f0_agents.arena.parallel.workers import open_workers
 from f0_agents.arena.track_digest import track_digest
 from f0_agents.formulazero import Population
-from f0_gym import Track, TrackError, load_track, load_vehicle
-from f0_gym.toolkit import check_count, import_extra
+from f0_gym import Track, TrackError, load_track, load_vehicle, parallel_env
+from f0_gym.toolkit import apply_rules, check_count, import_extra
 from f0_train.aadapt import sampler
 from f0_train.aadapt.checkpoint import (
     CHECKPOINT,
@@ -70,7 +70,12 @@ def train(
             import_extra(module, "train")
 
     tracks, records = _load_tracks("hall" if track is None else track)
-    vehicle = load_vehicle("formulazero" if vehicle is None else vehicle)
+    given = {} if vehicle is None else {"vehicle": vehicle}
+    vehicle = load_vehicle(apply_rules({"rules": wanted.rules, **given})["vehicle"])
+    for one in tracks if wanted.obstacles else ():  # too many for a track should claim no folder
+        parallel_env(
+            track=one, rules=wanted.rules, vehicle=vehicle, obstacles=wanted.obstacles
+        ).reset(seed=0)
     racing = Racing(tracks, vehicle, wanted)
     run = Run(wanted, vehicle, records, racing.crash_score)
     if stored and (found := differences(stored, run)):

@@ -110,6 +110,7 @@ def two_levels(study: Study) -> tuple[Study, Study, str]:
 def _train(study: Study, name: str, **settings: Any) -> Path:
     preset, changes = _scale(study)
     changes |= {"seed": study.seed, **settings}
+    changes |= study.world
     Settings.from_preset(preset, **changes)
     folder = study.folder(name, races=0, preset=preset)
     announce(name)

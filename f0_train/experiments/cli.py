@@ -10,7 +10,9 @@ from typer import Option
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None)
 
-_NAMES = "annealing, robustness, adaptivity, levels, regret, sampling, ood or leaderboard."
+_NAMES = (
+    "annealing, robustness, adaptivity, levels, regret, sampling, ood, leaderboard or racecraft."
+)
 
 
 @app.command()
@@ -22,7 +24,9 @@ def experiment_command(
     ] = False,
     track: Annotated[
         list[str] | None,
-        Option(help="Repeat for several. Default: hall; for the leaderboard, all built-in tracks."),
+        Option(
+            help="Repeat for several. Default: hall; for leaderboard and racecraft, all built in."
+        ),
     ] = None,
     population: Annotated[
         Path | None,
@@ -41,6 +45,26 @@ def experiment_command(
             "smoke, quick (the default) or paper."
         ),
     ] = None,
+    rules: Annotated[
+        str | None, Option(help="paper or roboracer. Default: paper; for racecraft, roboracer.")
+    ] = None,
+    obstacles: Annotated[
+        int | None, Option(help="Unmapped boxes in each race; for racecraft, in its boxes row.")
+    ] = None,
+    driver: Annotated[
+        str | None, Option(metavar="AGENT", help="For racecraft: the driver. Default: formulazero.")
+    ] = None,
+    narrow_track: Annotated[
+        list[str] | None,
+        Option(help="For racecraft's narrow row; repeat for several. Default: generated ones."),
+    ] = None,
+    row: Annotated[
+        list[str] | None,
+        Option(
+            help="For racecraft: run only this row; repeat for several. "
+            "boxes, slower, close, narrow, blocker, weaver, braker, spliner or field."
+        ),
+    ] = None,
     seed: Annotated[int, Option(help="The same seed gives the same races.")] = 0,
     workers: Annotated[
         int | None, Option(help="Local processes. Default: one for each core.")
@@ -52,7 +76,7 @@ def experiment_command(
         bool, Option("--json", help="Print the result as one JSON document.")
     ] = False,
 ) -> None:
-    """Repeat one of the paper's experiments, and print our results beside its own.
+    """Test a driver's racecraft, or repeat one of the paper's experiments beside its results.
 
     The same command resumes it.
     """

@@ -13,7 +13,8 @@ from f0_train.experiments.paper import Published
 
 KIND = "experiment"
 _VERSION = 1
-_LEGEND = "Brackets hold 95% intervals. The paper's ± is one standard error."
+_INTERVALS = "Brackets hold 95% intervals."
+_PUBLISHED = "The paper's ± is one standard error."
 _MARKUP = re.compile(r"([\\`*_\[\]<>|&])")
 
 
@@ -28,6 +29,13 @@ class Table(NamedTuple):
     caption: str
     columns: Sequence[Column]
     rows: Sequence[Sequence[Any]]
+
+
+class Link(NamedTuple):
+    """A cell that leads to a file."""
+
+    text: str
+    path: str  # from the experiment's folder
 
 
 class Series(NamedTuple):
@@ -55,7 +63,9 @@ class Findings:
         parts = [f"# {self.title}", *map(_escape, self.notes)]
         for table in self.tables:
             parts += [f"**{table.caption}**", _grid(table)]
-        return "\n\n".join([*parts, _LEGEND])
+        cells = [cell for table in self.tables for row in table.rows for cell in row]
+        cites_paper = any(isinstance(cell, Published) for cell in cells)
+        return "\n\n".join([*parts, f"{_INTERVALS} {_PUBLISHED}" if cites_paper else _INTERVALS])
 
     def to_dict(self) -> dict[str, Any]:
         tables = {
@@ -91,6 +101,8 @@ def _show(cell: Any, form: str) -> str:
         return value if not math.isfinite(cell.low) else f"{value} ({low} to {high})"
     if isinstance(cell, Published):
         return f"{cell.value:{form}} ± {cell.standard_error:{form}}"
+    if isinstance(cell, Link):
+        return f"[{_escape(cell.text)}]({cell.path})"
     if isinstance(cell, str):
         return _escape(cell)
     if cell is None or math.isnan(cell):
@@ -103,6 +115,8 @@ def _escape(text: str) -> str:
 
 
 def _plain(cell: Any) -> Any:
+    if isinstance(cell, Link):
+        return cell.path
     if isinstance(cell, Estimate | Published):
         return {name: _plain(part) for name, part in cell._asdict().items()}
     cell = cell.item() if isinstance(cell, np.generic) else cell

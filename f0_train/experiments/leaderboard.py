@@ -17,28 +17,29 @@ _COLUMNS = [
     Column("rating", "Rating", ".0f"),
     Column("races", "Races"),
     Column("wins", "Win rate", ".3f"),
+]
+_CRASH_COLUMNS = [
     Column("wall_crashes", "Hit a wall"),
     Column("car_crashes_behind", "Hit a car from behind"),
     Column("car_crashes_ahead", "Was hit"),
-    Column("thinking_mean_ms", "Thinking (ms a step)", ".3f"),
 ]
+_REFEREE_COLUMNS = [Column(name, name.capitalize()) for name in ("touches", "crashes", "faults")]
 
 
 def leaderboard(study: Study) -> Findings:
     installed = importlib.metadata.distribution("formulazero").entry_points
     names = sorted(installed.select(group="f0.agents").names - _NOT_RACERS)
     drivers = {name: study.driver() if name == "formulazero" else name for name in names}
-    result = study.tournament("leaderboard", drivers, None, pose_noise=_POSE_NOISE)
+    is_paper = study.rules == "paper"  # other rules bring their own noise and referee
+    noise = {"pose_noise": _POSE_NOISE} if is_paper else {}
+    result = study.tournament("leaderboard", drivers, None, **noise)
+    contact = _CRASH_COLUMNS if is_paper else _REFEREE_COLUMNS
+    columns = [*_COLUMNS, *contact, Column("thinking_mean_ms", "Thinking (ms a step)", ".3f")]
     order = [row.agent for row in result.standings]
     rows = [
         [
             *(row.rank, row.agent, _rating(row), row.races, _win_rate(row)),
-            *(
-                row.wall_crashes,
-                row.car_crashes_behind,
-                row.car_crashes_ahead,
-                row.thinking_mean_ms,
-            ),
+            *(getattr(row, column.key) for column in columns[len(_COLUMNS) :]),
         ]
         for row in result.standings
     ]
@@ -52,7 +53,7 @@ def leaderboard(study: Study) -> Findings:
     ]
     by_driver = [Column(name, name, ".2f") for name in order]
     tables = [
-        Table("standings", "Standings", _COLUMNS, rows),
+        Table("standings", "Standings", columns, rows),
         Table(
             "head_to_head",
             "Each row's win rate against each column",
@@ -65,10 +66,8 @@ def leaderboard(study: Study) -> Findings:
         Panel(title, "", [Series(title, order, [measure(row) for row in result.standings])])
         for title, measure in (("Bradley-Terry rating", _rating), ("Win rate", _win_rate))
     ]
-    races = (
-        f"{study.races} races for each pair on each track, "
-        f"with {_POSE_NOISE:g} m of noise in the poses."
-    )
+    races = f"{study.races} races for each pair on each track"
+    races += f", with {_POSE_NOISE:g} m of noise in the poses." if is_paper else "."
     return Findings(
         "The built-in drivers", [study.describe(races), *forfeit_notes([result])], tables, panels
     )

@@ -7,15 +7,15 @@ from pathlib import Path
 from typing import NamedTuple
 
 from f0_agents.arena.parallel.workers import open_workers
-from f0_gym import load_track
+from f0_gym import load_track, parallel_env
 from f0_gym.toolkit import built_in_tracks, check_count, check_name, import_extra, write_atomically
-from f0_train.experiments import annealing, beliefs, duels, leaderboard
+from f0_train.experiments import annealing, beliefs, duels, leaderboard, racecraft
 from f0_train.experiments.findings import KIND, Findings
 from f0_train.experiments.study import Study
 
 
 class _Experiment(NamedTuple):
-    run: Callable[[Study], Findings]
+    run: Callable[..., Findings]
     races: int | None  # against each opponent on each track
 
 
@@ -28,6 +28,7 @@ EXPERIMENTS = {
     "sampling": _Experiment(beliefs.sampling, 40),
     "ood": _Experiment(duels.out_of_distribution, 180),
     "leaderboard": _Experiment(leaderboard.leaderboard, 20),
+    "racecraft": _Experiment(racecraft.racecraft, 20),
 }
 
 
@@ -43,10 +44,13 @@ def run_experiment(
     seed: int = 0,
     workers: int | None = None,
     scheduler: str | None = None,
+    rules: str | None = None,
+    obstacles: int | None = None,
+    driver: str | None = None,
+    narrow_track: Sequence[str] | None = None,
+    row: Sequence[str] | None = None,
 ) -> Findings:
-    """Run or resume the experiment `name` in the folder `out`, and write NAME.md, NAME.json and
-    NAME.png there.
-    """
+    """Run or resume the experiment `name`, and write NAME.md, NAME.json and NAME.png in `out`."""
     experiment = EXPERIMENTS[check_name("experiment", name, EXPERIMENTS)]
     if experiment.races is None and (population is not None or races is not None):
         raise ValueError(
@@ -63,14 +67,19 @@ def run_experiment(
         raise ValueError(
             f"races must be even, so that each car starts in front in half of them; not {races}"
         )
+    own_options = {"driver": driver, "narrow_track": narrow_track, "row": row}
+    own_options = {key: value for key, value in own_options.items() if value}
+    if own_options and name != "racecraft":
+        raise ValueError(f"{' and '.join(own_options)} is only for racecraft; leave it out")
+    if driver and population is not None:
+        raise ValueError("give driver or population, not both; a driver's spec can name one")
     # A mistake there should claim no folder.
     open_workers(workers=workers, scheduler=scheduler).shutdown()
     folder = Path(out).expanduser()
     _check_outputs(folder, name)
     import_extra("matplotlib", "train")
-    sources = list(
-        track or (built_in_tracks() if name == "leaderboard" and not quick else ["hall"])
-    )
+    uses_all_tracks = name in ("leaderboard", "racecraft") and not quick
+    sources = list(track or (built_in_tracks() if uses_all_tracks else ["hall"]))
     study = Study(
         out=folder,
         quick=quick,
@@ -82,8 +91,12 @@ def run_experiment(
         seed=check_count("seed", seed, 0),
         workers=workers,
         scheduler=scheduler,
+        rules=rules or ("roboracer" if name == "racecraft" else "paper"),
+        obstacles=None if obstacles is None else check_count("obstacles", obstacles, 0),
     )
-    findings = experiment.run(study)
+    for one in study.tracks:  # a mistake in the rules should claim no folder
+        parallel_env(track=one, **study.world).reset(seed=0)
+    findings = experiment.run(study, **own_options)
 
     from f0_train.experiments.plots import draw
 

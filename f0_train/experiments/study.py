@@ -29,6 +29,7 @@ _DRIVERS = "drivers' code or weights"
 _TIMEOUT = 300.0  # s for one action: on a busy machine, a forfeit would pass for a loss
 _NOT_DRIVERS = ("arena", "car", "ros")
 _QUICK_OPPONENTS = 2
+_QUICK_SUBSTEPS = 4  # for 25 actions a second, in place of the paper's 100
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,11 +44,22 @@ class Study:
     seed: int
     workers: int | None
     scheduler: str | None
+    rules: str = "paper"
+    obstacles: int | None = None
+
+    @property
+    def world(self) -> dict[str, Any]:
+        """The rules and obstacles, unless they are the paper's."""
+        rules = {} if self.rules == "paper" else {"rules": self.rules}
+        return {**rules, **({"obstacles": self.obstacles} if self.obstacles else {})}
 
     @property
     def options(self) -> dict[str, Any]:
         """The environment's, for every race."""
-        return {"laps": 1, "substeps": 4} if self.quick else {"laps": 2}
+        if not self.quick:
+            return {"laps": 2, **self.world}
+        coarse = {"substeps": _QUICK_SUBSTEPS} if self.rules == "paper" else {}
+        return {"laps": 1, **coarse, **self.world}
 
     @property
     def population_file(self) -> Path | None:
@@ -97,7 +109,8 @@ class Study:
     def describe_place(self) -> str:
         caution = " This is the quick size: its figures mean nothing." if self.quick else ""
         tracks = ", ".join(printable(track.name) for track in self.tracks)
-        return f"Tracks: {tracks}. Seed: {self.seed}.{caution}"
+        world = "".join(f"{name.capitalize()}: {value}. " for name, value in self.world.items())
+        return f"{world}Tracks: {tracks}. Seed: {self.seed}.{caution}"
 
     def folder(self, name: str, **settings: Any) -> Path:
         """Where one stage keeps its work.
@@ -114,6 +127,8 @@ class Study:
             "population": _digest([self.population_file] if self.population_file else []),
             _DRIVERS: _drivers_digest(),
             _RELEASE: importlib.metadata.version("formulazero"),
+            "rules": self.world.get("rules"),
+            "obstacles": self.world.get("obstacles"),
             **settings,
         }
         if (folder / _SETTINGS).exists():
@@ -129,7 +144,7 @@ class Study:
         self,
         name: str,
         drivers: Mapping[str, str],
-        pairings: Sequence[tuple[str, str]] | None,
+        pairings: Sequence[tuple[str, ...]] | None,
         **options: Any,
     ) -> TournamentResult:
         """A study's tournaments share their seeds and slots, so their races can be paired."""
@@ -144,11 +159,10 @@ class Study:
                 races=self.races,
                 seed=self.seed,
                 timeout=_TIMEOUT,
-                replays=0,
                 workers=self.workers,
                 scheduler=self.scheduler,
                 progress=progress,
-                **self.options | options,
+                **{"replays": 0, **self.options, **options},
             )
 
 

@@ -67,6 +67,8 @@ class Trace(NamedTuple):
 class Watcher:
     """Drives as `driver` does, and keeps the belief, losses and time of each plan."""
 
+    needs_poses = True  # under any rules, these experiments study the belief and not perception
+
     def __init__(self, driver: FormulaZero) -> None:
         self._driver = driver
 
@@ -129,7 +131,7 @@ def watch_races(
     ]
     groups = [(-1, truth) for truth in range(len(opponents))]
     jobs = {}
-    for index, (grid, track, seed, number) in enumerate(
+    for index, (grid, track, seed, number, *_) in enumerate(
         plan_races(groups, len(tracks), study.races, study.seed)
     ):
         in_turn = dict(races[:: -1 if number // 2 % 2 else 1])  # none always finds the caches warm

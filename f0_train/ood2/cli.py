@@ -16,6 +16,8 @@ def ood2_command(
             help="A track to train on; repeat for several. Default: 6 built in and 14 generated."
         ),
     ] = None,
+    rules: Annotated[str | None, Option(help="paper (the default) or roboracer.")] = None,
+    obstacles: Annotated[int | None, Option(help="Unmapped boxes, drawn for each race.")] = None,
     vehicle: Annotated[str | None, Option(help="A vehicle preset or JSON file.")] = None,
     steps: Annotated[
         int | None, Option(help="Picks of a lane to learn from. Default: 300000.")
@@ -31,7 +33,16 @@ def ood2_command(
     from f0_agents.ood2.policy import POLICY_FILE
     from f0_train.ood2.training import train
 
-    curve = train(out, track=track or None, vehicle=vehicle, steps=steps, seed=seed, progress=True)
+    curve = train(
+        out,
+        track=track or None,
+        rules=rules,
+        obstacles=obstacles,
+        vehicle=vehicle,
+        steps=steps,
+        seed=seed,
+        progress=True,
+    )
     if as_json:
         print(json.dumps({"policy": str(out / POLICY_FILE), "curve": curve}))
     else:

@@ -16,6 +16,7 @@ from f0_agents.ood2.driver import FILTERS_PER_PICK
 from f0_agents.ood2.lanes import LANES, RACELINE, Lanes, lay_lanes
 from f0_agents.ood2.safety import FILTER_PERIOD, LANE_CHOICE, steer_for
 from f0_agents.ood2.state import BEAMS, STATE_SIZE, scan_from_map, write_state
+from f0_agents.prediction.parked import parked_cars, with_parked_cars
 from f0_agents.prediction.routes import blank_route, follow_route
 from f0_gym import RaceBatch, Track, VehicleParams
 from f0_gym.toolkit import Array, kernel
@@ -60,13 +61,23 @@ class Practice:
     """`races` endless races that share out `tracks`. `states` holds what each learner sees now."""
 
     def __init__(
-        self, tracks: Sequence[Track], vehicle: VehicleParams, races: int, seed: int
+        self,
+        tracks: Sequence[Track],
+        vehicle: VehicleParams,
+        races: int,
+        seed: int,
+        rules: str = "paper",
+        obstacles: int = 0,
     ) -> None:
         tracks = list(tracks[:races])
         timing = {"timestep": FILTER_PERIOD / _STEPS_PER_FILTER / 2, "substeps": 2}
         self._batch = RaceBatch(
             races,
             track=tracks,
+            rules=rules,
+            obstacles=obstacles,
+            share_poses=True,
+            contact="retire",
             cars=2,
             laps=None,
             vehicle=vehicle,
@@ -79,6 +90,8 @@ class Practice:
         self._seen = self._batch.reset(seed=seed)
         self._lanes = [lay_lanes(self._batch.race_info(race, 0)) for race in range(len(tracks))]
         self._races = np.arange(races)
+        self._tracks = [tracks[race % len(tracks)] for race in range(races)]
+        self._parked = np.zeros((races, obstacles, 5), np.float32)
         self._lap_times = np.array([lanes.reference.lap_time for lanes in self._lanes])[
             self._races % len(tracks), None
         ]
@@ -145,6 +158,8 @@ class Practice:
         rng = self._rng
         cars = self._cars
         count = len(races)
+        obstacles = self._batch.ground_truth()["obstacles"][races]
+        self._parked[races] = parked_cars(obstacles, [self._tracks[race] for race in races])
         chasing = rng.random(count) < _CHASING
         learner = self._batch.info()["progress"][races].argmin(axis=1) ^ ~chasing
         self._learner[races] = learner
@@ -170,7 +185,8 @@ class Practice:
         self.states = states[self._races, self._learner]
 
     def _for_each_track(self, act: Callable[..., None], subject: tuple[Array, ...]) -> None:
-        seen = self._seen["pose"], self._seen["velocity"], self._seen["opponents"]
+        opponents = with_parked_cars(self._seen["opponents"], self._parked)
+        seen = self._seen["pose"], self._seen["velocity"], opponents
         seen = tuple(map(np.ascontiguousarray, seen))  # type: ignore[assignment]
         for first, lanes in enumerate(self._lanes):
             act(lanes, first, len(self._lanes), seen, subject)

@@ -14,6 +14,7 @@ from f0_agents.ood2.policy import POLICY_FILE, save_policy
 from f0_gym import Track, load_track, load_vehicle
 from f0_gym.toolkit import (
     Array,
+    apply_rules,
     check_count,
     import_extra,
     load_arrays,
@@ -31,6 +32,7 @@ CURVE = "curve.csv"
 _KIND = "ood2 checkpoint"
 _VERSION = 1
 _DEFAULT_STEPS = 300_000
+_DEFAULT_WORLD: dict[str, Any] = {"rules": "paper", "obstacles": 0}
 _DEFAULT_TRACKS = (
     *("hall", "oval", "circuit", "serpent", "corridor", "slalom"),
     *(
@@ -57,6 +59,8 @@ def train(
     out: str | os.PathLike[str],
     *,
     track: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
+    rules: str | None = None,
+    obstacles: int | None = None,
     vehicle: Any = None,
     steps: int | None = None,
     seed: int | None = None,
@@ -71,9 +75,9 @@ def train(
     if out.exists() and not out.is_dir():
         raise ValueError(f"{out} is a file; give a folder for the run")
     arrays, stored = _read_run(out)
-    settings = _read_settings(out, stored.get("settings"), track, vehicle, steps, seed)
+    given = _read_options(track, rules, obstacles, seed)
+    settings = _merge_settings(out, stored.get("settings"), given, vehicle, steps)
     tracks = [load_track(name) for name in settings["tracks"]]
-    car = load_vehicle(settings["vehicle"])
     torch = import_extra("torch", "train")
     from f0_train.ood2.learner import Learner
 
@@ -88,9 +92,8 @@ def train(
             ) from error
 
     def trial(name: str, pick: Callable[[Array], Array]) -> Score:
-        result = score(
-            Practice(tracks, car, max(_TRIAL_RACES, len(tracks)), _TRIAL_SEED), pick, _TRIAL_TIME
-        )
+        races = max(_TRIAL_RACES, len(tracks))
+        result = score(_new_practice(tracks, settings, races, _TRIAL_SEED), pick, _TRIAL_TIME)
         if progress:
             print(
                 f"{name:>24}: reward {result.reward:+.3f}/s, {result.crashes:.2f} crashes/min",
@@ -136,7 +139,7 @@ def _practise(
     if done >= total:
         return
     rng = np.random.default_rng([settings["seed"], done])
-    practice = Practice(tracks, load_vehicle(settings["vehicle"]), races, int(rng.integers(2**32)))
+    practice = _new_practice(tracks, settings, races, int(rng.integers(2**32)))
     replay = Replay(_CAPACITY, races)
     warm_up = max(min(done // races // 4, _MOST_WARM_UP), 4 * SPAN)
     exploring = np.full(races, -1)  # the lane that each race is trying out, if any
@@ -161,15 +164,17 @@ def _practise(
             end_stage(done)
 
 
-def _read_settings(
-    out: Path,
-    stored: Mapping[str, Any] | None,
-    track: Any,
-    vehicle: Any,
-    steps: int | None,
-    seed: int | None,
+def _new_practice(
+    tracks: list[Track], settings: Mapping[str, Any], races: int, seed: int
+) -> Practice:
+    world = {name: settings[name] for name in _DEFAULT_WORLD}
+    return Practice(tracks, load_vehicle(settings["vehicle"]), races, seed, **world)
+
+
+def _read_options(
+    track: Any, rules: str | None, obstacles: int | None, seed: int | None
 ) -> dict[str, Any]:
-    """The run's settings: those given, over those stored or else the defaults."""
+    """Those that were given, checked and as they are stored."""
     given: dict[str, Any] = {}
     if track is not None:
         names = track if isinstance(track, list | tuple) else [track]
@@ -178,26 +183,36 @@ def _read_settings(
                 f"track must be a track's name or path, or a list of them, not {track!r}"
             )
         given["tracks"] = [os.path.abspath(name) if _is_path(name) else str(name) for name in names]
-    if vehicle is not None:
-        given["vehicle"] = dataclasses.asdict(load_vehicle(vehicle))
+    if rules is not None:
+        given["rules"] = rules
+    if obstacles is not None:
+        given["obstacles"] = check_count("obstacles", obstacles, 0)
     if seed is not None:
         given["seed"] = check_count("seed", seed, 0, 2**63 - 1)
-    if stored and (changed := [name for name in given if given[name] != stored[name]]):
+    return given
+
+
+def _merge_settings(
+    out: Path,
+    stored: Mapping[str, Any] | None,
+    given: dict[str, Any],
+    vehicle: Any,
+    steps: int | None,
+) -> dict[str, Any]:
+    """The run's settings: those given, over those stored or else the defaults."""
+    defaults = {"tracks": list(_DEFAULT_TRACKS), "steps": _DEFAULT_STEPS, "seed": 0}
+    settings = {**defaults, **_DEFAULT_WORLD, **(stored or {}), **given}
+    if vehicle is not None or not stored:
+        options = {"rules": settings["rules"], **({} if vehicle is None else {"vehicle": vehicle})}
+        settings["vehicle"] = dataclasses.asdict(load_vehicle(apply_rules(options)["vehicle"]))
+    if stored and (changed := [name for name in settings if settings[name] != stored[name]]):
         raise ValueError(
             f"{out} holds a run that differs in its {' and '.join(changed)}; "
             "leave that out to resume it, or choose another folder"
         )
     if steps is not None:
-        given["steps"] = check_count("steps", steps, 1)
-    car = dataclasses.asdict(load_vehicle())
-    return {
-        "tracks": list(_DEFAULT_TRACKS),
-        "vehicle": car,
-        "steps": _DEFAULT_STEPS,
-        "seed": 0,
-        **(stored or {}),
-        **given,
-    }
+        settings["steps"] = check_count("steps", steps, 1)
+    return settings
 
 
 def _is_path(name: str | os.PathLike[str]) -> bool:
@@ -218,8 +233,8 @@ def _read_run(out: Path) -> tuple[dict[str, Array], dict[str, Any]]:
         and {"tracks", "vehicle", "steps", "seed"} <= set(details.get("settings", ()))
     ):
         raise ValueError(f"{out / CHECKPOINT} is damaged; restore it or use a new folder")
-    # A vehicle's parameters that did not exist then had their defaults.
-    settings = details["settings"]
+    # Settings that did not exist when it was stored had their defaults.
+    settings = details["settings"] = _DEFAULT_WORLD | details["settings"]
     settings["vehicle"] = dataclasses.asdict(load_vehicle(settings["vehicle"]))
     return arrays, details
 

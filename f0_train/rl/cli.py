@@ -25,6 +25,8 @@ def rl_command(
     ] = None,
     envs: Annotated[int | None, _option("Cars that learn at once.")] = None,
     seed: Annotated[int | None, _option("The same seed gives the same policy.")] = None,
+    rules: Annotated[str | None, _option("paper (the default) or roboracer.")] = None,
+    obstacles: Annotated[int | None, _option("Unmapped boxes, drawn for each episode.")] = None,
     track: Annotated[
         list[str] | None,
         _option("hall by default. Repeat it to draw one for each episode.", "TRACK"),
@@ -72,6 +74,8 @@ def rl_command(
         "steps": steps,
         "envs": envs,
         "seed": seed,
+        "rules": rules,
+        "obstacles": obstacles,
         "track": track or None,
         "random_tracks": random_tracks,
         "opponents": opponents or None,

@@ -24,9 +24,11 @@ class Evaluation:
         options = settings.env_options()
         if settings.cars > 1:
             options |= {"cars": 1, "vehicle": settings.vehicle[0]}
+            options.pop("share_poses", None)
         slowest = _SLOWEST * options["scaling"]["max_speed"]
         limit = _START_TIME + max(track.length for track in tracks) / slowest
         options |= {"laps": 1, "max_time": limit, "start": "random", "contact": "retire"}
+        del options["reward"]  # its terms may need contact that slides
         self.env = RaceVecEnv(_LAPS, threads=threads, track_pool=tracks, **options)
         self._seed = settings.seed
 

@@ -21,6 +21,7 @@ from f0_gym import Agent, RaceBatch
 from f0_gym.toolkit import Array, apply_preset
 
 Env = gymnasium.Env | VecEnv | None
+_CAR_OPTIONS = ("rules", "vehicle", "lidar", "timestep", "substeps")
 _REMEDY = (
     "train on F0RaceRL-v0 or RaceVecEnv, "
     "and for a loaded model pass the env that it was trained on as env="
@@ -93,9 +94,7 @@ def _normalizer(env: Env) -> VecNormalize | None:
 def _read_conditions(model: BaseAlgorithm, env: gymnasium.Env | VecEnv) -> TrainingConditions:
     spec = env.get_attr("spec", 0)[0] if isinstance(env, VecEnv) else env.unwrapped.spec
     given = spec.kwargs if spec else {}
-    options = {
-        name: given[name] for name in ("vehicle", "lidar", "timestep", "substeps") if name in given
-    }
+    options = {name: given[name] for name in _CAR_OPTIONS if name in given}
     scaling = apply_preset(given.get("preset"), given.get("scaling"), options)
     if scaling is None:
         raise ValueError(f"the model's env does not have scaled observations; {_REMEDY}")
@@ -106,17 +105,17 @@ def _read_conditions(model: BaseAlgorithm, env: gymnasium.Env | VecEnv) -> Train
     race = undrawn.race_info(0, 0)
     spans = {
         name: (getattr(race.vehicle, name),) * 2
-        for name in ("friction", "steering_delay", "speed_delay")
+        for name in ("friction", "steering_delay", "steering_lag", "speed_delay")
     }
     spans |= given.get("randomize") or {}
     conditions = TrainingConditions(
         scaling=scaling,
         lidar=race.lidar,
         period=race.period,
-        delay=max(spans["steering_delay"][1], spans["speed_delay"][1]),
+        delay=max(spans["steering_delay"][1] + spans["steering_lag"][1], spans["speed_delay"][1]),
         max_steering=race.vehicle.max_steering,
         friction=spans["friction"],
-        saturating=race.vehicle.tyres == "saturating",
+        saturating=race.vehicle.tyres != "linear",
     )
     actions = gymnasium.spaces.Box(-1.0, 1.0, (2,), np.float32)
     if model.observation_space.shape != (conditions.inputs,) or model.action_space != actions:

@@ -7,9 +7,9 @@ import numpy as np
 from gymnasium import spaces
 
 import f0_gym
-from f0_gym.toolkit import Array, apply_preset, check_count
+from f0_gym.toolkit import Array, apply_preset, apply_rules, check_count
 
-_CRASH_KINDS = np.array([None, "wall", "car"], object)
+_CRASH_KINDS = np.array([None, "wall", "car", "obstacle"], object)
 
 
 class SelfPlay:
@@ -40,12 +40,14 @@ class SelfPlay:
                 "drop lidar=None, or choose other features in scaling"
             )
         self._races = f0_gym.RaceBatch(self._shape[0], cars=cars, threads=threads, **options)
-        given = options.pop("vehicle", "formulazero")
+        options = apply_rules(options)
+        del options["share_poses"]  # a car that practises is alone
+        given = options.pop("vehicle")
         vehicles = [
             f0_gym.load_vehicle(one)
             for one in (given if isinstance(given, list | tuple) else [given] * cars)
         ]
-        self._locks = [vehicle.max_steering for vehicle in vehicles]
+        self._max_steering = [vehicle.max_steering for vehicle in vehicles]
         options["reward"] = _practice_reward(options.get("reward"), cars)
         self._practices = [
             f0_gym.RaceBatch(self._shape[0], cars=1, threads=threads, vehicle=vehicle, **options)
@@ -71,7 +73,7 @@ class SelfPlay:
                 f"actions must be finite numbers of shape {(self._is_practising.size, 2)}"
             )
         commands = self.scaling.command(actions.reshape(*self._shape, 2), 1.0)
-        commands[..., 0] *= self._locks
+        commands[..., 0] *= self._max_steering
         raw, rewards, terminated, truncated = self._races.step(commands)
         observations = self.scaling.observe(raw)
         is_over = (terminated | truncated).min(axis=1)
@@ -106,7 +108,8 @@ class SelfPlay:
                 )
                 for name, values in infos.items():
                     values[chosen, car] = own[name][chosen, 0]
-        infos |= {"crash": _CRASH_KINDS[infos["crash"]], "practice": self._is_practising.copy()}
+        infos |= {name: _CRASH_KINDS[infos[name]] for name in infos.keys() & {"crash", "touch"}}
+        infos["practice"] = self._is_practising.copy()
         return {name: _by_slot(values) for name, values in infos.items()}
 
     def _restart(self, ended: Array, is_over: Array, observations: Array) -> None:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from f0_gym import load_vehicle
-from f0_gym.toolkit import check_count, check_name, check_number
+from f0_gym.toolkit import apply_rules, check_count, check_name, check_number
 
 # algo: (steps, envs)
 ALGOS = {"ppo": (768_000, 128), "sac": (96_000, 16), "td3": (96_000, 16)}
@@ -58,6 +58,14 @@ _OTHER_ENV_OPTIONS = (
     "start",
     "contact",
     "slot",
+    "grid",
+    "car_contact",
+    "car_box",
+    "odometry",
+    "share_poses",
+    "pose_noise",
+    "yaw_noise",
+    "pose_drift",
 )
 
 
@@ -69,6 +77,8 @@ class Settings:
     steps: int
     envs: int
     seed: int = 0
+    rules: str = "paper"
+    obstacles: int = 0
     track: list[str] = field(default_factory=list)
     random_tracks: int = 0
     opponents: list[str] = field(default_factory=list)
@@ -87,6 +97,7 @@ class Settings:
         check_count("seed", self.seed, 0, 2**32 - 1)
         check_count("random_tracks", self.random_tracks, 0, 10_000)
         check_count("cars", self.cars, 1)
+        check_count("obstacles", self.obstacles, 0)
         check_number("max_speed", self.max_speed, positive=True)
         for name in ("randomize", "reward", "env", "hyper"):
             if not isinstance(getattr(self, name), dict):
@@ -109,6 +120,8 @@ class Settings:
         """
         is_on_policy = self.algo == "ppo"
         return {
+            "rules": self.rules,
+            "obstacles": self.obstacles,
             "laps": None,
             "max_time": _EPISODE if is_on_policy else _OFF_POLICY_EPISODE,
             "start": "random",
@@ -128,10 +141,12 @@ def read_settings(options: Mapping[str, Any], stored: Settings | None) -> Settin
         steps, envs = ALGOS[check_name("algo", given.get("algo", "ppo"), ALGOS)]
         cars = check_count("cars", given.get("cars", 1), 1)
         track = [] if given.get("random_tracks") else ["hall"]
+        vehicle = [apply_rules({"rules": given.get("rules", "paper")})["vehicle"]]
+        envs = max(envs // cars, 1) * cars
         return Settings(
-            **{"steps": steps, "envs": max(envs // cars, 1) * cars, "track": track, **given}
+            **{"steps": steps, "envs": envs, "track": track, "vehicle": vehicle, **given}
         )
-    if "vehicle" in given and _are_same_vehicles(given["vehicle"], stored.vehicle):
+    if "vehicle" in given and _are_same_vehicles(given["vehicle"], stored):
         del given["vehicle"]
     for name, value in given.items():
         if name != "steps" and value != getattr(stored, name):
@@ -142,12 +157,13 @@ def read_settings(options: Mapping[str, Any], stored: Settings | None) -> Settin
     return dataclasses.replace(stored, **given)
 
 
-def _are_same_vehicles(given: list[Any], stored: list[Any]) -> bool:
+def _are_same_vehicles(given: list[Any], stored: Settings) -> bool:
     """Whether the vehicles are equal, although an earlier release stored fewer parameters."""
-    return given == stored or (
-        all(isinstance(vehicle, dict) for vehicle in (*given, *stored))
-        and list(map(load_vehicle, given)) == list(map(load_vehicle, stored))
+    new, old = (
+        list(map(load_vehicle, apply_rules({"rules": stored.rules, "vehicle": one})["vehicle"]))
+        for one in (given, stored.vehicle)
     )
+    return new == old
 
 
 def _read_options(options: Mapping[str, Any]) -> dict[str, Any]:

@@ -12,10 +12,11 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices
 
 import f0_gym
+from f0_agents.arena.race import COUNTS
 from f0_gym.toolkit import Array, check_count
 from f0_train.rl.self_play import SelfPlay
 
-_FINAL_INFO = ("laps", "progress", "rank", "finished", "crash", "time", "practice")
+_FINAL_INFO = ("laps", "progress", "rank", "finished", "crash", "time", "practice", *COUNTS)
 
 
 class RaceVecEnv(VecEnv):

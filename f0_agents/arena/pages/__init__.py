@@ -13,13 +13,16 @@ def render_page(name: str, **values: Any) -> str:
 
 
 def printable(text: str, longest: int = 300) -> str:
-    """Someone else's text on one line, with no character that a terminal would obey or UTF-8 would
-    refuse.
-    """
+    """A user's text on one line, with no character that a terminal obeys or UTF-8 refuses."""
     shown = "".join(
         letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text[: longest + 1]
     )
     return shown if len(shown) <= longest else shown[: longest - 1] + "…"
+
+
+def with_article(kind: str) -> str:
+    """What a car ran into: "a wall", "an obstacle" or "a car"."""
+    return "an obstacle" if kind == "obstacle" else f"a {kind}"
 
 
 @functools.cache

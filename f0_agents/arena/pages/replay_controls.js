@@ -105,12 +105,13 @@ $("map").onwheel = (wheel) => {
 };
 for (const { canvas } of plots) canvas.onpointerdown = canvas.onpointermove = (pointer) => pointer.buttons && go(timeUnder(pointer, canvas));
 for (const button of document.querySelectorAll(".jump")) button.onclick = () => watch(button);
-for (const button of eventButtons) {
+for (const button of eventButtons.filter((one) => !one.classList.contains("restart"))) {
   const mark = element("button", button.querySelector("i").textContent, $("marks"));
   Object.assign(mark, { title: button.lastChild.textContent, tabIndex: -1, onclick: button.onclick });
   mark.style.cssText = `left: ${100 * button.dataset.time / duration}%; --car: ${race.cars[button.dataset.car].colour}`;
 }
-for (const name of new Set(race.cars.flatMap((car) => car.overlays.flatMap(([, paths]) => Object.keys(paths))))) {
+const layersOf = (car) => [...(car.scans.length ? ["scan"] : []), ...car.overlays.flatMap(([, paths]) => Object.keys(paths))];
+for (const name of new Set(race.cars.flatMap(layersOf))) {
   const label = element("label", "", $("view")), box = Object.assign(element("input", "", label), { type: "checkbox", checked: true });
   label.append(name);
   box.onchange = () => {

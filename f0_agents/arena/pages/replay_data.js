@@ -1,4 +1,4 @@
-// The race as replay.py packed it, and what every part of the page needs to read it.
+// The race as replay/page.py packed it, and what every part of the page needs to read it.
 const $ = (id) => document.getElementById(id);
 const race = JSON.parse($("data").textContent);
 const bytes = (text) => Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0)).buffer;
@@ -10,9 +10,13 @@ for (const car of race.cars) {
   car.end = car.series.time.at(-1);
   car.overlayTimes = car.overlays.map(([time]) => time);
   car.drawn = new Map();
+  car.scanTimes = floats(car.scanTimes);
+  car.scans = new Uint8Array(bytes(car.scans));
 }
 const duration = Math.max(0.01, ...race.cars.map((car) => car.end));
 const view = { time: 0, playing: false, followed: -1, zoom: 1, hidden: new Set() };
+// The car whose scan shows, and whose place the cursor marks in a plot by distance.
+const guide = () => race.cars[view.followed] ?? race.cars[race.leader];
 
 // The last index whose value is at most `value`, or -1.
 function lastAtMost(sorted, value) {

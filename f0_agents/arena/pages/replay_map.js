@@ -1,6 +1,11 @@
-// The track from above, with the cars and what their drivers have in mind.
+// The track from above, with the cars the obstacles, a scan and the drivers' overlays.
 const FOLLOW_SPAN = 13; // m across the shorter side
 const TRAIL = 1.5; // s
+const SCAN_LIFE = 1; // s for which a scan is shown, if no later one follows
+const NO_RETURN = 255; // a range's byte
+const OBSTACLE = "#e0a458", SCAN = "#8ef0d0";
+// What a driver took the scan for, by the name of its overlay's layer.
+const PERCEIVED = new Map([["obstacles", "#ffe14d"], ["cars", "#ffffff"]]);
 
 function polyline(points, path = new Path2D()) {
   for (let at = 0; at < points.length; at += 2) path[at ? "lineTo" : "moveTo"](points[at], points[at + 1]);
@@ -8,7 +13,7 @@ function polyline(points, path = new Path2D()) {
 }
 
 const floor = new Path2D(), floorPoints = floats(race.track.floor);
-race.track.corners.reduce((first, count) => {
+race.track.polygonSizes.reduce((first, count) => {
   polyline(floorPoints.subarray(2 * first, 2 * (first + count)), floor).closePath();
   return first + count;
 }, 0);
@@ -47,9 +52,40 @@ function drawGround(pen, pixel) {
   pen.restore();
 }
 
-function drawThoughts(pen, pixel, car) {
+function drawObstacles(pen, pixel) {
+  pen.fillStyle = OBSTACLE;
+  for (const [x, y, side] of race.obstacles) {
+    const drawn = Math.max(side, 5 * pixel);
+    pen.fillRect(x - drawn / 2, y - drawn / 2, drawn, drawn);
+  }
+}
+
+// The returns of the car's latest scan, placed from its pose at that time.
+function scanPoints(car) {
+  const row = lastAtMost(car.scanTimes, view.time + 1e-3), time = car.scanTimes[row];
+  if (row < 0 || view.time - time > SCAN_LIFE) return [];
+  const { beams, fov, offset, max_range: reach } = race.lidar;
+  const [x, y, yaw] = ["x", "y", "yaw"].map((name) => sample(car, name, time));
+  return [...car.scans.subarray(row * beams, (row + 1) * beams)].flatMap((level, beam) => {
+    const angle = yaw + (beams > 1 ? fov * (beam / (beams - 1) - 0.5) : 0), range = reach * (level / NO_RETURN) ** 2;
+    return level === NO_RETURN ? [] : [[x + offset * Math.cos(yaw) + range * Math.cos(angle), y + offset * Math.sin(yaw) + range * Math.sin(angle)]];
+  });
+}
+
+function drawScan(pen, pixel, car) {
+  pen.fillStyle = SCAN;
+  for (const [x, y] of scanPoints(car)) pen.fillRect(x - pixel, y - pixel, 2 * pixel, 2 * pixel);
+}
+
+function drawPerceived(pen, pixel, car) {
   for (const [name, index] of Object.entries(overlayAt(car, view.time).paths)) {
-    if (view.hidden.has(name)) continue;
+    if (PERCEIVED.has(name) && !view.hidden.has(name)) stroke(pen, shapeOf(car, index).path, PERCEIVED.get(name), 2 * pixel);
+  }
+}
+
+function drawOverlay(pen, pixel, car) {
+  for (const [name, index] of Object.entries(overlayAt(car, view.time).paths)) {
+    if (view.hidden.has(name) || PERCEIVED.has(name)) continue;
     const { path, count } = shapeOf(car, index);
     if (name === "chosen" || name === "plan") stroke(pen, path, car.colour, 3.5 * pixel);
     else if (name.startsWith("predict")) stroke(pen, path, "#ffffff", pixel, 0.4, [2 * pixel, 4 * pixel]);
@@ -60,9 +96,11 @@ function drawThoughts(pen, pixel, car) {
 function drawTrail(pen, pixel, car) {
   const { time, x, y } = car.series, now = Math.min(view.time, car.end), last = lastAtMost(time, now);
   const fade = car.ending ? 0 : view.time - now; // the way into a crash stays
+  const restarts = race.events.filter(([, kind, index]) => kind === "restart" && race.cars[index] === car).map(([moment]) => moment);
   pen.lineCap = "butt";
   for (let row = Math.max(lastAtMost(time, now - TRAIL), 0); row <= last; row++) {
     const end = row < last ? [x[row + 1], y[row + 1]] : [sample(car, "x", now), sample(car, "y", now)];
+    if (restarts.some((moment) => time[row] < moment && moment <= time[row + 1])) continue; // it was carried there
     const alpha = clamp(1 - (now - time[row] + fade) / TRAIL, 0, 1);
     stroke(pen, polyline([x[row], y[row], ...end]), car.colour, Math.max(0.1, 2.5 * pixel), 0.55 * alpha);
   }
@@ -98,12 +136,24 @@ function drawCar(pen, pixel, car) {
   pen.restore();
 }
 
-function drawCrashes(pen, pixel) {
+// By kind of event: the ring's colour, radius in metres and dashes, and the seconds for which it stays.
+const RINGS = {
+  crash: ["#ffc83d", 0.5, [4, 4], Infinity],
+  forfeit: ["#ffc83d", 0.5, [4, 4], Infinity],
+  touch: ["#ffffff", 0.38, [1, 4], TRAIL],
+  restart: ["#54d68c", 0.44, [], TRAIL],
+};
+
+function drawRings(pen, pixel) {
   for (const [time, kind, index] of race.events) {
-    if ((kind !== "crash" && kind !== "forfeit") || time > view.time + 1e-3) continue;
-    const car = race.cars[index], ring = new Path2D();
-    ring.arc(sample(car, "x", time), sample(car, "y", time), Math.max(0.5, 13 * pixel), 0, 2 * Math.PI);
-    stroke(pen, ring, "#ffc83d", 2 * pixel, 0.9, [4 * pixel, 4 * pixel]);
+    if (!RINGS[kind]) continue;
+    const [colour, radius, dashes, life] = RINGS[kind], car = race.cars[index], ring = new Path2D();
+    if (time > view.time + 1e-3 || view.time - time > life) continue;
+    // A crash and its restart may share a step: the one lies before the jump, and the other after it.
+    const { time: times, x, y } = car.series, before = Math.max(lastAtMost(times, time - 1e-4), 0);
+    const row = Math.min(kind === "restart" ? before + 1 : before, times.length - 1);
+    ring.arc(x[row], y[row], radius * Math.max(1, 26 * pixel), 0, 2 * Math.PI);
+    stroke(pen, ring, colour, 2 * pixel, 0.9, dashes.map((dash) => dash * pixel));
   }
 }
 
@@ -131,10 +181,16 @@ function drawMap() {
   const [x, y] = followed ? ["x", "y"].map((name) => sample(followed, name, view.time)) : bounds.map((axis) => axis.middle);
   inWorld(pen, width / 2, (height + top) / 2, scale, x, y, (pixel) => {
     drawGround(pen, pixel);
-    for (const car of race.cars) if (view.time <= car.end + (car.ending ? TRAIL : 0) || car === followed) drawThoughts(pen, pixel, car);
+    drawObstacles(pen, pixel);
+    for (const car of race.cars) if (view.time <= car.end + (car.ending ? TRAIL : 0) || car === followed) drawOverlay(pen, pixel, car);
     for (const car of race.cars) drawTrail(pen, pixel, car);
     for (const car of race.cars) drawCar(pen, pixel, car);
-    drawCrashes(pen, pixel);
+    if (!view.hidden.has("scan")) drawScan(pen, pixel, guide());
+    if (view.time <= guide().end) drawPerceived(pen, pixel, guide());
+    drawRings(pen, pixel);
+  });
+  (race.track.cornerLabels ?? []).forEach(([left, up], index) => {
+    write(pen, index + 1, width / 2 + (left - x) * scale, (height + top) / 2 - (up - y) * scale, "center", "#c6cfdd");
   });
   if (followed) drawInset(pen, width, height);
   const metres = roundStep(45 / scale);

@@ -14,7 +14,6 @@ for (const plot of plots) {
 }
 const furthest = Math.max(1, ...race.cars.map((car) => Math.max(...car.series.progress)));
 const plotExtent = () => ($("axis").value === "time" ? duration : furthest);
-const guide = () => race.cars[view.followed] ?? leader; // whose place the cursor marks, when plotting by distance
 
 function drawPlot({ canvas, series, title, low, high }) {
   const { pen, width, height } = surface(canvas), axis = $("axis").value, extent = plotExtent();

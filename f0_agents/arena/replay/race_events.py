@@ -1,36 +1,72 @@
-"""Read a recording as a spectator would: the passes, the crashes, and why each loser lost."""
+"""The events of a recorded race, and why each loser lost."""
 
 import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from f0_agents.arena.pages import with_article
+from f0_agents.arena.replay.corners import find_corners
 from f0_agents.arena.replay.recording import CarLog, Recording
+from f0_agents.arena.replay.time_loss import (
+    CAUSES,
+    CLOSE_BEHIND,
+    TimeLoss,
+    split_time_loss,
+    times_at,
+)
 from f0_gym import Track
 from f0_gym.toolkit import Array
 
 _CLEAR_LEAD = 0.3  # m; side by side, the lead changes hands without anyone passing
-_STRETCH = 0.15  # of a lap, over which a loss of time is looked for
 _LEAD_UP = 0.1  # s before a crash, at which speed and commands are read
-_CLOSE_BEHIND = 2.5  # m between centres
 _STANDING = 0.1  # m/s
+_STANDING_TIME = 1.0  # s
+_SLIDE_ANGLE = 15.0  # degrees of slip
+_SLIDE_SPEED = 1.0  # m/s; slower, a slip angle means nothing
+_FULL_LOCK = 0.98  # of the most steering
+_LEAST_STEERING = 0.005  # rad
+_LEAST_LOSS = 0.005  # s: less would be shown as 0.00
+_MINOR_CAUSE = 0.1  # of the largest cause: smaller ones are left to the table
+_FOLLOWING_SHARE = 0.25  # of the race
+_PHRASES = {
+    "start": "at the start",
+    "line": "by its line",
+    "corner speed": "by corner speed",
+    "braking": "under braking",
+    "straights": "on the straights",
+    "traffic": "in traffic",
+    "crashes": "by crashes",
+}
 
 
 class Event(NamedTuple):
     time: float  # s
-    kind: str  # "pass", "crash", "forfeit", "finish", or "loss" for the reason behind a place
+    kind: str  # "pass", "touch", "crash", "restart", "forfeit" or "finish"
     car: int
     text: str  # what follows the car's name
 
 
+class Loss(NamedTuple):
+    """Why a car did not win."""
+
+    car: int
+    time: float  # s: the moment to watch
+    text: str  # what follows the car's name
+    split: TimeLoss | None = None  # if it finished
+
+
 def find_events(recording: Recording) -> list[Event]:
-    """Every pass, crash, forfeit and finish, in order."""
+    """Every pass, touch, crash, restart, forfeit and finish, in order."""
     events = _passes(recording) if recording.track.has_loop else []
     for index, car in enumerate(recording.cars):
-        events += [
-            Event(time, "crash", index, _impact(recording, car, time, kind))
-            for time, kind in car.crashes
-        ]
+        for time, kind in car.touches:
+            touched = _name_obstruction(recording, car, time, kind)
+            events.append(Event(time, "touch", index, f"touches {touched}"))
+        for time, kind in car.crashes:
+            events.append(Event(time, "crash", index, _describe_crash(recording, car, time, kind)))
+        events += [Event(time, "restart", index, "restarts") for time in car.restarts]
         if car.forfeit:
             events.append(Event(_end(car), "forfeit", index, f"forfeits: {car.forfeit}"))
         if car.time is not None:
@@ -38,26 +74,23 @@ def find_events(recording: Recording) -> list[Event]:
     return sorted(events)
 
 
-def explain_losses(recording: Recording) -> list[Event]:
-    """For each car that did not win, best first: why, and the moment to watch."""
+def explain_losses(recording: Recording) -> list[Loss]:
+    """An explanation for each car that did not win, from the best down."""
     cars = sorted(enumerate(recording.cars), key=lambda entry: entry[1].rank)
     best = cars[0][1]
     losses = []
     for index, car in cars:
         if car.forfeit:
-            time = _end(car)
-            text = f"forfeited at {_end(car):.2f} s: {car.forfeit}"
+            losses.append(Loss(index, _end(car), f"forfeited at {_end(car):.2f} s: {car.forfeit}"))
         elif car.time is not None:
-            if car is best or best.time is None:
-                continue
-            time, text = _slower(recording, car, best)
-        elif car.crashes and car.crashes[-1][0] >= _end(car):
-            time, text = _crashed(recording, car)
-        elif recording.laps is None:
-            continue
-        else:
-            time, text = _unfinished(recording, car)
-        losses.append(Event(time, "loss", index, text))
+            if car is not best and best.time is not None:
+                split = split_time_loss(recording, car, best)
+                text = _explain_gap(recording, car, best, split)
+                losses.append(Loss(index, split.worst_time, text, split))
+        elif car.has_crashed_out:
+            losses.append(Loss(index, *_explain_crash(recording, car)))
+        elif recording.laps is not None:
+            losses.append(Loss(index, *_explain_time_out(recording, car)))
     return losses
 
 
@@ -66,18 +99,11 @@ def seconds_behind(car: CarLog, leader: CarLog) -> Array:
 
     Negative when it gets there later, or NaN.
     """
-    reached = np.maximum.accumulate(leader.samples["progress"])
-    reached, first = np.unique(reached, return_index=True)
-    then = np.interp(
-        car.samples["progress"], reached, leader.samples["time"][first], np.nan, np.nan
-    )
-    return car.samples["time"] - then
+    return car.samples["time"] - times_at(leader, car.samples["progress"])
 
 
 def is_behind(track: Track, position: Array, other: Array) -> bool:
-    """Whether one world point is behind another nearby on the track, whatever laps their cars are
-    on.
-    """
+    """Whether one world point is behind another nearby on the track, whatever their laps."""
     own_s, other_s = track.to_frenet([position, other])[:, 0]
     return bool((other_s - own_s) % track.length < track.length / 2)
 
@@ -89,7 +115,7 @@ def _passes(recording: Recording) -> list[Event]:
         lead = one.samples["progress"][: len(times)] - _at(other, "progress", times)
         decided = np.abs(lead) >= _CLEAR_LEAD
         decided[:1] = True
-        # at the line any lead counts
+        # At the finish line any lead counts.
         decided[-1:] |= one.time is not None or other.time is not None
         moments = np.flatnonzero(decided)
         for moment in moments[1:][np.diff(lead[moments] > 0)]:
@@ -100,83 +126,97 @@ def _passes(recording: Recording) -> list[Event]:
     return events
 
 
-def _impact(recording: Recording, car: CarLog, time: float, kind: str) -> str:
-    if kind == "wall":
-        return "hits a wall"
+def _nearest_car(recording: Recording, car: CarLog, time: float) -> CarLog | None:
     position = _position(car, time)
     others = [other for other in recording.cars if other is not car]
-    others = [other for other in others if _end(other) >= time] or others
-    if not others:
-        return "hits a car"
-    other = min(others, key=lambda other: float(np.linalg.norm(_position(other, time) - position)))
+    present = [other for other in others if _end(other) >= time] or others
+    # After a restart, the other car of a crash need not be the nearest.
+    present = [other for other in present if (time, "car") in other.crashes] or present
+    return min(present, key=lambda one: math.dist(_position(one, time), position), default=None)
+
+
+def _name_obstruction(recording: Recording, car: CarLog, time: float, kind: str) -> str:
+    other = _nearest_car(recording, car, time) if kind == "car" else None
+    return other.name if other else with_article(kind)
+
+
+def _describe_crash(recording: Recording, car: CarLog, time: float, kind: str) -> str:
+    other = _nearest_car(recording, car, time) if kind == "car" else None
+    if other is None:
+        return f"hits {with_article(kind)}"
+    if car.faults is not None:  # the referee has decided
+        if time in car.faults:
+            return f"is at fault in a crash with {other.name}"
+        return f"is not at fault in a crash with {other.name}"
     if not recording.track.has_loop:
         return f"collides with {other.name}"
-    behind = is_behind(recording.track, position, _position(other, time))
+    behind = is_behind(recording.track, _position(car, time), _position(other, time))
     return f"runs into {other.name}" if behind else f"is hit by {other.name}"
 
 
-def _crashed(recording: Recording, car: CarLog) -> tuple[float, str]:
+def _explain_crash(recording: Recording, car: CarLog) -> tuple[float, str]:
     time, kind = car.crashes[-1]
-    row = min(
-        int(np.searchsorted(car.samples["time"], time - _LEAD_UP)), len(car.samples["time"]) - 1
-    )
-    (forward, leftward, _), (steering, speed) = (
-        car.samples["velocity"][row],
-        car.samples["action"][row],
-    )
-    text = f"{_impact(recording, car, time, kind)} at {time:.2f} s{_place(recording, car, time)}."
+    times = car.samples["time"]
+    row = min(int(np.searchsorted(times, time - _LEAD_UP)), len(times) - 1)
+    forward, leftward, _ = car.samples["velocity"][row]
+    steering, speed = car.samples["action"][row]
+    text = _describe_crash(recording, car, time, kind)
+    text += f" at {time:.2f} s{_place(recording, car, time)}."
     text += f" Just before, it was doing {forward:.1f} m/s"
-    if forward > 1.0 and abs(slip := np.degrees(np.arctan2(leftward, forward))) > 15:
-        text += f", sliding at {abs(slip):.0f}°"
+    slip = abs(math.degrees(math.atan2(leftward, forward)))
+    if forward > _SLIDE_SPEED and slip > _SLIDE_ANGLE:
+        text += f", sliding at {slip:.0f}°"
     if np.isfinite(speed):
-        side = "left" if steering > 0 else "right"
-        lock = f"full {side} lock" if abs(steering) >= 0.98 * car.vehicle.max_steering else None
-        turn = lock or (
-            f"{abs(steering):.2f} rad {side}" if abs(steering) >= 0.005 else "no steering"
-        )
-        text += f" and asking for {speed:.3g} m/s with {turn}"
+        text += f" and asking for {speed:.3g} m/s with {_describe_steering(car, steering)}"
     return time, text + "."
 
 
-def _slower(recording: Recording, car: CarLog, winner: CarLog) -> tuple[float, str]:
+def _describe_steering(car: CarLog, steering: float) -> str:
+    side = "left" if steering > 0 else "right"
+    if abs(steering) >= _FULL_LOCK * car.vehicle.max_steering:
+        return f"full {side} lock"
+    return f"{abs(steering):.2f} rad {side}" if abs(steering) >= _LEAST_STEERING else "no steering"
+
+
+def _explain_gap(recording: Recording, car: CarLog, winner: CarLog, split: TimeLoss) -> str:
     assert car.time is not None and winner.time is not None
     text = f"finishes {car.time - winner.time:.2f} s behind."
+    causes = dict(zip(CAUSES, split.by_corner.sum(axis=0), strict=True)) | {"start": split.start}
+    least = max(_MINOR_CAUSE * max(map(abs, causes.values())), _LEAST_LOSS)
+    for verb, sign in (("loses", 1), ("gains", -1)):
+        parts = []
+        for cause in sorted(causes, key=lambda cause: -sign * causes[cause]):
+            if sign * causes[cause] >= least:
+                parts.append(f"{sign * causes[cause]:.2f} s {_PHRASES[cause]}")
+                if cause == "line":
+                    comparison = "longer" if split.extra_distance > 0 else "shorter"
+                    parts[-1] += f" ({abs(split.extra_distance):.1f} m {comparison})"
+        if parts:
+            text += f" It {verb} {', '.join(parts)}."
+    by_corner = split.by_corner.sum(axis=1)
+    if len(find_corners(recording.track)) > 1 and by_corner.max() >= _LEAST_LOSS:
+        text += f" Corner {by_corner.argmax() + 1} costs most, {by_corner.max():.2f} s."
     times = car.samples["time"]
-    progress = np.maximum.accumulate(car.samples["progress"])
-    stretch = _STRETCH * recording.track.length
-    gaps = seconds_behind(car, winner)
-    ends = np.searchsorted(progress, progress + stretch).clip(max=len(times) - 1)
-    lost = np.nan_to_num(gaps[ends] - gaps)
-    first = int(lost.argmax())
-    if lost[first] >= 0.005:
-        taken = times[ends[first]] - times[first]
-        covered = progress[ends[first]] - progress[first]
-        text += (
-            f" It loses most, {lost[first]:.2f} s, in the {covered:.0f} m from {times[first]:.1f} s"
-        )
-        text += f"{_place(recording, car, times[first])}, averaging {covered / taken:.1f} m/s"
-        text += f" to the winner's {covered / max(taken - lost[first], 1e-3):.1f}."
-    lead = _at(winner, "progress", times) - progress
-    following = np.mean((lead > 0) & (lead < _CLOSE_BEHIND) & (times <= winner.time))
-    if following >= 0.25:
-        text += (
-            f" It is within {_CLOSE_BEHIND} m behind the winner for {following:.0%} of the race."
-        )
-    return float(times[first]), text
+    lead = _at(winner, "progress", times) - car.samples["progress"]
+    following = np.mean((lead > 0) & (lead < CLOSE_BEHIND) & (times <= winner.time))
+    if following >= _FOLLOWING_SHARE:
+        text += f" It is within {CLOSE_BEHIND} m behind the winner for {following:.0%} of the race."
+    return text
 
 
-def _unfinished(recording: Recording, car: CarLog) -> tuple[float, str]:
+def _explain_time_out(recording: Recording, car: CarLog) -> tuple[float, str]:
     assert recording.laps is not None
     covered = max(car.samples["progress"][-1], 0.0)
     whole = recording.laps * recording.track.length
     text = f"has covered {covered:.0f} of {whole:.0f} m when the race ends at {_end(car):.1f} s."
+    if car.crashes:
+        text += f" Crashes: {len(car.crashes)}."
     moving = car.samples["time"][np.abs(car.samples["velocity"][:, 0]) > _STANDING]
     if not len(moving):
         return 0.0, f"{text} It never moves."
-    if _end(car) - moving[-1] > 1.0:
-        return float(
-            moving[-1]
-        ), f"{text} It stands still from {moving[-1]:.1f} s{_place(recording, car, moving[-1])}."
+    stop = float(moving[-1])
+    if _end(car) - stop > _STANDING_TIME:
+        return stop, f"{text} It stands still from {stop:.1f} s{_place(recording, car, stop)}."
     return _end(car), text
 
 

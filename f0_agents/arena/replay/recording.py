@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from f0_gym import OccupancyGrid, Overlay, Track, VehicleParams
+from f0_gym import LidarParams, OccupancyGrid, Overlay, Track, VehicleParams
 from f0_gym.toolkit import Array, load_arrays, save_arrays
 
 _KIND = "recording"
-_VERSION = 1
+_VERSION = 2
 # Each series and its columns in a row of samples. `action` is the command that led to the row.
 SERIES: Mapping[str, int | slice] = {
     "time": 0,
@@ -24,13 +24,13 @@ SERIES: Mapping[str, int | slice] = {
     "ittc": 11,
 }
 ROW_SIZE = 12
+_PLAIN_FIELDS = ("name", "rank", "time", "lap_times", "crashes", "forfeit")
+_CONTACT_FIELDS = ("touches", "faults", "restarts")  # since format 2
 
 
 @dataclass(kw_only=True, eq=False)
 class CarLog:
-    """One car's race. `samples` holds the `SERIES`, a row for each step until the car left the
-    track.
-    """
+    """One car's race. `samples` holds the `SERIES`, with a row for each of its steps."""
 
     name: str
     vehicle: VehicleParams
@@ -40,8 +40,20 @@ class CarLog:
     rank: int = 1
     time: float | None = None  # s for all laps, if it finished
     lap_times: list[float] = field(default_factory=list)
-    crashes: list[tuple[float, str]] = field(default_factory=list)  # when, and "wall" or "car"
+    crashes: list[tuple[float, str]] = field(default_factory=list)  # when, and with what
     forfeit: str | None = None  # why it was taken out
+    touches: list[tuple[float, str]] = field(default_factory=list)  # but for a crash's own
+    # The times of the crashes that the referee blamed on it; None if the rules blame nobody.
+    faults: list[float] | None = None
+    restarts: list[float] = field(default_factory=list)
+    scan_times: Array = field(default_factory=lambda: np.zeros(0, np.float32))
+    scans: Array = field(default_factory=lambda: np.zeros((0, 0), np.float16))  # (times, beams)
+
+    @property
+    def has_crashed_out(self) -> bool:
+        """Whether a crash ended its race."""
+        is_last_step = bool(self.crashes) and self.crashes[-1][0] >= self.samples["time"][-1]
+        return bool(self.time is None and is_last_step and self.faults is None)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -52,10 +64,14 @@ class Recording:
     cars: list[CarLog]
     laps: int | None = None
     seed: int | None = None
+    rules: str = "paper"
+    obstacles: Array = field(default_factory=lambda: np.zeros((0, 3)))  # x, y and side of each
+    lidar: LidarParams | None = None  # as it would be with the beams that the cars' `scans` keep
 
     def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the recording to the safetensors file `path`."""
         grid = self.track.grid
-        arrays = {"map": np.packbits(grid.free)}
+        arrays = {"map": np.packbits(grid.free), "obstacles": self.obstacles}
         if self.track.has_loop:
             arrays["centerline"] = self.track.centerline
         track = {
@@ -65,17 +81,19 @@ class Recording:
             "origin": [float(value) for value in grid.origin],
         }
         cars = [_store_car(car, f"car_{index}", arrays) for index, car in enumerate(self.cars)]
-        save_arrays(
-            path,
-            _KIND,
-            _VERSION,
-            arrays,
-            {"track": track, "laps": self.laps, "seed": self.seed, "cars": cars},
-        )
+        details = {
+            "track": track,
+            "laps": self.laps,
+            "seed": self.seed,
+            "rules": self.rules,
+            "lidar": self.lidar and dataclasses.asdict(self.lidar),
+            "cars": cars,
+        }
+        save_arrays(path, _KIND, _VERSION, arrays, details)
 
 
 def load_recording(path: str | os.PathLike[str]) -> Recording:
-    """Read what `Recording.save` wrote."""
+    """Read the recording that `Recording.save` wrote to `path`, in this release or an earlier."""
     arrays, details = load_arrays(path, _KIND, _VERSION)
     try:
         track = details["track"]
@@ -90,6 +108,9 @@ def load_recording(path: str | os.PathLike[str]) -> Recording:
             ],
             laps=details["laps"],
             seed=details["seed"],
+            rules=details.get("rules", "paper"),
+            obstacles=arrays.get("obstacles", np.zeros((0, 3))),
+            lidar=LidarParams(**details["lidar"]) if details.get("lidar") else None,
         )
     except (KeyError, TypeError, ValueError, IndexError) as error:
         raise ValueError(
@@ -111,21 +132,14 @@ def _store_car(car: CarLog, prefix: str, arrays: dict[str, Array]) -> dict[str, 
             used += array.size
         return places[id(array)]
 
-    overlays = [
-        [
-            time,
-            *(
-                {name: place(array) for name, array in part.items()}
-                for part in (overlay.paths, overlay.bars)
-            ),
-        ]
-        for time, overlay in car.overlays
-    ]
+    def place_all(layers: Mapping[str, Array]) -> dict[str, list[Any]]:
+        return {name: place(array) for name, array in layers.items()}
+
+    overlays = [[time, place_all(one.paths), place_all(one.bars)] for time, one in car.overlays]
     arrays[f"{prefix}/overlays"] = np.concatenate(values)
-    plain = {
-        name: getattr(car, name)
-        for name in ("name", "rank", "time", "lap_times", "crashes", "forfeit")
-    }
+    arrays[f"{prefix}/scan_times"] = car.scan_times
+    arrays[f"{prefix}/scans"] = car.scans
+    plain = {name: getattr(car, name) for name in (*_PLAIN_FIELDS, *_CONTACT_FIELDS)}
     return {**plain, "vehicle": dataclasses.asdict(car.vehicle), "overlays": overlays}
 
 
@@ -139,12 +153,18 @@ def _restore_car(car: dict[str, Any], prefix: str, arrays: Mapping[str, Array]) 
             for name, (start, shape) in places.items()
         }
 
-    return CarLog(
-        **{name: car[name] for name in ("name", "rank", "time", "lap_times", "forfeit")},
+    log = CarLog(
+        **{name: car[name] for name in _PLAIN_FIELDS},
+        **{name: car[name] for name in _CONTACT_FIELDS if name in car},
         vehicle=VehicleParams(**car["vehicle"]),
         samples={name: arrays[f"{prefix}/{name}"] for name in SERIES},
         overlays=[
             (time, Overlay(fetch(paths), fetch(bars))) for time, paths, bars in car["overlays"]
         ],
-        crashes=[(time, kind) for time, kind in car["crashes"]],
     )
+    log.crashes = [(time, kind) for time, kind in log.crashes]
+    log.touches = [(time, kind) for time, kind in log.touches]
+    if f"{prefix}/scans" in arrays:
+        log.scans = arrays[f"{prefix}/scans"]
+        log.scan_times = arrays[f"{prefix}/scan_times"]
+    return log

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from f0_agents.arena.pages import printable
-from f0_agents.arena.race import Race, Step, nonsense, read_action
+from f0_agents.arena.race import Race, Step, describe_bad_action, read_action
 from f0_agents.arena.replay.page import replay_page
 from f0_agents.arena.replay.race_events import is_behind
 from f0_agents.arena.tournament.entrants import Entrant
@@ -46,6 +46,7 @@ class Job:
     options: Mapping[str, Any]  # the environment's
     timeout: float  # s for one call of `act`
     with_replay: bool
+    stage: str | None = None  # of an event
 
 
 # By car: the call to its driver at which it forfeits, and why.
@@ -66,7 +67,7 @@ def run_race(job: Job, status_path: str, forfeits: Forfeits) -> tuple[RaceRecord
         ]
         names = [entrant.name for entrant in job.entrants]
         race = Race(drivers, names, job.seed, {**job.options, "track": track}, job.with_replay)
-        statistics = {agent: _CarStatistics(agent, track) for agent in race.env.possible_agents}
+        statistics = {agent: _CarStatistics(race.env, agent) for agent in race.env.possible_agents}
         try:
             for step in race.steps():
                 for agent in step.infos:
@@ -76,7 +77,7 @@ def run_race(job: Job, status_path: str, forfeits: Forfeits) -> tuple[RaceRecord
                 driver.end_race()
     result = race.result()
     cars = [
-        CarRecord(**asdict(car), **own.summary())
+        CarRecord(**asdict(car), **own.summary(), crash_laps=own.crash_laps if job.stage else None)
         for car, own in zip(result.cars, statistics.values(), strict=True)
     ]
     thinking = [driver.thinking() for driver in drivers]
@@ -86,6 +87,7 @@ def run_race(job: Job, status_path: str, forfeits: Forfeits) -> tuple[RaceRecord
         seed=job.seed,
         winner=result.winner,
         cars=cars,
+        stage=job.stage,
         thinking=thinking,
     )
     return record, replay_page(race.recording()) if job.with_replay else None
@@ -147,7 +149,8 @@ class _SupervisedDriver:
         self._calls = 0
         self._failure: str | None = None
         self._times: list[float] = []
-        self._driver: Agent = self._call(LOADING, entrant.make)
+        self.needs_poses = False
+        self._driver: Agent = self._call(LOADING, self._load, entrant)
 
     def reset(self, race: RaceInfo, seed: int) -> None:
         self._call(RESET, lambda: self._driver.reset(race, seed))
@@ -180,6 +183,11 @@ class _SupervisedDriver:
         times = self._times or [0.0]
         return Thinking(len(self._times), float(np.mean(times)), float(np.percentile(times, 99)))
 
+    def _load(self, entrant: Entrant) -> Agent:
+        driver = entrant.make()
+        self.needs_poses = bool(getattr(driver, "needs_poses", False))
+        return driver
+
     def _timed_act(self, observation: Observation) -> tuple[float, float] | None:
         compilations = self._status[COMPILATIONS]
         start = time.perf_counter()
@@ -187,7 +195,7 @@ class _SupervisedDriver:
         if self._status[COMPILATIONS] == compilations:
             self._times.append(time.perf_counter() - start)
         if (action := read_action(answer)) is None:
-            self._failure = nonsense(answer)
+            self._failure = describe_bad_action(answer)
         return action
 
     def _is_forfeit_due(self) -> bool:
@@ -220,11 +228,12 @@ class _SupervisedDriver:
 
 
 class _CarStatistics:
-    """One car's close calls, and the circumstances of its first crash."""
+    """One car's close calls, and the circumstances of its crashes."""
 
-    def __init__(self, agent: str, track: Track) -> None:
+    def __init__(self, env: Any, agent: str) -> None:
+        self.crash_laps: list[int] = []
+        self._env = env
         self._agent = agent
-        self._track = track
         self._steps = 0
         self._low_steps = 0
         self._least = math.inf
@@ -236,6 +245,8 @@ class _CarStatistics:
             self._steps += 1
             self._low_steps += info["ittc"] < LOW_ITTC
             self._least = min(self._least, info["ittc"])
+        if info["crash"] and info["laps"] not in self.crash_laps:
+            self.crash_laps.append(info["laps"])
         if info["crash"] and not self._crash:
             self._crash = {
                 "crash_time": info["time"],
@@ -251,10 +262,15 @@ class _CarStatistics:
         }
 
     def _behind(self, step: Step) -> bool:
-        own = step.observations[self._agent]
-        moved = [
-            seen["pose"][:2] for agent, seen in step.observations.items() if agent != self._agent
+        truth = self._env.ground_truth()
+        positions = dict(zip(self._env.possible_agents, truth["pose"][:, :2], strict=True))
+        others = [
+            position
+            for (agent, position), is_present in zip(
+                positions.items(), truth["present"], strict=True
+            )
+            if agent != self._agent and (is_present or agent in step.infos)
         ]
-        others = [*moved, *(row[:2] for row in own["opponents"] if row[4])]
-        nearest = min(others, key=lambda other: math.dist(other, own["pose"][:2]))
-        return is_behind(self._track, own["pose"][:2], nearest)
+        own = positions[self._agent]
+        nearest = min(others, key=lambda other: math.dist(other, own))
+        return is_behind(self._env.race_info(self._agent).track, own, nearest)

@@ -4,9 +4,10 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
-from f0_agents.arena.race import CarResult
+from f0_agents.arena.race import COUNTS, CarResult, without_none
 
 LOW_ITTC = 0.5  # s, as in the paper
+QUALIFICATION = "qualification"  # the stage of an event that is left out of the standings
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,6 +19,11 @@ class CarRecord(CarResult):
     ittc_steps: int = 0  # steps driven together with another car
     low_ittc_share: float | None = None  # of those, with iTTC under LOW_ITTC
     min_ittc: float | None = None  # s; None if it was never on course to touch
+    crash_laps: list[int] | None = None  # in an event: the laps, from 0, in which it crashed
+
+    @property
+    def made_contact(self) -> bool:
+        return bool(self.crash or self.touches)
 
 
 class Thinking(NamedTuple):
@@ -32,19 +38,24 @@ class Thinking(NamedTuple):
 class RaceRecord:
     """One race of a tournament, with its cars in grid order."""
 
-    race: int  # its place in the schedule, from 0
+    race: int  # its number, from 0
     track: str
     seed: int
     winner: int | None
     cars: list[CarRecord]
+    stage: str | None = None  # of an event
     # The one part that no seed decides.
     thinking: list[Thinking] = field(default_factory=list, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
         """What `f0 race --json` prints, and more; without `thinking`."""
-        return {name: value for name, value in asdict(self).items() if name != "thinking"}
+        document = without_none(asdict(self), "stage")
+        del document["thinking"]
+        document["cars"] = [without_none(car, "crash_laps", *COUNTS) for car in document["cars"]]
+        return document
 
     @classmethod
     def from_dict(cls, document: Mapping[str, Any]) -> "RaceRecord":
         plain = {name: document[name] for name in ("race", "track", "seed", "winner")}
-        return cls(**plain, cars=[CarRecord(**car) for car in document["cars"]])
+        cars = [CarRecord(**car) for car in document["cars"]]
+        return cls(**plain, cars=cars, stage=document.get("stage"))

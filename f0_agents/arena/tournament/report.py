@@ -6,12 +6,17 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from f0_agents.arena.pages import printable, render_page
+from f0_agents.arena.pages import printable, render_page, with_article
+from f0_agents.arena.race import CarResult
+from f0_agents.arena.tournament.event import SLOW_CAR_SPEC, race_options
 from f0_agents.arena.tournament.records import LOW_ITTC, CarRecord, RaceRecord
+from f0_agents.arena.tournament.schedule import Fixture
 from f0_agents.arena.tournament.standings import TournamentResult, count_duels
 
 _MOST_LISTED = 2000  # races
-_RACE_FLAGS = ("laps", "vehicle", "max_time", "pose_noise")  # the options that `f0 race` has
+_LONGEST_CONDITION = 80  # characters
+# The options that `f0 race` has.
+_RACE_FLAGS = {"laps", "rules", "obstacles", "vehicle", "max_time", "pose_noise"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,44 +27,49 @@ class ReportSettings:
     tracks: Mapping[str, Any]  # by name
     options: Mapping[str, Any]
     seed: int
-    total: int  # races
 
 
 def report_page(
-    result: TournamentResult, settings: ReportSettings, replays: Mapping[int, str]
+    result: TournamentResult,
+    settings: ReportSettings,
+    fixtures: Mapping[int, Fixture],
+    replays: Mapping[int, str],
 ) -> str:
-    """`replays` holds links by race."""
-    names = [row.agent for row in result.standings]
+    """`fixtures` and the links in `replays` are by race."""
+    rows = result.standings
+    names = [row.agent for row in rows]
     met, beats, _ = count_duels(names, result.races)
     by_interest = sorted(
         result.races,
         key=lambda race: (race.race not in replays, all(car.finished for car in race.cars)),
     )
     listed = sorted(by_interest[:_MOST_LISTED], key=lambda race: race.race)
+    best_laps = {
+        track: min((row.laps[track].best for row in rows if track in row.laps), default=None)
+        for track in settings.tracks
+    }
+    conditions = [
+        printable(f"{name.replace('_', ' ')} {value}", _LONGEST_CONDITION)
+        for name, value in settings.options.items()
+    ]
     return render_page(
         "report.html",
         result=result,
         settings=settings,
-        cars=len(result.races[0].cars),
+        total=len(fixtures),
+        cars=max(len(race.cars) for race in result.races),
         names=names,
         met=met.tolist(),
         beats=beats.tolist(),
-        lowest=min(row.rating_low for row in result.standings) - 1,
-        highest=max(row.rating_high for row in result.standings) + 1,
-        records={
-            track: min(
-                (row.laps[track].best for row in result.standings if track in row.laps),
-                default=None,
-            )
-            for track in settings.tracks
-        },
-        conditions=[
-            printable(f"{name.replace('_', ' ')} {value}", 80)
-            for name, value in settings.options.items()
-        ],
+        lowest=min(row.rating_low for row in rows) - 1,
+        highest=max(row.rating_high for row in rows) + 1,
+        records=best_laps,
+        conditions=conditions,
         repeats=describe_repeats(result.races),
-        races=[(race, replays.get(race.race), _command(race, settings)) for race in listed],
-        outcome=_outcome,
+        races=[(race, _command(race, fixtures[race.race], settings)) for race in listed],
+        replays=replays,
+        outcome=describe_outcome,
+        contacts=describe_contacts,
         low_ittc=LOW_ITTC,
     )
 
@@ -78,46 +88,43 @@ def describe_repeats(races: Sequence[RaceRecord]) -> str | None:
     )
 
 
-def _outcome(car: CarRecord) -> str:
+def describe_outcome(car: CarRecord) -> str:
     if car.forfeit:
         return f"forfeit: {car.forfeit}"
     if car.finished:
         return f"{car.time:.2f} s"
-    if car.crash:
-        how = (
-            "hit a wall"
-            if car.crash == "wall"
-            else "ran into a car"
-            if car.behind
-            else "was hit by a car"
-        )
-        return f"{how} at {car.crash_time:.1f} s"
-    return "out of time"
+    if not car.crash or car.crashes is not None:  # a crash that is counted ends no race
+        return "out of time"
+    how = f"hit {with_article(car.crash)}"
+    if car.crash == "car":
+        how = "ran into a car" if car.behind else "was hit by a car"
+    return f"{how} at {car.crash_time:.1f} s"
 
 
-def _command(race: RaceRecord, settings: ReportSettings) -> str | None:
+def describe_contacts(car: CarResult) -> str:
+    """The referee's counts, such as "2 touches, 1 crash (1 at fault)"; empty if there are none."""
+    parts = []
+    if car.touches:
+        parts.append(f"{car.touches} touch{'es' * (car.touches > 1)}")
+    if car.crashes:
+        parts.append(f"{car.crashes} crash{'es' * (car.crashes > 1)} ({car.faults} at fault)")
+    return ", ".join(parts)
+
+
+def _command(race: RaceRecord, fixture: Fixture, settings: ReportSettings) -> str | None:
     """The `f0 race` that runs this race again, if the command line can say it."""
-    specs = [settings.specs[car.agent] for car in race.cars]
-    options = {
-        "track": settings.tracks[race.track],
-        "seed": race.seed,
-        **settings.options,
-    }
+    specs = [settings.specs.get(car.agent, SLOW_CAR_SPEC) for car in race.cars]
+    options = race_options(settings.options, fixture)
+    values = {"track": settings.tracks[race.track], "seed": race.seed, **options}
     is_text = all(
-        isinstance(value, str | int | float | os.PathLike) for value in (*specs, *options.values())
+        isinstance(value, str | int | float | os.PathLike) for value in (*specs, *values.values())
     )
-    if not (is_text and set(settings.options) <= set(_RACE_FLAGS)):
+    if not (is_text and options.keys() <= _RACE_FLAGS):
         return None
-    flags = [
-        word
-        for name, value in options.items()
-        for word in (f"--{name.replace('_', '-')}", str(value))
-    ]
-    flags += ["--replay", f"race-{race.race}.html"]
+    flags = []
+    for name, value in {**values, "replay": f"race-{race.race}.html"}.items():
+        flags += [f"--{name.replace('_', '-')}", str(value)]
     drivers = [str(spec) for spec in specs]
-    words = (
-        [*flags, "--", *drivers]
-        if any(spec.startswith("-") for spec in drivers)
-        else [*drivers, *flags]
-    )
+    looks_like_a_flag = any(spec.startswith("-") for spec in drivers)
+    words = [*flags, "--", *drivers] if looks_like_a_flag else [*drivers, *flags]
     return shlex.join(["f0", "race", *words]) if all(word.isprintable() for word in words) else None

@@ -40,7 +40,7 @@ class ResultsStore:
         self.rewrite()
 
     def replay_path(self, race: int) -> Path:
-        return self.folder / _REPLAYS / f"{race:05d}.html"
+        return self.folder / replay_link(race)
 
     def add(self, record: RaceRecord, page: str | None) -> None:
         """Keep a race. One that is already kept was only run again for its replay."""
@@ -77,6 +77,11 @@ class ResultsStore:
     def _warn(self, name: str) -> None:
         remedy = "its race will be run again" if name == _RACES else "its times are left out"
         warnings.warn(f"{self.folder / name} has a damaged line; {remedy}", stacklevel=2)
+
+
+def replay_link(race: int) -> str:
+    """The path of a race's replay, from the tournament's folder."""
+    return f"{_REPLAYS}/{race:05d}.html"
 
 
 def _lines(record: RaceRecord) -> dict[str, str]:

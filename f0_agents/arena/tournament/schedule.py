@@ -3,7 +3,7 @@
 import collections
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,13 +20,15 @@ class Fixture(NamedTuple):
     track: int
     seed: int
     number: int  # among the races of these drivers on this track, from 0
+    stage: str | None = None  # of an event
+    options: Mapping[str, Any] = {}  # the environment's, in place of the tournament's
 
 
 class Size(NamedTuple):
     """What a tournament may gain after it has begun."""
 
     agents: Sequence[str]
-    pairings: Sequence[Sequence[int]] | None  # None for a round robin
+    pairings: Sequence[Sequence[Any]] | None  # None for a round robin
     races: int  # for each group on each track
 
     def groups(self, cars: int) -> list[tuple[str, ...]]:
@@ -68,18 +70,18 @@ def choose_pairings(names: Sequence[str], cars: int | None, pairings: Any) -> li
 
 
 def plan_races(
-    groups: Sequence[tuple[Any, ...]], tracks: int, races: int, seed: int
+    groups: Sequence[tuple[Any, ...]], tracks: int, races: int, seed: int, rotate: bool = True
 ) -> list[Fixture]:
     """Round after round, so that a tournament cut short is still even.
 
     In a round each group races once from each rotation of its grid. All of a round's races on a
-    track share one seed.
+    track share one seed. Without `rotate`, a round is one race with the grid as given.
     """
     check_size(len(groups) * tracks * races)
-    size = len(groups[0])
+    size = len(groups[0]) if rotate else 1
     fixtures = []
     for first, track in itertools.product(range(0, races, size), range(tracks)):
-        shared = int(np.random.SeedSequence([seed, track, first // size]).generate_state(1)[0])
+        shared = race_seed(seed, track, first // size)
         for group, number in itertools.product(groups, range(first, min(first + size, races))):
             # A round left unfinished on one track goes on at the next.
             turn = (number + track * races) % size
@@ -87,14 +89,16 @@ def plan_races(
     return fixtures
 
 
-def plan_extended(sizes: Sequence[Size], cars: int, tracks: int, seed: int) -> dict[int, Fixture]:
+def plan_extended(
+    sizes: Sequence[Size], cars: int, tracks: int, seed: int, rotate: bool = True
+) -> dict[int, Fixture]:
     """The races of a tournament that grew through `sizes`, by number, in the order of its rounds.
 
     A race keeps its number, and each later size numbers only the races that it adds.
     """
     numbered: list[Fixture] = []
     for size in sizes:
-        planned = plan_races(size.groups(cars), tracks, size.races, seed)
+        planned = plan_races(size.groups(cars), tracks, size.races, seed, rotate)
         lacking = collections.Counter(map(_round_of, planned))
         lacking.subtract(map(_round_of, numbered))
         taken = set(map(_identity, numbered))
@@ -104,6 +108,11 @@ def plan_extended(sizes: Sequence[Size], cars: int, tracks: int, seed: int) -> d
                 numbered.append(fixture)
     place = {_identity(fixture): index for index, fixture in enumerate(planned)}
     return dict(sorted(enumerate(numbered), key=lambda one: place.get(_identity(one[1]), math.inf)))
+
+
+def race_seed(seed: int, *place: int) -> int:
+    """The seed of the races at one `place` in the schedule."""
+    return int(np.random.SeedSequence([seed, *place]).generate_state(1)[0])
 
 
 def _identity(fixture: Fixture) -> tuple[Any, ...]:

@@ -16,15 +16,16 @@ from f0_agents.arena.tournament.entrants import Entrant
 from f0_agents.arena.tournament.results_store import OUTPUTS
 from f0_agents.arena.tournament.schedule import Size
 from f0_agents.arena.track_digest import track_digest
-from f0_gym import Track
-from f0_gym.toolkit import write_atomically
+from f0_gym import Track, load_vehicle
+from f0_gym.toolkit import apply_rules, write_atomically
 
 _FILE = "tournament.json"
 _VERSION = 2
 _RELEASE = "formulazero"  # the setting that holds the package's version
 _NOT_FOR_TOURNAMENTS = ("track_pool", "preset", "scaling", "render_mode", "camera", "reward")
 # Left out of the settings, so that to give one is the same as not to.
-_DEFAULTS = {"vehicle": "formulazero", "max_time": None, "pose_noise": 0.0}
+_DEFAULTS = {"rules": "paper", "max_time": None, "obstacles": None}
+_PAPER_DEFAULTS = {"vehicle": "formulazero", "pose_noise": 0.0}
 _LONGEST_VALUE = 200  # characters of a setting in a message
 
 
@@ -40,6 +41,8 @@ class Settings:
     seed: int
     timeout: float  # s
     options: Mapping[str, Any]  # the environment's, as plain data
+    is_event: bool = False
+    rotate: bool = True
 
     def to_dict(self, version: int = _VERSION) -> dict[str, Any]:
         """As JSON gives them back from a file of format `version`."""
@@ -55,6 +58,10 @@ class Settings:
             "timeout": self.timeout,
             **self.options,
         }
+        if self.is_event:
+            document["format"] = "event"
+        if not self.rotate:
+            document["rotate"] = False
         for name, digest in self.digests.items():
             document[code_setting(name)] = digest
         for name, track in self.tracks.items():
@@ -76,10 +83,11 @@ def code_setting(agent: str) -> str:
 
 
 def without_defaults(options: Mapping[str, Any]) -> dict[str, Any]:
+    defaults = _DEFAULTS | (_PAPER_DEFAULTS if options.get("rules", "paper") == "paper" else {})
     return {
         name: value
         for name, value in options.items()
-        if not (name in _DEFAULTS and _is_scalar(value) and value == _DEFAULTS[name])
+        if not (name in defaults and _is_scalar(value) and value == defaults[name])
     }
 
 
@@ -113,7 +121,7 @@ def check_folder(folder: Path, settings: Settings) -> FolderState:
         # The digest of a driver object covers its attributes, which a release may add to.
         objects = [entrant.name for entrant in settings.entrants if entrant.spec is None]
         ignored |= set(map(code_setting, objects))
-    is_extended = _extends(wanted, stored)
+    is_extended = not settings.is_event and _extends(wanted, stored)
     if is_extended:
         added = set(wanted["agents"]) - set(stored["agents"])
         ignored |= {"specs", *Size._fields, *map(code_setting, added)}
@@ -201,10 +209,10 @@ def _is_scalar(value: Any) -> bool:
 def _with_whole_vehicles(options: Mapping[str, Any]) -> dict[str, Any]:
     """The options as plain data, with every parameter of each vehicle."""
     whole = dict(options)
-    if isinstance(vehicle := whole.get("vehicle"), list | tuple):
-        whole["vehicle"] = list(map(f0_gym.load_vehicle, vehicle))
-    elif vehicle is not None:
-        whole["vehicle"] = f0_gym.load_vehicle(vehicle)
+    if "vehicle" in whole:
+        vehicle = apply_rules(options)["vehicle"]
+        is_list = isinstance(vehicle, list)
+        whole["vehicle"] = list(map(load_vehicle, vehicle)) if is_list else load_vehicle(vehicle)
     return _plain(whole)
 
 

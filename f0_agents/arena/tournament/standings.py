@@ -12,8 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from f0_agents.arena.race import COUNTS
+from f0_agents.arena.tournament.event import EventResult
 from f0_agents.arena.tournament.ratings import bradley_terry, wilson_interval
-from f0_agents.arena.tournament.records import CarRecord, RaceRecord, Thinking
+from f0_agents.arena.tournament.records import QUALIFICATION, CarRecord, RaceRecord, Thinking
 from f0_gym.toolkit import Array, check_name
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
@@ -49,14 +51,18 @@ class Standing:
     thinking_mean_ms: float | None
     thinking_p99_ms: float | None
     laps: dict[str, LapTimes]  # by track
+    touches: int | None = None
+    crashes: int | None = None
+    faults: int | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class TournamentResult:
-    """The races in the order of the schedule, and the drivers from the highest rating down."""
+    """The races in the order of the schedule, and the drivers from the best down."""
 
     races: list[RaceRecord]
     standings: list[Standing]
+    event: EventResult | None = None  # with format="event"
 
     def outcomes(self, agent: str, opponent: str | None = None) -> Array:
         """Whether `agent` won, for each of its races, or each with `opponent`.
@@ -84,22 +90,20 @@ class TournamentResult:
             }
             for row in self.standings
         ]
-        return {"races": len(self.races), "standings": rows}
+        event = {"event": self.event.to_dict()} if self.event else {}
+        return {"races": len(self.races), "standings": rows, **event}
 
 
 def find_contests(races: Iterable[RaceRecord]) -> list[list[CarRecord]]:
-    """The cars that are measured against each other: a race's, or those of time trials with one
-    track and seed.
-    """
+    """The cars that are compared: a race's, or those of time trials with one track and seed."""
     contests: dict[Any, list[CarRecord]] = collections.defaultdict(list)
-    for race in races:
+    for race in _counted(races):
         contests[race.race if len(race.cars) > 1 else (race.track, race.seed)] += race.cars
     return list(contests.values())
 
 
 def count_duels(names: Sequence[str], races: Sequence[RaceRecord]) -> tuple[Array, Array, Array]:
-    """By driver and opponent (N, N): contests together, those in which it finished ahead, and those
-    weighted.
+    """By driver and opponent (N, N): contests together, those won, and those won with weights.
 
     A contest of k cars gives k(k - 1)/2 duels but only about k - 1 independent ones, so each weighs
     2/k.
@@ -116,9 +120,10 @@ def count_duels(names: Sequence[str], races: Sequence[RaceRecord]) -> tuple[Arra
     return met.astype(int), beats.astype(int), weighted
 
 
-def rank_drivers(races: Sequence[RaceRecord]) -> list[Standing]:
+def rank_drivers(races: Sequence[RaceRecord], event: EventResult | None = None) -> list[Standing]:
+    """The drivers by rating, or by their places in an `event` that is over."""
     entries = collections.defaultdict(list)
-    for race in races:
+    for race in _counted(races):
         for car, thinking in itertools.zip_longest(race.cars, race.thinking):
             entries[car.agent].append((race.track, car, thinking))
     wins = collections.Counter(
@@ -130,6 +135,9 @@ def rank_drivers(races: Sequence[RaceRecord]) -> list[Standing]:
         for name, rating in zip(entries, ratings, strict=True)
     ]
     rows.sort(key=lambda row: (-row.rating, -row.win_rate, row.forfeits))
+    if event and event.winner:
+        placed = [entry.agent for entry in event.entries]
+        rows.sort(key=lambda row: placed.index(row.agent))
     return [dataclasses.replace(row, rank=rank) for rank, row in enumerate(rows, 1)]
 
 
@@ -144,6 +152,10 @@ def standings_csv(standings: Sequence[Standing], tracks: Sequence[str]) -> str:
         laps = [getattr(row.laps.get(track), kind, None) for track, kind in by_track]
         writer.writerow(map(_cell, [*(getattr(row, column) for column in columns), *laps]))
     return text.getvalue()
+
+
+def _counted(races: Iterable[RaceRecord]) -> list[RaceRecord]:
+    return [race for race in races if race.stage != QUALIFICATION]
 
 
 def _cell(value: Any) -> Any:
@@ -183,7 +195,7 @@ def _standing(
         rating_high=rating[2],
         finishes=sum(car.finished for car in cars),
         forfeits=sum(car.forfeit is not None for car in cars),
-        wall_crashes=sum(car.crash == "wall" for car in cars),
+        wall_crashes=sum(car.crash in ("wall", "obstacle") for car in cars),
         car_crashes_behind=sum(car.behind is True for car in cars),
         car_crashes_ahead=sum(car.behind is False for car in cars),
         best_lap=min(all_laps, default=None),
@@ -196,7 +208,12 @@ def _standing(
             for track, times in laps.items()
             if times
         },
+        **{name: _total([getattr(car, name) for car in cars]) for name in COUNTS},
     )
+
+
+def _total(counts: Sequence[Any]) -> int | None:
+    return None if None in counts else sum(counts)
 
 
 def _mean(weighted: Sequence[tuple[float, int]]) -> float | None:

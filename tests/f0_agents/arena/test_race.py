@@ -1,3 +1,4 @@
+import importlib.metadata
 import json
 import math
 
@@ -5,6 +6,7 @@ import numpy as np
 import pytest
 
 import f0_agents
+import f0_cli
 import f0_gym
 
 SLOW, FAST = "pure-pursuit,max_speed=3", "pure-pursuit,max_speed=4"
@@ -108,3 +110,28 @@ def test_the_command_prints_names_as_text(f0, tmp_path, monkeypatch):
 def test_the_command_answers_a_mistake_with_one_line(f0, mistake):
     status, out, err = f0("race", *mistake)
     assert (status, out, err.count("\n")) == (2, "", 1)
+
+
+def test_progress_rises_with_the_last_car():
+    shares = []
+    f0_agents.race([FAST, SLOW], "oval", laps=1, lidar=None, progress=shares.append)
+    assert shares == sorted(shares) and shares[0] == 0.0 and 0.97 < shares[-1] <= 1.0
+
+
+def test_the_command_tells_its_version_and_its_drivers(f0, monkeypatch, capsys):
+    drivers = json.loads(f0("drivers", "--json")[1])
+    assert drivers["formulazero"]["options"]["robustness"] == 0.2
+    assert all(driver["summary"] for driver in drivers.values())
+    assert "pure-pursuit\n" in f0("drivers")[1]
+    monkeypatch.setattr("sys.argv", ["f0", "--version"])
+    f0_cli.main()
+    assert capsys.readouterr().out == f"formulazero {importlib.metadata.version('formulazero')}\n"
+
+
+def test_an_interrupted_tournament_says_how_to_resume(f0, monkeypatch):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("f0_agents.cli.tournament", interrupt)
+    status, _, err = f0("tournament", FAST, SLOW, "--out", "cup")
+    assert status == 130 and "again to resume" in err

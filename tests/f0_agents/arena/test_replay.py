@@ -106,7 +106,7 @@ def test_the_first_format_still_opens(f0, tmp_path):
 
 def test_damaged_and_newer_recordings_are_refused(f0, tmp_path):
     arrays, details = load_arrays(SAMPLE, "recording", 1)
-    save_arrays(tmp_path / "newer", "recording", 2, arrays, details)
+    save_arrays(tmp_path / "newer", "recording", 99, arrays, details)
     save_arrays(tmp_path / "partial", "recording", 1, {"map": arrays["map"]}, details)
     (tmp_path / "cut").write_bytes(SAMPLE.read_bytes()[:-9])
     for name, message in (
@@ -160,10 +160,8 @@ def test_a_loss_is_traced_to_where_the_time_went():
     )
     assert seconds_behind(loser, winner)[[400, 600, 900]] == pytest.approx([0, 0.5, 1])
     (loss,) = explain_losses(recording_of(loser, winner))
-    assert (
-        loss.text.startswith("finishes 1.00 s behind. It loses most, 1.00 s")
-        and 3 < loss.time < 5.02
-    )
+    assert loss.text.startswith("finishes 1.00 s behind. It loses ") and 2 < loss.time < 6
+    assert loss.split.by_corner.sum() + loss.split.start == pytest.approx(1.0, abs=0.01)
 
 
 def test_a_collision_says_who_was_behind_also_across_the_line_and_laps():

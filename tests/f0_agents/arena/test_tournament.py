@@ -159,6 +159,21 @@ def test_the_report_shows_the_results_and_its_links_and_commands_work(
     assert browser.texts(".car .name") == [FAST, SLOW]
 
 
+def test_on_a_phone_the_results_and_the_replay_links_are_on_screen(cup, browser):
+    screen = {"width": 390, "height": 800, "deviceScaleFactor": 1, "mobile": False}
+    browser.call("Emulation.setDeviceMetricsOverride", **screen)
+    try:
+        browser.open(cup[0] / "out/report.html")
+        shown = "#races a, #races li span, #standings tbody td:nth-child(-n + 6)"
+        edges = browser.run(
+            f"[...document.querySelectorAll('{shown}')].map((one) => "
+            "one.getBoundingClientRect().right)"
+        )
+    finally:
+        browser.call("Emulation.clearDeviceMetricsOverride")
+    assert len(edges) > 30 and max(edges) <= 390
+
+
 def test_a_killed_tournament_resumes_to_the_same_bytes_with_other_workers(cup):
     home, command, _ = cup
     command, file = (
@@ -393,6 +408,17 @@ def test_a_tournament_of_release_0_1_resumes_and_grows_with_a_warning(released):
     assert [race.cars[0].agent for race in result.races] == ["made", "named", "made"]
     assert (folder / "races.jsonl").read_text().startswith(first)
     assert repeat(races=3) == result
+
+
+def test_an_extended_tournament_of_format_2_opens(tmp_path):
+    folder = shutil.copytree(Path(__file__).with_name("tournament_v2"), tmp_path / "old")
+    options = {"rules": "roboracer", "laps": 1, "races": 1, "replays": 0, "workers": 1}
+    result = f0_agents.tournament(["follow-gap", FAST, SLOW], "hall", out=folder, **options)
+    assert [race.race for race in result.races] == [1, 2, 0]
+    assert [race.to_dict() for race in result.races] == [lines(folder)[race] for race in (1, 2, 0)]
+    assert (
+        sum(row.races for row in result.standings) == 6 and result.standings[0].faults is not None
+    )
 
 
 def test_damage_costs_only_its_race(released):

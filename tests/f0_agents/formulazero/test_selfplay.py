@@ -63,3 +63,15 @@ def test_records_suit_a_flow():
 def test_refuses_bad_input(seeds, options, complaint):
     with pytest.raises(ValueError, match=complaint):
         self_play([QUICK], "hall", seeds, **options)
+
+
+def test_the_rules_choose_the_car_and_obstacles_are_driven_around():
+    (race,) = self_play([QUICK], "oval", [0], laps=1, rules="roboracer")
+    assert race.par == f0_gym.plan_raceline(f0_gym.load_track("oval"), "roboracer").lap_time
+    assert race.progress > 0.1
+    clear, blocked = (
+        self_play([QUICK] * 3, "oval", range(3), laps=1, obstacles=count, record="trail")
+        for count in (0, 3)
+    )
+    assert sum(race.progress == 1.0 for race in blocked) >= 2
+    assert not np.array_equal(clear[0].trail, blocked[0].trail)

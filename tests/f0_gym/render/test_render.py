@@ -75,7 +75,7 @@ def test_closing_one_window_twice_leaves_another_drawing(monkeypatch):
     first.close()
     first.close()
     second.step((0, 5))
-    viewer = second.unwrapped._seat.viewer
+    viewer = second.unwrapped._ego.viewer
     shown = viewer._window._pygame.surfarray.array3d(viewer._window._window.get_surface())
     assert np.array_equal(shown.swapaxes(0, 1), viewer.frame(0))
     second.close()
@@ -99,3 +99,26 @@ def test_a_gif_holds_its_frames(tmp_path):
         assert (gif.size, gif.n_frames) == ((48, 32), 3)
     with pytest.raises(ValueError, match=r"\.mp4"):
         f0_gym.VideoWriter(tmp_path / "a.txt", 10)
+
+
+def test_an_obstacle_is_drawn_to_scale_and_a_restart_is_ringed_for_a_while():
+    track = f0_gym.load_track("oval")
+    (x, y), ahead = track.to_world([(6.0, 0.0), (8.0, 0.0)])
+    options = {"rules": "roboracer", "lidar": None, "render_mode": "rgb_array", "camera": "follow"}
+    env = f0_gym.parallel_env(track=track, cars=1, obstacles=[(*ahead, 0.4)], **options)
+    env.reset(seed=0, options={"poses": [(x, y, np.arctan2(ahead[1] - y, ahead[0] - x))]})
+    box = metres_of(env.render(), (224, 164, 88)) + np.array([x, y])
+    box = box[np.linalg.norm(box - ahead, axis=1) < 1]
+    assert np.array([box.min(axis=0), box.max(axis=0)]) == pytest.approx(
+        np.array([ahead - 0.2, ahead + 0.2]), abs=0.03
+    )
+    green = (84, 214, 140)
+    assert not len(metres_of(env.render(), green))
+    while not env.step({"car_0": (0.0, 3.0)})[4]["car_0"]["restarted"]:
+        pass
+    assert np.linalg.norm(metres_of(env.render(), green), axis=1).mean() == pytest.approx(
+        0.45, abs=0.03
+    )
+    for _ in range(25):
+        env.step({"car_0": (0.0, 0.0)})
+    assert not len(metres_of(env.render(), green))

@@ -3,6 +3,7 @@ from pathlib import Path
 
 import pytest
 
+import f0_gym
 from f0_gym import VehicleParams, load_vehicle
 from f0_gym.vehicle.file import write_vehicle_file
 
@@ -45,3 +46,21 @@ def test_a_bad_file_is_refused_by_name(tmp_path, text, cause):
         path.write_text(text)
     with pytest.raises(ValueError, match=f"car.json.*{cause}"):
         load_vehicle(str(path))
+
+
+def test_values_may_follow_a_preset_or_a_file(tmp_path):
+    (tmp_path / "a,b.json").write_text('{"mass": 5}')
+    assert f0_gym.load_vehicle(f"{tmp_path}/a,b.json,friction=0.8") == f0_gym.load_vehicle(
+        {"mass": 5, "friction": 0.8}
+    )
+    assert f0_gym.load_vehicle("f1tenth,tyres=saturating, min_speed=-1") == f0_gym.load_vehicle(
+        {"preset": "f1tenth", "tyres": "saturating", "min_speed": -1}
+    )
+    mistakes = {
+        "f1tenth,fricton=1": "friction",
+        "f1tenth,mass=x": "mass",
+        "mass=3": "name a vehicle",
+    }
+    for text, message in mistakes.items():
+        with pytest.raises(ValueError, match=message):
+            f0_gym.load_vehicle(text)

@@ -214,6 +214,10 @@ def test_help_names_every_experiment():
         ("ood", {"preset": "paper"}, "only for annealing"),
         ("ood", {"workers": 0}, "workers must be"),
         ("ood", {"workers": 1, "scheduler": "tcp://127.0.0.1:1"}, "not both"),
+        ("ood", {"rules": "f1"}, "unknown rules"),
+        ("ood", {"driver": "ppo"}, "only for racecraft"),
+        ("racecraft", {"row": ["box"]}, "did you mean 'boxes'"),
+        ("racecraft", {"narrow_track": ["nowhere"]}, "nowhere"),
         ("annealing", {"races": 4}, "trains its own"),
         ("annealing", {"preset": "huge"}, "unknown preset"),
         ("levels", {"population": __file__}, "not the folder of a finished run"),
@@ -259,3 +263,38 @@ def test_an_experiment_of_release_0_1_gives_its_tables_again(tmp_path):
         again = run("robustness", folder, workers=1)["low_ittc"][1]
     assert all(again[name] == pytest.approx(cell) for name, cell in published.items())
     assert (folder / "races/fixed/races.jsonl").read_bytes() == races
+
+
+def test_settings_of_format_2_open(tmp_path):
+    (tmp_path / "races/fixed").mkdir(parents=True)
+    shutil.copy(
+        Path(__file__).with_name("experiment_v2.json"), tmp_path / "races/fixed/experiment.json"
+    )
+    with pytest.raises(ValueError, match="the rules changed"):
+        run_experiment("robustness", tmp_path, quick=True)
+
+
+def test_racecraft_counts_a_users_driver_from_behind_and_links_each_failure(out, tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "from f0_agents.classic.follow_gap import FollowGap\ndef Slow(): "
+        "return FollowGap(max_speed=2.5)"
+    )
+    options = {"driver": f"{tmp_path}/mine.py:Slow", "row": ["boxes", "slower"], "obstacles": 1}
+    tables = run("racecraft", out, **options)
+    boxes, slower = tables["racecraft"]
+
+    def cars(stage):
+        lines = (out / f"races/racecraft-{stage}/races.jsonl").read_text().splitlines()
+        return [json.loads(line)["cars"][-1] for line in lines]
+
+    assert [car["agent"] for car in cars("slower")] == ["driver"] * 2
+    assert slower["won"]["value"] == 100 * np.mean([car["rank"] == 1 for car in cars("slower")])
+    assert boxes["touched"]["value"] == 100 * np.mean([car["touches"] > 0 for car in cars("boxes")])
+    times = np.array([[car["time"] for car in cars(stage)] for stage in ("boxes", "no-boxes")])
+    assert boxes["slower"]["value"] == pytest.approx(100 * (times[0] / times[1] - 1).mean())
+    failed = [
+        car for name in options["row"] for car in cars(name) if car["rank"] > 1 or car["touches"]
+    ]
+    linked = {out / row["replay"].partition("#")[0] for row in tables["failures"]}
+    assert len(linked) == len(failed) > 0
+    assert linked == set(out.glob("races/racecraft-*/replays/*"))

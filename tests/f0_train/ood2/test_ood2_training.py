@@ -170,3 +170,16 @@ def test_a_folder_that_holds_something_else_is_left_alone(small, tmp_path):
     with pytest.raises(ValueError, match="choose another folder"):
         training.train(tmp_path)
     assert (tmp_path / "policy.safetensors").read_bytes() == policy
+
+
+def test_the_rules_choose_the_car_and_the_learner_sees_obstacles(small, tmp_path):
+    training.train(tmp_path, track="hall", rules="roboracer", obstacles=1, steps=4)
+    with pytest.raises(ValueError, match="differs in its rules"):
+        training.train(tmp_path, rules="paper")
+    assert len(training.train(tmp_path, vehicle="roboracer", steps=8)) == 3
+    clear, blocked = (Practice(HALL, CAR, 8, 0, obstacles=count) for count in (0, 3))
+    assert blocked.states.shape == clear.states.shape
+    seen = blocked.states.copy()
+    blocked._parked[..., 4] = 0.0
+    blocked._look()
+    assert not np.array_equal(blocked.states, seen)

@@ -10,6 +10,7 @@ import pytest
 import f0_agents
 import f0_cli
 import f0_gym
+from f0_agents.learned.policy import load_policy
 from f0_gym.toolkit import load_arrays
 
 sb3 = pytest.importorskip("stable_baselines3")
@@ -220,3 +221,19 @@ def test_a_pointed_track_is_one_loop_with_room_for_a_car(seed):
     track = pointed_track(1.5, np.random.default_rng(seed))
     assert ndimage.label(~track.grid.free)[1] == 2  # the infield and the outside
     assert track.widths.min() > 0.2
+
+
+@pytest.mark.parametrize("cars", [1, 2])
+def test_a_policy_trained_under_roboracer_rules_races_as_it_trained(tmp_path, short_rounds, cars):
+    options = {**TINY, "cars": cars, "hyper": TINY_HYPER["ppo"], "reward": {"touch": -1}}
+    options["env"] = {**TINY["env"], "max_time": 2}
+    summary = train(tmp_path, steps=20, rules="roboracer", obstacles=2, **options)
+    assert summary["settings"]["vehicle"] == ["roboracer"]
+    conditions = load_policy(tmp_path / "policy.safetensors").conditions
+    assert (conditions.period, conditions.delay) == pytest.approx((0.25, 0.14))
+    assert (conditions.friction, conditions.saturating) == ((0.7, 0.7), True)
+    assert (conditions.lidar.beams, conditions.lidar.max_range) == (5, 10.0)
+    result = f0_agents.race([f"ppo,policy={tmp_path}"], rules="roboracer", max_time=0.5)
+    assert result.cars[0].forfeit is None and result.cars[0].crashes is not None
+    with pytest.raises(ValueError, match="rules='roboracer', not 'paper'"):
+        train(tmp_path, rules="paper")
