@@ -147,8 +147,8 @@ class _Session:
         def wait() -> None:
             if time.monotonic() > deadline:
                 raise ForfeitError(
-                    f"no node published /drive in ROS domain {connection.domain} within the "
-                    f"start_timeout of {start_timeout:g} s{connection.last_output()}"
+                    f"no node published /drive in ROS domain {connection.domain} within "
+                    f"{start_timeout:g} s (the option start_timeout){connection.last_output()}"
                 )
             connection.receive(_START_PERIOD / 4)
 
@@ -195,7 +195,7 @@ class _Session:
 
     def _silent(self, what: str) -> ForfeitError:
         return ForfeitError(
-            f"the node {what} on /drive within the timeout of {self._timeout:g} s"
+            f"the node {what} on /drive for {self._timeout:g} s (the option timeout)"
             f"{self.connection.last_output()}"
         )
 

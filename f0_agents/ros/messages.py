@@ -25,7 +25,7 @@ def describe_race(race: RaceInfo) -> dict[str, Any]:
     laser_ahead = race.vehicle.cog_to_rear + (lidar.offset if lidar else 0.0)
     frames = _fixed_frames(race.vehicle, laser_ahead)
     return {
-        "shares_poses": race.cars > 1 and getattr(race, "share_poses", True),
+        "shares_poses": race.cars > 1 and race.share_poses,
         "laser_ahead": laser_ahead,
         "fixed_frames": frames,
         "description": _robot_description(race.vehicle, frames),
@@ -61,7 +61,7 @@ def describe_step(race: RaceInfo, observation: Observation) -> dict[str, Any]:
     behind = race.vehicle.cog_to_rear
     x, y, yaw = observation["pose"].tolist()
     forward, leftward, yaw_rate = observation["velocity"].tolist()
-    if getattr(race, "odometry", "exact") == "exact":
+    if race.odometry == "exact":  # wheels do not measure it
         leftward -= behind * yaw_rate
     step: dict[str, Any] = {
         "ego_racecar": {

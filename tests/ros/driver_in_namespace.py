@@ -78,8 +78,12 @@ def path_of(drivers, file, **options):
 
 def test_two_nodes_in_step_drive_exactly_as_their_code_does_without_ros(tmp_path):
     file = tmp_path / "race.safetensors"
-    through_ros = path_of([spec("--speed 2"), spec("--speed 1 --on-odom")], file)
-    assert np.array_equal(through_ros, path_of([Twin(2.0), Twin(1.0)], file))
+    heard = tmp_path / "heard.json"
+    nodes = [spec(f"--speed 2 --witness {heard}"), spec("--speed 1 --on-odom")]
+    through_ros = path_of(nodes, file, rules="roboracer")
+    assert np.array_equal(through_ros, path_of([Twin(2.0), Twin(1.0)], file, rules="roboracer"))
+    assert "/ego_racecar/odom" in heard.read_text()
+    assert "opp_" not in heard.read_text()  # these rules share no poses
     assert np.linalg.norm(through_ros[-1, 0, :2] - through_ros[0, 0, :2]) > 2
 
 
