@@ -1,9 +1,11 @@
 """Options, domains and messages, which need no ROS."""
 
+import ast
 import contextlib
 import math
 import socket
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -94,3 +96,12 @@ def test_the_opponent_is_the_nearest_car_that_is_still_there():
     other = describe_step(race, observation)["opp_racecar"]
     assert describe_race(race)["shares_poses"]
     assert [other[key] for key in ("x", "y", "forward")] == pytest.approx([0, 2.82855, 3], abs=1e-5)
+
+
+def test_the_relay_suits_foxys_python_and_imports_nothing_of_ours():
+    source = Path(network.__file__).with_name("relay.py").read_text()
+    nodes = list(ast.walk(ast.parse(source, feature_version=(3, 8))))
+    modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
+    modules += [node.names[0].name for node in nodes if isinstance(node, ast.Import)]
+    others = {module.partition(".")[0] for module in modules} - sys.stdlib_module_names
+    assert {name for name in others if not name.endswith(("_msgs", "_interfaces"))} == {"rclpy"}
