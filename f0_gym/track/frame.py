@@ -17,6 +17,9 @@ from f0_gym.track.grid import OccupancyGrid, Placement, to_cells
 STATION = np.dtype([("x", "f8"), ("y", "f8"), ("cos", "f8"), ("sin", "f8")])
 # m around the centreline's box; further out, the straight distance picks the station
 _LABELLED_MARGIN = 20.0
+# The chamfer lengths of steps between cells, whose ratio is nearly √2.
+_SIDE = 5
+_DIAGONAL = 7
 
 
 class TrackFrame(NamedTuple):
@@ -73,8 +76,7 @@ def locate_near(frame: TrackFrame, x: float, y: float, guess: float) -> tuple[fl
         else:
             break
         a, b = stations[index], stations[index + 1 if index + 1 < count else 0]
-    # The offset is square to the interpolated tangent where c0 + c1·u + c2·u² = 0, with u in [0,
-    # 1].
+    # The offset is square to the interpolated tangent where c0 + c1·u + c2·u² = 0, for 0 ≤ u ≤ 1.
     dx = x - a.x
     dy = y - a.y
     ex = b.x - a.x
@@ -123,9 +125,7 @@ def place_all(frame: TrackFrame, sd: Array, xy: Array) -> None:
 
 @kernel
 def _spread_stations(free: Array, stations: Array, cells: Array, nearest: Array) -> None:
-    """Label free cells with their nearest station by chamfer distance, never stepping across a
-    wall.
-    """
+    """Label free cells with their nearest station by chamfer distance, never across a wall."""
     rows, columns = free.shape
     distance = np.zeros((rows, columns), np.int32)
     queued = np.zeros((rows, columns), np.bool_)
@@ -146,7 +146,7 @@ def _spread_stations(free: Array, stations: Array, cells: Array, nearest: Array)
             for c in range(max(column - 1, 0), min(column + 2, columns)):
                 if not (free[r, c] and free[row, c] and free[r, column]):
                     continue
-                through = distance[row, column] + (7 if r != row and c != column else 5)
+                through = distance[row, column] + (_DIAGONAL if r != row and c != column else _SIDE)
                 if nearest[r, c] < 0 or through < distance[r, c]:
                     nearest[r, c] = nearest[row, column]
                     distance[r, c] = through

@@ -87,15 +87,12 @@ class OccupancyGrid:
         return OccupancyGrid(free, self.resolution, self.origin)
 
     def crop(self, keep: Array, margin: int) -> "OccupancyGrid":
-        """The part within `margin` cells of the box around the true cells of `keep`, at its place
-        in the world.
-        """
-        rows, columns = np.flatnonzero(keep.any(axis=1)), np.flatnonzero(keep.any(axis=0))
-        return (
-            self._part(np.array([[columns[0], rows[0]], [columns[-1], rows[-1]]]), margin)
-            if len(rows)
-            else self
-        )
+        """The part within `margin` cells of the box around the true cells of `keep`."""
+        rows = np.flatnonzero(keep.any(axis=1))
+        columns = np.flatnonzero(keep.any(axis=0))
+        if not len(rows):
+            return self
+        return self._part(np.array([[columns[0], rows[0]], [columns[-1], rows[-1]]]), margin)
 
     def crop_around(self, xy: Array, margin: float) -> "OccupancyGrid":
         """The part within `margin` metres of the box around world points (N, 2)."""
@@ -116,37 +113,27 @@ class OccupancyGrid:
     def to_cells(self, xy: npt.ArrayLike) -> Array:
         """World points (..., 2) as fractional (column, row); cell (0, 0) spans [0, 1) in both."""
         at = self.placement
-        return (
-            (np.asarray(xy, float) - (at.x, at.y))
-            @ np.array([[at.cos, -at.sin], [at.sin, at.cos]])
-            / at.resolution
-        )
+        turn = np.array([[at.cos, -at.sin], [at.sin, at.cos]])
+        return (np.asarray(xy, float) - (at.x, at.y)) @ turn / at.resolution
 
     def to_world(self, cells: npt.ArrayLike) -> Array:
         """The inverse of `to_cells`."""
         at = self.placement
-        return np.asarray(cells, float) * at.resolution @ np.array(
-            [[at.cos, at.sin], [-at.sin, at.cos]]
-        ) + (at.x, at.y)
+        turn = np.array([[at.cos, at.sin], [-at.sin, at.cos]])
+        return np.asarray(cells, float) * at.resolution @ turn + (at.x, at.y)
 
     def is_free(self, xy: npt.ArrayLike) -> Array:
         """Whether each world point (..., 2) lies in a free cell."""
         column, row = np.moveaxis(np.floor(self.to_cells(xy)), -1, 0)
-        inside = (
-            (row >= 0) & (row < self.free.shape[0]) & (column >= 0) & (column < self.free.shape[1])
-        )
-        return (
-            inside
-            & self.free[
-                np.where(inside, row, 0).astype(int), np.where(inside, column, 0).astype(int)
-            ]
-        )
+        rows, columns = self.free.shape
+        inside = (row >= 0) & (row < rows) & (column >= 0) & (column < columns)
+        row, column = np.where(inside, [row, column], 0).astype(int)
+        return inside & self.free[row, column]
 
 
 def _unpack(bits: Array, shape: tuple[int, int], resolution: float, origin: Any) -> OccupancyGrid:
-    return OccupancyGrid(
-        np.unpackbits(bits, count=shape[0] * shape[1]).reshape(shape), resolution, origin
-    )
+    free = np.unpackbits(bits, count=shape[0] * shape[1]).reshape(shape)
+    return OccupancyGrid(free, resolution, origin)
 
 
 @kernel(allocates=False, inline=True)
@@ -186,8 +173,9 @@ def _fill_box_sides(free: Array, sides: Array) -> None:
 
 @kernel(allocates=False)
 def _fill_clearance(free: Array, resolution: float, metres: Array, scratch: Array) -> None:
-    """Felzenszwalb and Huttenlocher's exact distance transform (2012), in place: SciPy's takes 8
-    times the memory.
+    """Felzenszwalb and Huttenlocher's exact distance transform (2012), in place.
+
+    SciPy's takes 8 times the memory.
     """
     rows, columns = free.shape
     for row in range(rows):  # cells to the nearest wall below, and then below or above
@@ -212,9 +200,8 @@ def _fill_clearance(free: Array, resolution: float, metres: Array, scratch: Arra
         for column in range(columns + 1):
             squared = np.float64(metres[row, column]) ** 2 if column < columns else 0.0
             while True:
-                crossing = (squared + column**2 - height[last] - apex[last] ** 2) / (
-                    2.0 * (column - apex[last])
-                )
+                rise = squared + column**2 - height[last] - apex[last] ** 2
+                crossing = rise / (2.0 * (column - apex[last]))
                 if crossing > begins[last]:
                     break
                 last -= 1

@@ -17,14 +17,19 @@ from f0_gym.vehicle.params import VehicleParams
 
 _OVERSAMPLING = 2  # Pillow draws no smooth edges, so the picture is drawn large and then reduced
 _LARGEST = (2600, 2000)  # pixels of map, before reducing
-# pixels around it
+# Pixels around it.
 _LEFT = 150
 _TOP = 110
 _RIGHT = 60
 _BOTTOM = 230
 _MIN_WIDTH = 1700  # pixels, for the title and the key
 _SURROUNDINGS = 1.5  # m shown beyond the track's lines
-_WALL, _FLOOR, _INK, _CENTERLINE = 70, 252, "#222222", "#8c8c8c"
+_WALL = 70  # grey
+_FLOOR = 252
+_INK = "#222222"
+_CENTERLINE = "#8c8c8c"
+_ARROW = np.array([(1.6, 0.0), (0.6, 0.45), (0.85, 0.0), (0.6, -0.45)])  # (s, d), before scaling
+_START_LINE_REACH = 3.0  # m to each side, at most
 _CARS = ("#0072b2", "#009e73")
 _SLOW_TO_FAST = np.array(
     [(38, 22, 130), (140, 35, 160), (218, 70, 95), (246, 140, 40), (240, 205, 20)]
@@ -35,7 +40,8 @@ class _Canvas:
     """A picture with a window on the world, whose x runs right and y up."""
 
     def __init__(self, low: Array, high: Array) -> None:
-        self.low, self.high = low, high
+        self.low = low
+        self.high = high
         self.scale = float((_LARGEST / (high - low)).min())  # pixels a metre
         self.width, self.height = (max(round(side), 1) for side in (high - low) * self.scale)
         size = max(_LEFT + self.width + _RIGHT, _MIN_WIDTH), _TOP + self.height + _BOTTOM
@@ -88,9 +94,8 @@ def _draw_map(canvas: _Canvas, grid: OccupancyGrid) -> None:
     # Cells averaged into one, so that thin walls stay seen.
     merged = math.ceil(1 / (canvas.scale * grid.resolution))
     corner = np.array([canvas.low[0], canvas.high[1]])
-    first, right, down = (
-        grid.to_cells(corner + np.array([(0, 0), (1, 0), (0, -1)]) / canvas.scale) / merged
-    )
+    first_pixels = corner + np.array([(0, 0), (1, 0), (0, -1)]) / canvas.scale
+    first, right, down = grid.to_cells(first_pixels) / merged
     to_cells = np.column_stack([right - first, down - first, first]).ravel().tolist()
     size = canvas.width, canvas.height
     view = image.reduce(merged).transform(size, Image.Transform.AFFINE, to_cells, fillcolor=_WALL)
@@ -115,9 +120,8 @@ def _draw_axes(canvas: _Canvas) -> None:
 
 
 def _draw_lines(canvas: _Canvas, track: Track, raceline: Raceline) -> None:
-    canvas.draw.line(
-        canvas.pixels(np.vstack([track.centerline, track.centerline[:1]])), _CENTERLINE, 3
-    )
+    closed = np.vstack([track.centerline, track.centerline[:1]])
+    canvas.draw.line(canvas.pixels(closed), _CENTERLINE, 3)
     points = canvas.pixels(raceline.points)
     radius = int(np.clip(0.06 * canvas.scale, 3, 6))
     low, high = _speed_range(raceline.speeds)
@@ -128,19 +132,16 @@ def _draw_lines(canvas: _Canvas, track: Track, raceline: Raceline) -> None:
 
 
 def _draw_start(canvas: _Canvas, track: Track, poses: Array, vehicle: VehicleParams) -> None:
-    right, left = np.minimum(track.widths[0], 3.0)
+    right, left = np.minimum(track.widths[0], _START_LINE_REACH)
     canvas.draw.line(canvas.pixels(track.to_world([(0.0, -right), (0.0, left)])), _INK, 5)
-    arrow = np.array([(1.6, 0.0), (0.6, 0.45), (0.85, 0.0), (0.6, -0.45)]) * max(
-        0.5, 30 / canvas.scale
-    )
+    arrow = _ARROW * max(0.5, 30 / canvas.scale)
     canvas.draw.polygon(canvas.pixels(track.to_world(arrow)), _INK)
     body = np.array([1 + 0j, 0.6 + 1j, -1 + 1j, -1 - 1j, 0.6 - 1j])
     body = (body.real * vehicle.length + 1j * body.imag * vehicle.width) / 2
     for index, (x, y, yaw) in enumerate(poses):
         outline = x + 1j * y + body * np.exp(1j * yaw)
-        canvas.draw.polygon(
-            canvas.pixels(np.column_stack([outline.real, outline.imag])), _CARS[index > 0], _INK
-        )
+        corners = canvas.pixels(np.column_stack([outline.real, outline.imag]))
+        canvas.draw.polygon(corners, _CARS[index > 0], _INK)
 
 
 def _draw_key(canvas: _Canvas, speeds: Array) -> None:

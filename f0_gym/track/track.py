@@ -43,18 +43,16 @@ class Track:
         given_raceline: npt.ArrayLike | None = None,
         given_speeds: npt.ArrayLike | None = None,
     ) -> None:
-        self.given_raceline = (
-            None if given_raceline is None else _check_line(given_raceline, "given_raceline")
-        )
+        self.given_raceline: Array | None = None
+        if given_raceline is not None:
+            self.given_raceline = _check_line(given_raceline, "given_raceline")
         if given_speeds is not None:
             self.given_speeds = _check_speeds(given_speeds, self.given_raceline)
         self.name = name
         self.grid = grid
-        self._centerline = (
-            None
-            if centerline is None
-            else resample_loop(_check_line(centerline, "centerline"), STATION_SPACING)
-        )
+        self._centerline: Array | None = None
+        if centerline is not None:
+            self._centerline = resample_loop(_check_line(centerline, "centerline"), STATION_SPACING)
 
     def __repr__(self) -> str:
         return f"Track({self.name!r}, {f'{self.length:.1f} m' if self.has_loop else 'no loop'})"
@@ -88,9 +86,8 @@ class Track:
     @functools.cached_property
     def length(self) -> float:
         """Metres in a lap of the centreline."""
-        return float(
-            np.linalg.norm(np.roll(self.centerline, -1, axis=0) - self.centerline, axis=1).sum()
-        )
+        steps = np.roll(self.centerline, -1, axis=0) - self.centerline
+        return float(np.linalg.norm(steps, axis=1).sum())
 
     @functools.cached_property
     def frame(self) -> TrackFrame:
@@ -99,17 +96,14 @@ class Track:
 
     @functools.cached_property
     def widths(self) -> Array:
-        """Metres of free space (N, 2) to the right and to the left of each centreline point, at
-        most 10.
-        """
+        """Metres of free space (N, 2), at most 10, to the right and left of the centreline."""
         normals = np.column_stack([-self.frame.stations["sin"], self.frame.stations["cos"]])
         step = self.grid.resolution / 2
         widths = np.zeros((len(normals), 2))
         point, side = np.indices(widths.shape).reshape(2, -1)
         for reach in np.arange(step, _MAX_WIDTH, step):
-            still_free = self.grid.is_free(
-                self.centerline[point] + normals[point] * (reach * (2 * side - 1))[:, None]
-            )
+            leftward = (reach * (2 * side - 1))[:, None]
+            still_free = self.grid.is_free(self.centerline[point] + normals[point] * leftward)
             point = point[still_free]
             side = side[still_free]
             if not len(point):

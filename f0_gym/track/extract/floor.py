@@ -10,6 +10,8 @@ from f0_gym.track.grid import OccupancyGrid
 
 EIGHT_WAYS = np.ones((3, 3), bool)
 _CELL = 0.05  # m; maps are searched at about this
+_MERGED_CELL = 1.2 * _CELL  # m, the most that finer cells are merged to
+_SPLIT_BIAS = 0.1  # cells; so that one of 1.5 times _CELL is not split
 _MARGIN = 4.0  # m of open floor kept around the outermost wall
 _MAX_CELLS = 12_000_000
 
@@ -28,15 +30,12 @@ class Floor:
         )
 
     def roll(self, points: Array, directions: Array, radius: float, limit: float) -> Array:
-        """Metres that a disc rolls from each point along its direction before it meets a wall, at
-        most `limit`.
-        """
+        """Metres, up to `limit`, that a disc rolls from each point before it meets a wall."""
         rolled = np.zeros(len(points))
         moving = np.arange(len(points))
         while len(moving):
-            slack = (
-                self.clearance(points[moving] + directions[moving] * rolled[moving, None]) - radius
-            )
+            centres = points[moving] + directions[moving] * rolled[moving, None]
+            slack = self.clearance(centres) - radius
             rolled[moving] += np.maximum(slack, 0.0)
             moving = moving[(slack > self.grid.resolution / 2) & (rolled[moving] < limit)]
         return np.minimum(rolled, limit)
@@ -46,18 +45,17 @@ class Floor:
         size = np.array(self.grid.free.shape[::-1])
         cells = np.clip(self.grid.to_cells(xy).astype(int), 0, size - 1)
         near = within / self.grid.resolution
-        column, row = np.where(
-            cells < near, 0, np.where(cells > size - 1 - near, size - 1, cells)
-        ).T
+        last = size - 1
+        column, row = np.where(cells < near, 0, np.where(cells > last - near, last, cells)).T
         return ((column != cells[:, 0]) | (row != cells[:, 1])) & self.grid.free[row, column]
 
 
 def trim(grid: OccupancyGrid) -> OccupancyGrid:
     """The grid without its padding, be that wall or open floor."""
     grid = grid.crop(grid.free, margin=1)
-    return (
-        grid if grid.free.all() else grid.crop(~grid.free, margin=round(_MARGIN / grid.resolution))
-    )
+    if grid.free.all():
+        return grid
+    return grid.crop(~grid.free, margin=round(_MARGIN / grid.resolution))
 
 
 def region_at(grid: OccupancyGrid, xy: Array) -> OccupancyGrid:
@@ -71,17 +69,14 @@ def _rescale(grid: OccupancyGrid) -> OccupancyGrid:
     """A coarser cell is free only if all of it is."""
     free = grid.free
     resolution = grid.resolution
-    merged = max(int(_CELL * 1.2 / resolution), int(np.ceil(np.sqrt(free.size / _MAX_CELLS))))
-    split = min(round(resolution / _CELL - 0.1), int(np.sqrt(_MAX_CELLS / 4 / free.size)))
+    merged = max(int(_MERGED_CELL / resolution), int(np.ceil(np.sqrt(free.size / _MAX_CELLS))))
+    split = min(round(resolution / _CELL - _SPLIT_BIAS), int(np.sqrt(_MAX_CELLS / 4 / free.size)))
     if merged > 1:
         free = np.pad(free, [(0, -side % merged) for side in free.shape], mode="edge")
-        free = functools.reduce(np.logical_and, (free[offset::merged] for offset in range(merged)))
-        free = functools.reduce(
-            np.logical_and, (free[:, offset::merged] for offset in range(merged))
-        )
+        free = functools.reduce(np.logical_and, (free[i::merged] for i in range(merged)))
+        free = functools.reduce(np.logical_and, (free[:, i::merged] for i in range(merged)))
         return OccupancyGrid(free, resolution * merged, grid.origin)
     if split > 1:
-        return OccupancyGrid(
-            free.repeat(split, axis=0).repeat(split, axis=1), resolution / split, grid.origin
-        )
+        free = free.repeat(split, axis=0).repeat(split, axis=1)
+        return OccupancyGrid(free, resolution / split, grid.origin)
     return grid

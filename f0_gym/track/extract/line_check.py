@@ -81,9 +81,7 @@ def laps_along(track: Track, line: Array, name: str) -> int:
 
 
 def _fill_in(floor: Floor, points: Array) -> Array:
-    """Evenly spaced points: on a spline through sparse ones, unless straight lines keep to the
-    track better.
-    """
+    """Evenly spaced points: on a spline through sparse ones, unless that nears the walls."""
     straight = resample_loop(points, STATION_SPACING)
     along = np.r_[0.0, np.cumsum(steps_of(points))]
     if len(points) > len(straight) / _SPARSE:
@@ -99,9 +97,7 @@ def _fill_in(floor: Floor, points: Array) -> Array:
 
 
 def _without_spurs(line: Array, name: str) -> tuple[Array, Array | None]:
-    """The line without stretches that go out and straight back, and the tip of the first if they
-    were long.
-    """
+    """The line without stretches that go out and straight back, and a tip if they were long."""
     kept = line
     tip = None
     while True:
@@ -155,9 +151,7 @@ def _repair(floor: Floor, line: Array, name: str) -> tuple[Array, str | None]:
 
 
 def _redraw(floor: Floor, stretch: Array, name: str) -> Array:
-    """The shortest way between a stretch's ends that keeps clear of the walls, if there is one
-    close by.
-    """
+    """The shortest way between a stretch's ends that keeps clear of the walls, close by."""
     grid = floor.grid
     cells = grid.to_cells(stretch)[:, ::-1].astype(int)
     margin = round(_REDRAW_MARGIN / grid.resolution)

@@ -12,6 +12,7 @@ from f0_gym.track.track import STATION_SPACING, Track
 
 RESOLUTION = 0.05  # m, a cell's side
 _BORDER = 0.5  # m of wall around the drawing
+_SWERVE = 2.0  # m, beyond half the width
 _START = 0.65  # of the way along the first straight, which leaves room for the grid behind the line
 
 
@@ -32,9 +33,7 @@ class Obstacle(NamedTuple):
 
 
 def measure_corners(corners: Array) -> tuple[Array, Array, Array]:
-    """The length and heading of the side that leads to each corner, and the turn there, positive to
-    the left.
-    """
+    """The length and heading of the side that leads to each corner, and the left turn there."""
     sides = (corners - np.roll(corners, 1, axis=0)) @ np.array([1, 1j])
     return np.abs(sides), np.angle(sides), np.angle(np.roll(sides, -1) / sides)
 
@@ -47,16 +46,13 @@ def measure_straights(layout: Layout) -> Array:
 
 
 def trace(layout: Layout, spacing: float) -> tuple[Array, Array]:
-    """The centreline (N, 2) from the start line, with points about `spacing` apart, and the width
-    (N,) at each.
-    """
+    """The centreline (N, 2) from the start line, about `spacing` apart, and its widths (N,)."""
     _, headings, turns = measure_corners(layout.corners)
     straights = measure_straights(layout)
     arcs = layout.radii * np.abs(turns)
     ends = np.cumsum(straights + arcs)
-    along = (
-        np.linspace(0, ends[-1], round(ends[-1] / spacing), endpoint=False) + _START * straights[0]
-    ) % ends[-1]
+    from_start = np.linspace(0, ends[-1], round(ends[-1] / spacing), endpoint=False)
+    along = (from_start + _START * straights[0]) % ends[-1]
     corner = np.searchsorted(ends, along, side="right")
     into_arc = along - (ends - arcs)[corner]  # negative on the straight before it
     radius = layout.radii[corner]
@@ -89,22 +85,18 @@ def draw_track(layout: Layout, name: str, obstacles: Iterable[Obstacle] = ()) ->
         at = round(obstacle.s / STATION_SPACING) % len(line)
         _paint_disc(free, line[at] + normals[at] * obstacle.d - origin, obstacle.radius, False)
         middle = (obstacle.d - math.copysign(obstacle.radius + widths[at] / 2, obstacle.d)) / 2
-        apart = (
-            np.abs((np.arange(len(line)) - at + len(line) // 2) % len(line) - len(line) // 2)
-            * STATION_SPACING
-        )
-        swerve += (
-            middle * np.cos(np.minimum(apart / swerve_length(widths[at]), 1.0) * math.pi / 2) ** 2
-        )
-    grid = OccupancyGrid(
-        free, RESOLUTION, (round(float(origin[0]), 6), round(float(origin[1]), 6), 0.0)
-    )
+        half = len(line) // 2
+        apart = np.abs((np.arange(len(line)) - at + half) % len(line) - half) * STATION_SPACING
+        phase = np.minimum(apart / swerve_length(widths[at]), 1.0) * math.pi / 2
+        swerve += middle * np.cos(phase) ** 2
+    x, y = (round(float(value), 6) for value in origin)
+    grid = OccupancyGrid(free, RESOLUTION, (x, y, 0.0))
     return Track(grid, line + normals * swerve[:, None], name)
 
 
 def swerve_length(width: float) -> float:
     """Metres before and after an obstacle over which the centreline swerves."""
-    return 2.0 + width / 2
+    return _SWERVE + width / 2
 
 
 def _paint_disc(cells: Array, centre: Array, radius: float, value: bool) -> None:
@@ -115,7 +107,6 @@ def _paint_disc(cells: Array, centre: Array, radius: float, value: bool) -> None
     right = int(x + reach) + 1
     bottom = math.ceil(y - reach)
     top = int(y + reach) + 1
-    inside = (np.arange(left, right) - x) ** 2 + (
-        np.arange(bottom, top)[:, None] - y
-    ) ** 2 <= reach**2
-    cells[bottom:top, left:right][inside] = value
+    dx = np.arange(left, right) - x
+    dy = np.arange(bottom, top)[:, None] - y
+    cells[bottom:top, left:right][dx**2 + dy**2 <= reach**2] = value

@@ -155,9 +155,7 @@ def _clear_specks(
 
 
 def _check_same_floor(grid: OccupancyGrid, line: Array, file: InputFile) -> None:
-    """In a line drawing, a line from another frame can lie wholly in the infield or outside, and
-    cross no wall.
-    """
+    """In a line drawing, a line from another frame can lie off the track and cross no wall."""
     found = survey(grid)
     if found.line is None or found.doubt:
         return
@@ -173,9 +171,7 @@ def _check_same_floor(grid: OccupancyGrid, line: Array, file: InputFile) -> None
 
 
 def _is_outside(grid: OccupancyGrid, line: Array, xy: Array) -> bool:
-    """Whether the free point `xy` is on the blank around a drawn track: open to the edge, and
-    walled off from it.
-    """
+    """Whether the free point `xy` is open to the edge of the map, and walled off from `line`."""
     grid = trim(grid)
     if not grid.is_free(xy):  # far out in the padding
         return True
@@ -202,10 +198,10 @@ def _begin_at(
         notes.append(("map", f"{note}; the lap begins at the nearest point"))
     along = s + np.linspace(0.0, track.length, len(track.centerline), endpoint=False)
     line = track.to_world(np.column_stack([along, np.zeros_like(along)]))
-    faces_back = (
-        len(start) == 3 and (line[1] - line[-1]) @ (math.cos(start[2]), math.sin(start[2])) < 0.0
-    )
-    return line, bool(faces_back)
+    if len(start) < 3:
+        return line, False
+    facing = math.cos(start[2]), math.sin(start[2])
+    return line, bool((line[1] - line[-1]) @ facing < 0.0)
 
 
 def _without_padding(grid: OccupancyGrid, line: Array | None) -> OccupancyGrid:

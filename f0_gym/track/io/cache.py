@@ -52,12 +52,9 @@ def recall(entry: Path) -> Built | None:
     except Exception:  # a damaged file can fail in any way
         return None
     rows, columns = details["shape"]
-    free = np.unpackbits(
-        np.frombuffer(zlib.decompress(arrays["free"].tobytes()), np.uint8), count=rows * columns
-    )
-    grid = OccupancyGrid(
-        free.view(bool).reshape(rows, columns), details["resolution"], tuple(details["origin"])
-    )
+    bits = np.frombuffer(zlib.decompress(arrays["free"].tobytes()), np.uint8)
+    free = np.unpackbits(bits, count=rows * columns).view(bool).reshape(rows, columns)
+    grid = OccupancyGrid(free, details["resolution"], tuple(details["origin"]))
     notes = tuple((role, text) for role, text in details["notes"])
     centerline, raceline, speeds = map(arrays.get, ("centerline", "raceline", "speeds"))
     return Built(grid, centerline, raceline, notes, details["no_loop"], speeds)
@@ -90,6 +87,5 @@ def _checksum(entry: Path, arrays: dict[str, Array], details: dict[str, Any]) ->
 
 @functools.cache
 def _code_digest() -> bytes:
-    return hashlib.sha256(
-        b"".join(file.read_bytes() for file in sorted(Path(__file__).parents[1].rglob("*.py")))
-    ).digest()
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).digest()

@@ -169,9 +169,7 @@ def _named_columns(
 
 
 def _guess_columns(rows: list[list[str]]) -> tuple[int, int]:
-    """The first two, after any that are empty or only ever rise, as an index, a time or `s` does
-    and no loop can.
-    """
+    """The first two, after any that are empty or only rise, as an index, a time or `s` does."""
     first = 0
     while first + 2 < min(map(len, rows)):
         values = np.array(

@@ -16,6 +16,7 @@ MAX_PIXELS = 64_000_000
 _FORMATS = ("PNG", "PPM", "BMP", "TIFF", "GIF", "WEBP", "JPEG")
 _UNKNOWN_GREY = 205  # what every ROS map saver writes for a cell never seen
 _GREY_SPREAD = 5  # editors and JPEG move it this far
+_WIDESPREAD = 0.01  # of the pixels; with fewer near that grey, only the grey itself is unknown
 _STRIP_PIXELS = 1_000_000  # converted at a time, to bound memory
 
 
@@ -29,7 +30,8 @@ def decode_grid(path: Path, content: bytes, settings: MapSettings) -> OccupancyG
         # Nav2 long saved its unknown grey with a threshold that reads it back as free.
         greys = slice(_UNKNOWN_GREY - _GREY_SPREAD, _UNKNOWN_GREY + _GREY_SPREAD + 1)
         if counts[greys.stop :].any():  # or else the grey is all the floor there is
-            is_free[greys if counts[greys].sum() > 0.01 * values.size else _UNKNOWN_GREY] = False
+            is_widespread = counts[greys].sum() > _WIDESPREAD * values.size
+            is_free[greys if is_widespread else _UNKNOWN_GREY] = False
     if not counts[is_free].any():
         raise TrackError(
             f"{path} has no free space; check 'negate', 'mode' and 'free_thresh' in its YAML"
@@ -38,9 +40,7 @@ def decode_grid(path: Path, content: bytes, settings: MapSettings) -> OccupancyG
 
 
 def _read_pixels(path: Path, content: bytes, settings: MapSettings) -> tuple[Array, Array]:
-    """A byte for each pixel, after `negate` and with transparent pixels blocked, and the count of
-    each value.
-    """
+    """A byte for each pixel, after `negate` and transparency, and the count of each value."""
     image = _open(path, content)
     values = np.empty((image.height, image.width), np.uint8)
     counts = np.zeros(256, np.int64)
@@ -49,9 +49,8 @@ def _read_pixels(path: Path, content: bytes, settings: MapSettings) -> tuple[Arr
     for top in range(0, image.height, rows):
         strip = image.crop((0, top, image.width, min(top + rows, image.height)))
         if full_scale is not None:
-            grey = np.clip(
-                np.nan_to_num(np.asarray(strip)) * (255 / full_scale) + 0.5, 0, 255
-            ).astype(np.uint8)
+            scaled = np.nan_to_num(np.asarray(strip)) * (255 / full_scale)
+            grey = np.clip(scaled + 0.5, 0, 255).astype(np.uint8)
             opaque = None
         elif strip.mode in ("1", "L") and not strip.has_transparency_data:
             grey = np.asarray(strip.convert("L"))
@@ -97,9 +96,7 @@ def _open(path: Path, content: bytes) -> Image.Image:
 
 
 def _check_whole(image: Image.Image, content: bytes) -> None:
-    """Notice a file that was cut short without decoding it, which for a large one takes many
-    seconds.
-    """
+    """Notice a file that was cut short, without the many seconds that decoding can take."""
     values = image.width * image.height * len(image.getbands())
     if content.startswith((b"P2", b"P3")):  # values as text
         codes = np.frombuffer(content, np.uint8)

@@ -53,9 +53,7 @@ def random_track(spec: str) -> Track:
 
 
 def name_of_map(given: Path, yaml: Path) -> str:
-    """A map's name: the folder that the user gave, or else the YAML's own name if that says more
-    than "map".
-    """
+    """The name of the folder that was given, or else of the YAML if that says more than "map"."""
     stem = re.sub(r"(?i)(^|[-_. ])(my_?)?map\d*$", "", yaml.stem)
     return stem if stem and given == yaml else yaml.resolve().parent.name or yaml.stem
 

@@ -30,9 +30,7 @@ _LINES_KEPT = 32
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Raceline:
-    """A closed line with speeds, as N evenly spaced points and again at the track's M centreline
-    stations.
-    """
+    """A closed line with speeds, at N evenly spaced points and at the centreline's M stations."""
 
     points: Array  # m (N, 2), in driving order from the start line
     curvature: Array  # 1/m (N,), positive to the left
@@ -211,9 +209,8 @@ def _lay_on_track(track: Track, line: Array) -> Raceline:
     turns, _, spacing = measure_loop(line)
     points = resample_smoothly(line, STATION_SPACING)
     count = len(points)
-    curvature = np.interp(
-        np.arange(count) / count, np.arange(len(line)) / len(line), turns / spacing, period=1.0
-    )
+    shares = np.arange(len(line)) / len(line)
+    curvature = np.interp(np.arange(count) / count, shares, turns / spacing, period=1.0)
     s, d = track.to_frenet(points).T
     abreast = np.abs((s + track.length / 2) % track.length - track.length / 2)
     first = int(abreast.argmin())
@@ -228,15 +225,9 @@ def _lay_on_track(track: Track, line: Array) -> Raceline:
     index = np.interp(s[0] + (stations - s[0]) % track.length, s, np.arange(count + 1))
     offsets = np.interp(index, np.arange(count), d, period=count)
     length = count * measure_loop(points)[2]
-    return Raceline(
-        points,
-        curvature,
-        np.empty(0),
-        length,
-        offsets,
-        np.empty(0),
-        np.rint(index).astype(int) % count,
-    )
+    no_speeds = np.empty(0)
+    station_points = np.rint(index).astype(int) % count
+    return Raceline(points, curvature, no_speeds, length, offsets, no_speeds, station_points)
 
 
 def _add_speeds(line: Raceline, limits: SpeedLimits, at_most: Array | float = np.inf) -> Raceline:
