@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, spatial
 
 import f0_agents
 import f0_gym
@@ -93,7 +93,7 @@ def record(
         speeds = np.copysign(np.hypot(velocity[:, 0], velocity[:, 1]), velocity[:, 0])
         cars = np.column_stack([truth["pose"], speeds])
         for index, car in enumerate(drivers):
-            own = {name: seen[car][name] for name in ("pose", "scan")}
+            own = {name: seen[car][name] for name in ("pose", "velocity", "scan")}
             others = np.delete(cars, index, axis=0)
             steps[index].append(Step(own, cars[index, :3], others, truth["obstacles"]))
         seen = env.step({car: driver.act(seen[car]) for car, driver in drivers.items()})[0]
@@ -170,6 +170,7 @@ def _score_car(
     index, miss = nearest(cars, car)
     if unseen == 0.0:
         samples["car found"].append(miss < MATCH)
+        samples["car or obstacle"].append(min(miss, nearest(obstacles, car)[1]) < MATCH)
         if miss < MATCH:
             samples["car error"].append(miss)
             samples["speed error"].append(cars[index, 3] - car[3])
@@ -177,7 +178,8 @@ def _score_car(
             samples["position covered"].append(miss < 2.0 * errors[index, 0])
             samples["speed covered"].append(abs(cars[index, 3] - car[3]) < 2.0 * errors[index, 1])
     elif unseen <= 1.0:
-        samples["hidden kept"].append(min(miss, nearest(obstacles, car)[1]) < MATCH)
+        name = "kept when hidden " + ("up to 0.5 s" if unseen <= 0.5 else "0.5 to 1 s")
+        samples[name].append(min(miss, nearest(obstacles, car)[1]) < MATCH)
 
 
 def _is_in_view(race: f0_gym.RaceInfo, step: Step, point: Array) -> bool:
@@ -218,7 +220,11 @@ def summarise(samples: dict[str, list[float]]) -> str:
 
 
 def real_drive(path: Path, track: f0_gym.Track) -> str:
-    """False alarms in a log of a lone car, whose 40 beams lie off centre by `turn` rad."""
+    """False alarms in the log of a lone car, whose 40 beams lie off centre by `turn` rad.
+
+    Things stood on that track that are not on its map. So a report is taken to be true if the raw
+    scans, placed by the logged pose, have points at it on at least two passes.
+    """
     log = np.genfromtxt(path, delimiter=",", skip_header=1)
     spacing = 25 * 0.00436332
     turn = -2.35619 + 40 * 0.00436332 + 19.5 * spacing
@@ -227,23 +233,29 @@ def real_drive(path: Path, track: f0_gym.Track) -> str:
     race = f0_gym.RaceInfo(
         track=track, vehicle=vehicle, lidar=lidar, period=0.04, cars=2, car_box=0.12, obstacles=True
     )
+    times, x, y, yaw, speeds = log[:, :5].T
+    lasers = np.column_stack([x + 0.23 * np.cos(yaw), y + 0.23 * np.sin(yaw), yaw + turn])
+    ends = (lasers[:, :1] + 1j * lasers[:, 1:2]) + log[:, 8:] * np.exp(
+        1j * (lasers[:, 2:] + lidar.angles)
+    )
+    points = spatial.KDTree(np.column_stack([ends.real.ravel(), ends.imag.ravel()]))
     perception = f0_agents.Perception(race)
     counts = []
-    for row in log:
-        now, x, y, yaw = row[:4]
-        laser = x + 0.23 * math.cos(yaw), y + 0.23 * math.sin(yaw), yaw + turn
-        perception.update({"pose": np.array(laser), "scan": row[8:], "time": now})
+    for now, laser, speed, scan in zip(times, lasers, speeds, log[:, 8:], strict=True):
+        perception.update({"pose": laser, "velocity": np.array([speed]), "scan": scan, "time": now})
         cars = perception.opponents[perception.opponents[:, 4] > 0]
-        near = [nearest(found, np.array(laser))[1] < NEAR for found in (cars, perception.obstacles)]
-        line = f0_gym.plan_raceline(track, vehicle).points
-        blocking = [
-            nearest(line, one)[1] < one[2] + vehicle.width / 2 for one in perception.obstacles
+        things = [
+            one for one in (*cars, *perception.obstacles) if math.dist(one[:2], laser[:2]) < NEAR
         ]
-        counts.append([*near, any(blocking)])
-    car, obstacle, on_line = np.mean(counts, axis=0)
+        passes = [
+            times[np.array(points.query_ball_point(one[:2], 0.3), int) // 40] for one in things
+        ]
+        is_false = [len(when) < 10 or np.ptp(when) < 2.0 for when in passes]
+        counts.append([bool(things), any(is_false), (np.abs(cars[:, 3]) > 1.0).any()])
+    any_thing, false, moving = np.mean(counts, axis=0)
     return (
-        f"{len(log)} scans: a car within {NEAR:g} m in {car:.1%}, an obstacle in {obstacle:.1%}, "
-        f"one on the raceline in {on_line:.1%}"
+        f"of {len(log)} scans, {any_thing:.1%} report something within {NEAR:g} m, {false:.1%} "
+        f"something false, and {moving:.1%} a car that moves at over 1 m/s"
     )
 
 

@@ -40,8 +40,9 @@ HIDDEN, EMPTY, OCCUPIED = range(3)  # what a scan shows of a place
 _LEAST_TOLERANCE = 0.08  # m
 _TOLERANCE_SPREADS = 2.5  # times the spread of the walls' own points
 _TOLERANCE_NOISES = 3.5  # times the LIDAR's noise
+_MOST_RELIEF = 0.03  # m less, where the map's walls are too thick
 _TOLERANCE_GROWTH = 0.004  # m more for each metre of range, for what is left of the yaw's error
-_FREE_MARGIN = 0.02  # m more, on average, for a run with nothing near either end
+_FREE_MARGIN = 0.02  # m more, on average, for a run that stands in front of all beside it
 _JOINED_MARGIN = 0.1  # m more, somewhere, for one that runs into a wall and may be a bulge of it
 _GAP = 0.13  # m between neighbours of a run; two cars' boxes are never nearer than 0.18 m
 _GAP_BEAMS = 1.5  # beam spacings more
@@ -56,15 +57,18 @@ _USABLE_RANGE = 0.9  # of the LIDAR's
 
 @kernel(allocates=False)
 def detect(
-    known: Knowledge, sensor: Sensor, scan: Array, spread: float, points: Array, detections: Array
+    known: Knowledge, sensor: Sensor, scan: Array, fit: Any, points: Array, detections: Array
 ) -> int:
     """Fill `points` (beams, 4) and `detections` (DETECTION), and return how many of those there
     are.
 
-    `spread` is how far the walls' points lie from the map's walls.
+    `fit` (FIT) tells how far the walls' points lie from the map's walls.
     """
     lidar = known.lidar
-    tolerance = max(_LEAST_TOLERANCE, _TOLERANCE_SPREADS * spread, _TOLERANCE_NOISES * lidar.noise)
+    tolerance = max(
+        _LEAST_TOLERANCE, _TOLERANCE_SPREADS * fit.spread, _TOLERANCE_NOISES * lidar.noise
+    )
+    tolerance += max(fit.bias, -_MOST_RELIEF)
     total = _unmapped_points(known, sensor, scan, tolerance, points)
     count = first = 0
     was_split = False
@@ -195,8 +199,11 @@ def _is_object(
     for i in range(len(run)):
         mean += run[i, CLEARANCE] / len(run)
         peak = max(peak, run[i, CLEARANCE])
-    steps = abs(_step_past(lidar, scan, run[0], -1)), abs(_step_past(lidar, scan, run[-1], 1))
-    stands_free = min(steps) > _gap(lidar, found.distance) and mean > tolerance + _FREE_MARGIN
+    before, after = _step_past(lidar, scan, run[0], -1), _step_past(lidar, scan, run[-1], 1)
+    # The points of a wall seen edge on also lie far apart, but each has a nearer neighbour.
+    stands_free = (
+        min(before, after) > _gap(lidar, found.distance) and mean > tolerance + _FREE_MARGIN
+    )
     if not (stands_free or peak > tolerance + _JOINED_MARGIN):
         return False
     bearing = math.atan2(found.y - sensor.y, found.x - sensor.x)

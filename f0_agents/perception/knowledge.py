@@ -10,7 +10,7 @@ from f0_agents.prediction.reference_line import WAYPOINT, Layout, load_reference
 from f0_gym import LidarParams, RaceInfo, Track
 from f0_gym.toolkit import GRAVITY, Array, ClearanceField, Scanner, TrackFrame, make_scanner
 
-_LAYOUT = Layout(spacing=0.2, wall_gap=0.05, max_offset=3.0, most_inward=0.6)
+_LAYOUT = Layout(spacing=0.2, wall_gap=0.05, max_offset=3.0, most_inward=0.9)
 _ONE_BEAM = LidarParams(beams=1, offset=0.0)
 _DISTANCES: weakref.WeakKeyDictionary[Track, ClearanceField] = weakref.WeakKeyDictionary()
 

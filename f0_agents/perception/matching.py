@@ -2,7 +2,8 @@
 
 At 6 m, a yaw that is 0.02 rad off moves a wall by the width of a car's box. So each scan is first
 fitted to the walls, by Gauss-Newton steps on the distances of its points from them, with Cauchy
-weights that let it ignore what is not on the map.
+weights that let it ignore what is not on the map. The fit also finds how much too thick the map's
+walls are, which would otherwise pull the pose toward the wall ahead.
 """
 
 import math
@@ -10,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from f0_agents.perception.knowledge import Knowledge, Lidar
+from f0_agents.perception.knowledge import Lidar
 from f0_gym.jit.memory import on_stack
 from f0_gym.toolkit import Array, ClearanceField, kernel
 
@@ -20,7 +21,11 @@ FIT = np.dtype(
         ("x", "f8"),  # m to add to the given pose
         ("y", "f8"),
         ("yaw", "f8"),  # rad
+        ("bias", "f8"),  # m by which the walls stand in front of the map's, on average
         ("spread", "f8"),  # m, the root mean square distance of the walls' points from the map's
+        ("given_x", "f8"),  # m, the pose that was given
+        ("given_y", "f8"),
+        ("speed", "f8"),  # m/s forward, or NaN if unknown
     ]
 )
 MAX_RANGE = 15.0  # m; points further off are too coarse to use
@@ -37,6 +42,11 @@ _INLIER = 0.15  # m
 _LEAST_INLIERS = 0.4  # of the points. With fewer the pose is lost, and the scan is not used
 _POSITION_CHANGE = 0.03  # m by which the given pose's error may change from a scan to the next
 _YAW_CHANGE = 0.02  # rad
+_BIAS_CHANGE = 0.004  # m
+_MOST_BIAS = 0.08  # m
+_MOST_JITTER = 0.15  # m by which a pose may differ from the wheels' in a step, short of a jump
+_UNKNOWNS = 4  # x, y, yaw and bias
+_COEFFICIENTS = _UNKNOWNS * (_UNKNOWNS + 1)
 _CORRECTION_TIME = 0.5  # s in which a correction fades where the walls do not show it
 _SPREAD_GAIN = 0.3  # of a change in the spread that is taken over with each scan
 
@@ -94,33 +104,48 @@ def wall_distance(field: ClearanceField, x: float, y: float) -> tuple[float, flo
 
 
 @kernel(allocates=False)
-def fit_scan(known: Knowledge, scan: Array, pose: Array, elapsed: float, fit: Any) -> bool:
-    """Update the `fit` (FIT) of a scan taken at about `pose`.
+def carry_over(pose: Array, speed: float, elapsed: float, fit: Any) -> None:
+    """Bring a `fit` (FIT) forward to a new given `pose`, at which the wheels measure `speed`.
 
-    False if the scan fits nowhere near.
+    Along a corridor the walls do not show the pose's error, but the wheels show how it changes.
     """
+    cos, sin = math.cos(pose[2]), math.sin(pose[2])
+    moved = (pose[0] - fit.given_x) * cos + (pose[1] - fit.given_y) * sin
+    jitter = moved - 0.5 * (speed + fit.speed) * elapsed
+    if abs(jitter) < _MOST_JITTER:  # false for NaN
+        fit.x -= jitter * cos
+        fit.y -= jitter * sin
     kept = math.exp(-elapsed / _CORRECTION_TIME)
     fit.x *= kept
     fit.y *= kept
     fit.yaw *= kept
-    prior = fit.x, fit.y, fit.yaw
-    stiffness = _POSITION_CHANGE**-2, _POSITION_CHANGE**-2, _YAW_CHANGE**-2
-    equations = on_stack(12, np.float64).reshape(3, 4)
+    fit.given_x, fit.given_y = pose[0], pose[1]
+    fit.speed = speed
+
+
+@kernel(allocates=False)
+def fit_scan(lidar: Lidar, walls: ClearanceField, scan: Array, pose: Array, fit: Any) -> bool:
+    """Update the `fit` of a scan taken at about `pose`. False if the scan fits nowhere near."""
+    prior = fit.x, fit.y, fit.yaw, fit.bias
+    changes = _POSITION_CHANGE, _POSITION_CHANGE, _YAW_CHANGE, _BIAS_CHANGE
+    equations = on_stack(_COEFFICIENTS, np.float64).reshape(_UNKNOWNS, _UNKNOWNS + 1)
     share = spread = 0.0
     for _ in range(_MOST_STEPS):
-        x, y = pose[0] + fit.x, pose[1] + fit.y
-        share, spread = _normal_equations(known, scan, x, y, pose[2] + fit.yaw, equations)
-        for axis, value in enumerate((fit.x, fit.y, fit.yaw)):
-            equations[axis, axis] += stiffness[axis]
-            equations[axis, 3] += stiffness[axis] * (prior[axis] - value)
-        dx, dy, turn = _solve(equations)
+        share, spread = _normal_equations(lidar, walls, scan, pose, fit, equations)
+        for i, value in enumerate((fit.x, fit.y, fit.yaw, fit.bias)):
+            equations[i, i] += changes[i] ** -2
+            equations[i, -1] += changes[i] ** -2 * (prior[i] - value)
+        _solve(equations)
+        dx, dy, turn = equations[0, -1], equations[1, -1], equations[2, -1]
         fit.x += dx
         fit.y += dy
         fit.yaw += turn
+        fit.bias = min(max(fit.bias + equations[3, -1], -_MOST_BIAS), _MOST_BIAS)
         if dx * dx + dy * dy + (_LEVER * turn) ** 2 < _SETTLED**2:
             break
     if share < _LEAST_INLIERS:
         fit.x = fit.y = fit.yaw = 0.0
+        fit.bias = prior[3]
         return False
     fit.spread += _SPREAD_GAIN * (spread - fit.spread)
     return True
@@ -128,13 +153,12 @@ def fit_scan(known: Knowledge, scan: Array, pose: Array, elapsed: float, fit: An
 
 @kernel(allocates=False)
 def _normal_equations(
-    known: Knowledge, scan: Array, x: float, y: float, yaw: float, equations: Array
+    lidar: Lidar, walls: ClearanceField, scan: Array, pose: Array, fit: Any, equations: Array
 ) -> tuple[float, float]:
-    """Fill `equations` (3, 4) for a step from this pose. Returns the inliers' share and spread."""
-    lidar = known.lidar
-    sensor = mount(lidar, x, y, yaw)
-    for i, j in np.ndindex(3, 4):
-        equations[i, j] = 0.0
+    """Fill `equations` (4, 5) for a step from this fit. Returns the inliers' share and spread."""
+    x, y = pose[0] + fit.x, pose[1] + fit.y
+    sensor = mount(lidar, x, y, pose[2] + fit.yaw)
+    equations.fill(0.0)
     points = inliers = 0
     squares = 0.0
     for beam in range(0, len(scan), max(len(scan) // _POINTS, 1)):
@@ -142,36 +166,37 @@ def _normal_equations(
             continue
         cos, sin = beam_direction(lidar, sensor, beam)
         point_x, point_y = sensor.x + scan[beam] * cos, sensor.y + scan[beam] * sin
-        distance, by_x, by_y = wall_distance(known.distances, point_x, point_y)
+        distance, by_x, by_y = wall_distance(walls, point_x, point_y)
         if by_x * cos + by_y * sin > _FACING_AWAY:  # the point has gone through a thin wall
-            distance += known.distances.placement.resolution
+            distance = -abs(distance) - walls.placement.resolution
+            by_x, by_y = -by_x, -by_y
+        distance -= fit.bias
         points += 1
         if abs(distance) < _INLIER:
             inliers += 1
             squares += distance * distance
         weight = _POINT_ERROR**-2 / (1.0 + distance * distance * _OUTLIER_SCALE**-2)
-        terms = by_x, by_y, by_y * (point_x - x) - by_x * (point_y - y), -distance
-        for i in range(3):
-            for j in range(4):
+        terms = by_x, by_y, by_y * (point_x - x) - by_x * (point_y - y), -1.0, -distance
+        for i in range(_UNKNOWNS):
+            for j in range(_UNKNOWNS + 1):
                 equations[i, j] += weight * terms[i] * terms[j]
     if points < _FEW_POINTS:
-        for i, j in np.ndindex(3, 4):
-            equations[i, j] = 0.0
+        equations.fill(0.0)
         return 1.0, 0.0
     return inliers / points, math.sqrt(squares / max(inliers, 1))
 
 
-@kernel(allocates=False, inline=True)
-def _solve(equations: Array) -> tuple[float, float, float]:
-    """Gauss-Jordan elimination in place. The matrix is positive definite, so it needs no pivots."""
-    for pivot in range(3):
-        for row in range(3):
-            if row != pivot:
-                factor = equations[row, pivot] / equations[pivot, pivot]
-                for column in range(4):
-                    equations[row, column] -= factor * equations[pivot, column]
-    return (
-        equations[0, 3] / equations[0, 0],
-        equations[1, 3] / equations[1, 1],
-        equations[2, 3] / equations[2, 2],
-    )
+@kernel(allocates=False)
+def _solve(equations: Array) -> None:
+    """Gauss-Jordan elimination, which leaves the solution in the last column.
+
+    The matrix is positive definite, so no rows need to be swapped.
+    """
+    for pivot in range(_UNKNOWNS):
+        scale = 1.0 / equations[pivot, pivot]
+        for column in range(_UNKNOWNS + 1):
+            equations[pivot, column] *= scale
+        for row in range(_UNKNOWNS):
+            factor = 0.0 if row == pivot else equations[row, pivot]
+            for column in range(_UNKNOWNS + 1):
+                equations[row, column] -= factor * equations[pivot, column]

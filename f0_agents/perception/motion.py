@@ -35,11 +35,12 @@ _CORNERING_SPEED = 2.5  # m/s; a slower car changes its curvature no faster than
 _LONGEST_STEP = 0.05  # s
 _FADE_TIME = 0.6  # s in which curvature returns to the raceline's, and acceleration to none
 _HIDDEN_AFTER = 0.1  # s unseen, from which a car is steered
-_HIDDEN_FADE_TIME = 0.2  # s
+_HIDDEN_FADE_TIME = 0.15  # s
 _HIDDEN_NOISE_SHARE = 0.3  # as the track leaves a car little choice
 _LOOKAHEAD = 0.8  # m, at least
-_LOOKAHEAD_TIME = 0.45  # s
+_LOOKAHEAD_TIME = 0.35  # s
 _OFFSET_KEPT = 0.8  # over the lookahead
+_ROOM_SLACK = 0.05  # m
 _SPEED_TIME = 0.5  # s in which a hidden car takes up its pace
 _LEAST_STRETCH = 0.5  # m driven for a metre of the line; inside a tight bend it would reach 0
 _RACING_SPEED = 0.4  # m/s, and
@@ -148,6 +149,10 @@ def _intent(line: Line, is_hidden: bool, item: Any) -> tuple[float, float, float
     if not is_hidden:
         item.pace = speed / _waypoint(line, item.s).speed
         return curvature, 0.0, 0.0
+    here = _waypoint(line, item.s)
+    outside = d - min(max(d, here.right - _ROOM_SLACK), here.left + _ROOM_SLACK)
+    state[X] += outside * here.sin  # the walls keep it in
+    state[Y] -= outside * here.cos
     lookahead = max(_LOOKAHEAD, _LOOKAHEAD_TIME * speed)
     ahead = _waypoint(line, item.s + lookahead)
     offset = min(max(_OFFSET_KEPT * d, ahead.right), ahead.left)

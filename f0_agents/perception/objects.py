@@ -60,6 +60,7 @@ _MOST_WEIGHT = 0.01**-2  # so that a box that is nudged is followed
 _CUT_WEIGHT = 0.05  # of a whole view's
 _MOVE = 0.15  # m, and
 _MOVE_RADII = 1.5  # radii: further than a still thing seems to move as the view of it changes
+_HIDDEN_RADIUS = 0.25  # m that a thing may have if some of it is hidden
 _STANDING = 0.4  # m/s
 _SIGNIFICANT = 2.5  # standard deviations
 _SETTLING_TIME = 0.5  # s standing, after which what is too large for a car is an obstacle again
@@ -160,8 +161,9 @@ def observe(known: Knowledge, sensor: Sensor, points: Array, found: Any, item: A
     item.is_parked = False
     _count_view(known.shape, found, item)
     travelled = math.hypot(found.centre_x - item.origin_x, found.centre_y - item.origin_y)
-    if is_moving and not found.is_cut:
-        item.has_moved |= travelled > _MOVE + _MOVE_RADII * max(item.radius, found.radius)
+    if is_moving and not found.is_piece:
+        radius = max(item.radius, found.radius, _HIDDEN_RADIUS if found.is_cut else 0.0)
+        item.has_moved |= travelled > _MOVE + _MOVE_RADII * radius
     if item.has_moved and is_large(item) and item.stood > _SETTLING_TIME:
         item.has_moved = False
         item.origin_x, item.origin_y = found.centre_x, found.centre_y

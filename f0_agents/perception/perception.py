@@ -9,7 +9,7 @@ import numpy.typing as npt
 from f0_agents.perception import report, tracking
 from f0_agents.perception.detection import DETECTION, detect
 from f0_agents.perception.knowledge import Knowledge, Shape, gather_knowledge
-from f0_agents.perception.matching import FIT, fit_scan, mount
+from f0_agents.perception.matching import FIT, carry_over, fit_scan, mount
 from f0_agents.perception.objects import OBJECT
 from f0_gym import Observation, RaceInfo
 from f0_gym.jit.dispatch import fix_types
@@ -20,7 +20,7 @@ _MOST_DETECTIONS = 48
 _FAR = 1e6  # m or rad; a pose beyond this is a fault
 _LONGEST_PAUSE = 5.0  # s between scans, after which every moving car is forgotten anyway
 _GRID_TIME = 0.2  # s from the start, and
-_GRID_SLOT = 1.5  # m for each other car, within which what is seen is a car on the grid
+_GRID_SLOT = 1.1  # m for each other car, within which what is seen is a car on the grid
 _SHARED_MARGIN = 0.15  # m around a car whose pose is shared, within which points are its own
 _STATUS = np.dtype([("time", "f8"), ("objects", "i8"), ("obstacles", "i8")])
 _CORNERS = np.array([(1, 1), (-1, 1), (-1, -1), (1, -1), (1, 1)], float)
@@ -60,29 +60,34 @@ def make_memory(beams: int, others: int) -> Memory:
 
 @kernel(allocates=False)
 def perceive(
-    known: Knowledge, memory: Memory, scan: Array, elapsed: float, is_shared: bool
+    known: Knowledge, memory: Memory, scan: Array, speed: float, elapsed: float, is_shared: bool
 ) -> None:
     """Take in a scan, `elapsed` s after the last, from about `memory.pose`, which it corrects.
 
-    If `is_shared`, `memory.opponents` is given, and only obstacles are looked for.
+    `speed` is our own, or NaN. If `is_shared`, `memory.opponents` is given, and only obstacles are
+    looked for.
     """
     status = memory.status[0]
     status.time += elapsed
     tracking.move_on(known, elapsed, memory.objects[: status.objects])
     pose = memory.pose
+    fit = memory.fit[0]
+    carry_over(pose, speed, elapsed, fit)
     is_finite = abs(pose[0]) + abs(pose[1]) + abs(pose[2]) < _FAR
-    if is_finite and len(scan) and fit_scan(known, scan, pose, elapsed, memory.fit[0]):
-        pose[0] += memory.fit[0].x
-        pose[1] += memory.fit[0].y
-        pose[2] = wrap(pose[2] + memory.fit[0].yaw, math.tau)
+    if is_finite and len(scan) and fit_scan(known.lidar, known.distances, scan, pose, fit):
+        pose[0] += fit.x
+        pose[1] += fit.y
+        pose[2] = wrap(pose[2] + fit.yaw, math.tau)
         _take_in(known, memory, scan, elapsed, is_shared)
     status.objects = tracking.drop_gone(known.shape, memory.objects[: status.objects])
     objects = memory.objects[: status.objects]
     rows = 0 if is_shared else len(memory.opponents)
     report.assign_rows(known, rows, objects)
     if not is_shared:
-        report.write_opponents(known.shape, objects, memory.opponents, memory.errors)
-    status.obstacles = report.write_obstacles(known.shape, rows > 0, objects, memory.obstacles)
+        report.write_opponents(known.shape, fit.spread, objects, memory.opponents, memory.errors)
+    status.obstacles = report.write_obstacles(
+        known.shape, rows > 0, fit.spread, objects, memory.obstacles
+    )
 
 
 @kernel(allocates=False)
@@ -92,7 +97,7 @@ def _take_in(
     status = memory.status[0]
     points = memory.points
     sensor = mount(known.lidar, memory.pose[0], memory.pose[1], memory.pose[2])
-    count = detect(known, sensor, scan, memory.fit[0].spread, points, memory.detections)
+    count = detect(known, sensor, scan, memory.fit[0], points, memory.detections)
     detections = memory.detections[:count]
     if is_shared:
         for found in detections:
@@ -141,15 +146,16 @@ class Perception:
         self._time = math.nan
         # A first call, so that nothing is compiled or loaded while the car moves.
         spare = make_memory(len(self._scan), race.cars - 1)
-        self._perceive(self._known, spare, self._scan, self._period, False)
+        self._perceive(self._known, spare, self._scan, 0.0, self._period, False)
         self._memory = make_memory(len(self._scan), race.cars - 1)
 
     def update(self, observation: Observation, pose: npt.ArrayLike | None = None) -> None:
         """Take in the observation of one step.
 
         Args:
-            observation: With `pose` and `scan`. If it has `opponents`, those are passed on, and the
-                scan is searched only for obstacles. If it has `time`, steps may be left out.
+            observation: With `pose` and `scan`. Its `velocity` steadies the pose; with `time`,
+                steps may be left out. If it has `opponents`, those are passed on, and the scan is
+                searched only for obstacles.
             pose: The car's x, y and yaw, if the driver knows them better than the observation.
         """
         memory = self._memory
@@ -163,7 +169,8 @@ class Perception:
         time = np.asarray(observation.get("time", math.nan)).item()
         elapsed = min(time - self._time, _LONGEST_PAUSE) if time > self._time else self._period
         self._time = time
-        self._perceive(self._known, memory, self._scan, float(elapsed), is_shared)
+        speed = float(observation["velocity"][0]) if "velocity" in observation else math.nan
+        self._perceive(self._known, memory, self._scan, speed, float(elapsed), is_shared)
 
     @property
     def opponents(self) -> Array:

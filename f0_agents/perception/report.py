@@ -6,7 +6,7 @@ from typing import Any
 from f0_agents.perception.knowledge import Knowledge, Shape
 from f0_agents.perception.motion import COURSE, CURVATURE, SPEED, X, Y
 from f0_agents.perception.objects import has_speed, is_confirmed, is_large
-from f0_agents.perception.tracking import HIDDEN_TIME
+from f0_agents.perception.tracking import patience
 from f0_gym.toolkit import Array, kernel, wrap
 
 _WHOLE_VIEWS = 2  # that show a thing to have a car's size
@@ -23,7 +23,7 @@ _RADIUS_MARGIN = 0.02  # m
 def assign_rows(known: Knowledge, rows: int, objects: Array) -> None:
     """Give each object that looks like a car one of the `rows` of `opponents`, while they last."""
     for item in objects:
-        if item.row >= 0 and (item.unseen > HIDDEN_TIME or not _is_car(known, item)):
+        if item.row >= 0 and (item.unseen > patience(item) or not _is_car(known, item)):
             item.row = -1
     for item in objects:
         if item.row < 0 and item.unseen == 0.0 and _is_car(known, item):
@@ -44,7 +44,8 @@ def _is_car(known: Knowledge, item: Any) -> bool:
         return True
     # From behind, a whole body looks like any box.
     is_telling = known.shape.box > 0.0 or item.is_on_grid or not known.has_obstacles
-    return is_telling and item.whole_views >= _WHOLE_VIEWS and not is_large(item)
+    has_size = item.whole_views >= _WHOLE_VIEWS or not known.has_obstacles
+    return is_telling and has_size and not is_large(item)
 
 
 @kernel(allocates=False)
@@ -78,8 +79,10 @@ def _take_row(rows: int, objects: Array, is_moving: bool) -> int:
 
 
 @kernel(allocates=False)
-def write_opponents(shape: Shape, objects: Array, opponents: Array, errors: Array) -> None:
-    """Fill `opponents` (rows, 5) and their `errors` (rows, 2)."""
+def write_opponents(
+    shape: Shape, map_error: float, objects: Array, opponents: Array, errors: Array
+) -> None:
+    """Fill `opponents` (rows, 5) and their `errors` (rows, 2), which include `map_error` m."""
     for row in range(len(opponents)):
         for column in range(opponents.shape[1]):
             opponents[row, column] = 0.0
@@ -89,7 +92,7 @@ def write_opponents(shape: Shape, objects: Array, opponents: Array, errors: Arra
             row = opponents[item.row]
             row[0], row[1], row[2], row[3] = _as_car(shape, item)
             row[4] = 1.0
-            errors[item.row, 0] = _position_error(shape, item)
+            errors[item.row, 0] = math.hypot(_position_error(shape, item), map_error)
             errors[item.row, 1] = math.sqrt(item.covariance[SPEED, SPEED])
 
 
@@ -118,7 +121,9 @@ def _position_error(shape: Shape, item: Any) -> float:
 
 
 @kernel(allocates=False)
-def write_obstacles(shape: Shape, may_be_cars: bool, objects: Array, obstacles: Array) -> int:
+def write_obstacles(
+    shape: Shape, may_be_cars: bool, map_error: float, objects: Array, obstacles: Array
+) -> int:
     """Fill `obstacles` (N, 4) with the confirmed objects that have no row. Returns how many."""
     count = 0
     for item in objects:
@@ -134,4 +139,5 @@ def write_obstacles(shape: Shape, may_be_cars: bool, objects: Array, obstacles: 
             row[0], row[1] = item.x, item.y
             row[2] = item.radius + _RADIUS_MARGIN
             row[3] = math.sqrt(1.0 / item.weight + _LEAST_OBSTACLE_ERROR**2)
+        row[3] = math.hypot(row[3], map_error)
     return count

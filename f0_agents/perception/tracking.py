@@ -6,7 +6,7 @@ from typing import Any
 from f0_agents.perception import motion
 from f0_agents.perception.detection import EMPTY, HIDDEN, look_at
 from f0_agents.perception.knowledge import Knowledge, Shape
-from f0_agents.perception.matching import Sensor
+from f0_agents.perception.matching import Sensor, wall_distance
 from f0_agents.perception.motion import COURSE, X, Y
 from f0_agents.perception.objects import (
     begin,
@@ -20,7 +20,9 @@ from f0_agents.perception.objects import (
 )
 from f0_gym.toolkit import Array, kernel
 
-HIDDEN_TIME = 2.5  # s for which a moving car is kept unseen
+_HIDDEN_TIME = 2.5  # s for which a moving car is kept unseen, at most
+_TIME_PER_EVIDENCE = 0.08  # s of that for each clear view so far
+_IN_WALL = 0.1  # m inside a wall, where a hidden car's place must be wrong
 _UNCONFIRMED_TIME = 0.25  # s for what was only glimpsed, or moves and has no row
 _MISSED_TIME = 0.12  # s for which a place must be seen empty
 _REMEMBERED = 5.0  # evidence, from which a still thing is kept until it is seen gone
@@ -160,6 +162,8 @@ def look_for_unseen(
         x, y = (item.x, item.y) if item.is_parked else (item.state[X], item.state[Y])
         radius = item.radius if item.is_parked else known.shape.seen_radius
         radius = _PROBE_SHARE * radius + _PROBE_GROWTH * math.hypot(x - sensor.x, y - sensor.y)
+        if not item.is_parked and wall_distance(known.distances, x, y)[0] < -_IN_WALL:
+            item.missed = math.inf
         if look_at(known.lidar, sensor, scan, x, y, radius) != EMPTY:
             continue
         side = (
@@ -185,6 +189,13 @@ def _hidden_side(known: Knowledge, sensor: Sensor, scan: Array, radius: float, i
     return 0.0
 
 
+@kernel(allocates=False, inline=True)
+def patience(item: Any) -> float:
+    """The seconds for which an object that may be moving is kept unseen."""
+    earned = min(_TIME_PER_EVIDENCE * item.evidence, _HIDDEN_TIME) if item.row >= 0 else 0.0
+    return max(earned, _UNCONFIRMED_TIME)
+
+
 @kernel(allocates=False)
 def drop_gone(shape: Shape, objects: Array) -> int:
     """Move the objects that are kept to the front, and return how many there are."""
@@ -195,8 +206,7 @@ def drop_gone(shape: Shape, objects: Array) -> int:
     count = 0
     for i in range(len(objects)):
         item = objects[i]
-        patience = HIDDEN_TIME if item.row >= 0 else _UNCONFIRMED_TIME
-        if item.missed < _MISSED_TIME and (item.is_parked or item.unseen <= patience):
+        if item.missed < _MISSED_TIME and (item.is_parked or item.unseen <= patience(item)):
             if count < i:
                 objects[count] = item
             count += 1
