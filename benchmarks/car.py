@@ -161,7 +161,7 @@ def identification(cars: int, folder: Path) -> None:
         )
         found = identify(read_log(log, make_settings(), None), f0_gym.VehicleParams())
         print(f"car {seed}: {drive['time']:.0f} s, crash: {drive['crash']}", file=sys.stderr)
-        for name in (name for name in errors if found.parameters[name].determined):
+        for name in errors:
             scale = found.vehicle.friction / true.friction if name.startswith("stiffness") else 1.0
             fitted = scale * getattr(found.vehicle, name)
             wanted = getattr(true, name)

@@ -19,9 +19,11 @@ from f0_gym.hardware.emulator import Emulator, Network
 from f0_gym.hardware.link import bridge
 from f0_gym.hardware.link.client import CarLink
 from f0_gym.hardware.link.keys import make_keys
-from f0_gym.hardware.sysid.identify import Identification, identify
-from f0_gym.hardware.sysid.logs import check_writable, read_log
-from f0_gym.support.checks import check_name, check_number
+from f0_gym.hardware.sysid import report as sysid_report
+from f0_gym.hardware.sysid.drive_log import check_writable
+from f0_gym.hardware.sysid.identify import identify
+from f0_gym.hardware.sysid.logs import read_log
+from f0_gym.support.checks import MissingExtraError, check_name, check_number
 from f0_gym.support.storage import write_atomically
 from f0_gym.track.io.load import load_track
 from f0_gym.vehicle.file import write_vehicle_file
@@ -39,18 +41,6 @@ Keys = Annotated[
     Path | None,
     typer.Option(metavar="DIR", help="From 'f0 car keys'; any address but loopback needs it."),
 ]
-_CALIBRATION = {  # name: its value on a true car, and what another one means
-    "steering_gain": (1.0, "the wheels turn {:.2f} of the command; correct the servo's gain"),
-    "steering_offset": (
-        0.0,
-        "the wheels point {:+.3f} rad off the command; take that from the bridge's --steering-trim",
-    ),
-    "speed_gain": (1.0, "the car reaches {:.2f} of the commanded speed; correct the motor's gain"),
-    "laser_yaw": (
-        0.0,
-        "the laser points {:+.3f} rad off the car's heading; add that to the bridge's --laser-yaw",
-    ),
-}
 
 
 @app.command("bridge", add_help_option=False, context_settings={"ignore_unknown_options": True})
@@ -182,13 +172,20 @@ def _for_bags(meaning: str, setting: str) -> Any:
 
 @app.command("identify")
 def identify_vehicle(
-    log: Annotated[
-        Path,
-        typer.Argument(metavar="LOG", help="From 'f0 car drive --log', or a ROS 2 bag's folder."),
+    logs: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="LOG...",
+            help="From 'f0 car drive --log', a CSV, a ROS 1 bag, or a ROS 2 bag's folder.",
+        ),
     ],
     out: Annotated[Path, typer.Option(help="The vehicle file to write.")] = Path("vehicle.json"),
+    plot: Annotated[
+        Path | None,
+        typer.Option(help="The picture of the check.", show_default="beside --out, as .check.png"),
+    ] = None,
     vehicle: Annotated[
-        str, typer.Option(help="The preset or file that gives all other values.")
+        str, typer.Option(help="The preset or file to start from; it gives all that is not fitted.")
     ] = "formulazero",
     mass: Annotated[float | None, typer.Option(help="In kg, with the battery.")] = None,
     cog_to_front: Annotated[
@@ -199,7 +196,7 @@ def identify_vehicle(
     ] = None,
     cog_height: Annotated[float | None, typer.Option(help="Metres above the floor.")] = None,
     friction: Annotated[
-        float | None, typer.Option(help="The grip that drivers may plan with.")
+        float | None, typer.Option(help="The grip, if you know it.", show_default="fitted")
     ] = None,
     preset: Annotated[
         str, typer.Option(help="For a bag: the bridge's preset for topics.")
@@ -210,18 +207,22 @@ def identify_vehicle(
     drive_topic: Annotated[
         str | None, _for_bags("The commands that drove the car.", "drive_topic")
     ] = None,
-    odom_topic: Annotated[str | None, _for_bags("Odometry.", "odom_topic")] = None,
+    odom_topic: Annotated[str | None, _for_bags("Odometry, or none.", "odom_topic")] = None,
     pose_topic: Annotated[str | None, _for_bags("Poses on the map.", "pose_topic")] = None,
     scan_topic: Annotated[str | None, _for_bags("Scans, with --track.", "scan_topic")] = None,
     pose_ahead: Annotated[
-        float | None, _for_bags("Metres from the rear axle to the poses.", "pose_ahead")
+        float | None,
+        typer.Option(
+            help="Metres from the rear axle to the poses.",
+            show_default="the preset's for a bag, 0 for a CSV",
+        ),
     ] = None,
     laser_ahead: Annotated[
         float | None, _for_bags("Metres from the rear axle to the laser.", "laser_ahead")
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Fit the vehicle model to a drive, and write a file that --vehicle and vehicle= accept."""
+    """Fit the vehicle model to drives, and write a file that --vehicle and vehicle= accept."""
     measured = {
         "mass": mass,
         "cog_to_front": cog_to_front,
@@ -252,49 +253,34 @@ def identify_vehicle(
             raise ValueError(
                 f"{out} exists and is not a vehicle file; give another --out"
             ) from None
-    found = identify(
-        read_log(log, settings, None if track is None else load_track(track, require_loop=False)),
-        base,
-    )
-    undetermined = [name for name, estimate in found.parameters.items() if not estimate.determined]
-    write_vehicle_file(out, dataclasses.asdict(found.vehicle), {"undetermined": undetermined})
+    picture = plot or out.with_suffix(".check.png")
+    if picture.suffix.lower() != ".png" or picture.resolve() == out.resolve():
+        raise ValueError(f"--plot must be a .png file of its own, not {picture}")
+    check_writable(picture)
+    loaded = None if track is None else load_track(track, require_loop=False)
+    drives = [read_log(log, settings, loaded, pose_ahead or 0.0) for log in _without_repeats(logs)]
+    found = identify(drives, base, keep_friction=friction is not None)
+    write_vehicle_file(out, dataclasses.asdict(found.vehicle), sysid_report.file_notes(found))
+    written = str(out)
+    if found.check:
+        try:
+            write_atomically(picture, sysid_report.draw_check(found.check))
+            written += f" and {picture}"
+        except MissingExtraError as error:
+            print(f"No picture was drawn: {error}", file=sys.stderr)
     if as_json:
-        print(json.dumps({**dataclasses.asdict(found), "undetermined": undetermined}))
+        print(json.dumps(sysid_report.to_json(found)))
     else:
-        print(f"{_describe(found)}\n\nWrote {out}")
+        print(f"{sysid_report.describe(found)}\n\nWrote {written}")
+
+
+def _without_repeats(paths: list[Path]) -> list[Path]:
+    """A drive that was given twice would be checked against itself."""
+    return list({path.resolve(): path for path in paths}.values())
 
 
 def _refuse(message: str) -> None:
     raise ValueError(message)
-
-
-def _describe(found: Identification) -> str:
-    car = found.vehicle
-    explained = found.explained
-    lines = [
-        f"Given: mass {car.mass:g} kg; "
-        f"centre of gravity {car.cog_to_front:g} m from the front axle, "
-        f"{car.cog_to_rear:g} m from the rear, {car.cog_height:g} m high.",
-        f"Over {found.seconds:.0f} s of driving, "
-        f"the model explains {explained['turning']:.1%} of the turning "
-        f"and {explained['speed']:.1%} of the speed.\n",
-    ]
-    for name, it in found.parameters.items():
-        if not it.determined:
-            lines.append(
-                f"{name:<19}not determined, kept at {getattr(car, name):g}; it needs {it.needs}"
-            )
-            continue
-        product = (
-            f"  (times friction {car.friction:g}: {it.value * car.friction:.3g})"
-            * name.startswith("stiffness")
-        )
-        lines.append(f"{name:<19}{it.value:.4g} ± {it.error:.2g}{product}")
-    for name, (true, meaning) in _CALIBRATION.items():
-        it = found.calibration[name]
-        if it.determined and abs(it.value - true) > max(it.error, 0.03 if true else 0.005):
-            lines.append(f"Calibration: {meaning.format(it.value)}.")
-    return "\n".join(lines)
 
 
 app.command("drive")(drive_command)

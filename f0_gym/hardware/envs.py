@@ -13,7 +13,7 @@ from f0_gym.envs.viewer import RENDER_MODES, Viewer
 from f0_gym.hardware.car import POSE_SOURCES
 from f0_gym.hardware.link.bridge import DEFAULT_ADDRESS
 from f0_gym.hardware.races import ONBOARD, Connection, RealRaces
-from f0_gym.hardware.sysid.logs import check_writable
+from f0_gym.hardware.sysid.drive_log import check_writable
 from f0_gym.sim.options import DEFAULTS
 from f0_gym.support.checks import check_count, check_name, check_number
 

@@ -21,7 +21,7 @@ from f0_gym.hardware.link.client import CarLink
 from f0_gym.hardware.link.readings import move_pose
 from f0_gym.hardware.pull_over import PullOver
 from f0_gym.hardware.scoring import CONTACT_MARGIN, score_states
-from f0_gym.hardware.sysid.logs import DriveLog
+from f0_gym.hardware.sysid.drive_log import DriveLog
 from f0_gym.sim import step
 from f0_gym.sim.options import Options
 from f0_gym.support.arrays import Array

@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from f0_gym.jit.compiler import kernel
-from f0_gym.support.arrays import Array
+from f0_gym.support.arrays import Array, Record
 from f0_gym.vehicle.model import VEHICLE, Motion, advance, vehicle_values
 from f0_gym.vehicle.params import VehicleParams
 
 # A state: the fields of Motion, then the steering angle.
 X, Y, YAW, SPEED, YAW_RATE, SLIP, STEERING = range(7)
-_LONGEST_STEP = 0.01  # s
+_LONGEST_STEP = 0.02  # s
 
 
 def vehicle_record(vehicle: VehicleParams) -> Array:
@@ -23,14 +23,8 @@ def replay(vehicle: Array, state: Array, start: float, commands: Array, times: A
     steering, speed).
     """
     states = np.empty((len(times), 7))
-    _replay(
-        vehicle,
-        state,
-        float(start),
-        np.ascontiguousarray(commands),
-        np.ascontiguousarray(times),
-        states,
-    )
+    commands = np.ascontiguousarray(commands)
+    _replay(vehicle, state, float(start), commands, np.ascontiguousarray(times), states)
     return states
 
 
@@ -45,7 +39,14 @@ def body_velocity(states: Array) -> Array:
 def _replay(
     vehicles: Array, state: Array, now: float, commands: Array, times: Array, states: Array
 ) -> None:
-    vehicle = vehicles[0]
+    roll_out(vehicles[0], state, now, commands, times, states)
+
+
+@kernel(allocates=False)
+def roll_out(
+    vehicle: Record, state: Array, now: float, commands: Array, times: Array, states: Array
+) -> None:
+    """As `replay`, for kernels: it fills `states`."""
     steering = state[STEERING]
     motion = Motion(state[X], state[Y], state[YAW], state[SPEED], state[YAW_RATE], state[SLIP])
     steering_row = speed_row = 0

@@ -308,6 +308,11 @@ def stamp_of(message: Any) -> float:
     return message.header.stamp.sec + message.header.stamp.nanosec * 1e-9
 
 
+def yaw_of(q: Any) -> float:
+    """The heading of a quaternion."""
+    return math.atan2(2 * (q.w * q.z + q.x * q.y), q.w * q.w + q.x * q.x - q.y * q.y - q.z * q.z)
+
+
 def translate(kind: str, message: Any, settings: argparse.Namespace) -> dict[str, Any]:
     """A ROS message as the fields of one of ours."""
     if kind == "scan":
@@ -327,9 +332,8 @@ def translate(kind: str, message: Any, settings: argparse.Namespace) -> dict[str
             "yaw_rate": sign * settings.steering_sign * twist.angular.z,
         }
     place = message.pose.pose.position
-    q = message.pose.pose.orientation
     spread = message.pose.covariance
-    yaw = math.atan2(2 * (q.w * q.z + q.x * q.y), q.w * q.w + q.x * q.x - q.y * q.y - q.z * q.z)
+    yaw = yaw_of(message.pose.pose.orientation)
     # The stock filter packs 3 x 3, and others 6 x 6.
     variance = float(spread[0] + max(spread[4], spread[7]))
     return {"x": place.x, "y": place.y, "yaw": yaw, "variance": variance, "speed": twist.linear.x}
