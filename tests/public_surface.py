@@ -150,7 +150,8 @@ def _command(name, command):
     facts = ["exists"]
     for position, one in enumerate(command.params):
         if one.param_type_name == "argument":
-            facts.append(f"argument {position}" + "..." * (one.nargs != 1))
+            facts.append(f"argument {position}")
+            facts += [f"argument {position}..."] * (one.nargs != 1)
         else:
             value = "" if one.is_flag else " VALUE" + "..." * one.multiple
             facts += [flag + value for flag in (*one.opts, *one.secondary_opts)]
