@@ -59,5 +59,10 @@ gymnasium.register(
     disable_env_checker=True,
 )
 # With no wrappers: f1tenth_gym's scripts reach for the env's own attributes, such as `env.track`.
-for _id, _module in (("f110-v0", "f0_gym.compat"), ("f1tenth-v0", "f0_gym.compat.v1")):
-    gymnasium.register(_id, f"{_module}:F110Env", order_enforce=False, disable_env_checker=True)
+for _id, _module, _arguments in (
+    ("f110-v0", "f0_gym.compat", {"free_above": compat.maps.FREE_ABOVE}),
+    ("f1tenth-v0", "f0_gym.compat.v1", {}),
+):
+    gymnasium.register(
+        _id, f"{_module}:F110Env", kwargs=_arguments, order_enforce=False, disable_env_checker=True
+    )

@@ -11,10 +11,11 @@ import numpy as np
 import numpy.typing as npt
 
 from f0_gym.compat.base_env import BaseEnv, action_box, original_observation, original_space
+from f0_gym.compat.maps import MapLike
 from f0_gym.compat.params import default_params, merge_params, warn_of_ignored
 from f0_gym.compat.pyglet_renderer import PygletRenderer
 from f0_gym.compat.renderer import Callback
-from f0_gym.compat.simulator import MapLike, Simulator
+from f0_gym.compat.simulator import Simulator
 from f0_gym.support.checks import check_name
 from f0_gym.track.track import Track
 
@@ -43,6 +44,8 @@ class F110Env(BaseEnv):
         seed: Of the LIDAR's noise, anew at each reset.
         integrator: Has no effect.
         lidar_dist: Metres that the LIDAR sits ahead of the pose.
+        free_above: Pixels brighter than this are free. With None, the YAML's thresholds decide.
+            `gym.make` gives 128, which is f1tenth_gym's rule.
         **ignored: As in f1tenth_gym, but with a warning.
     """
 
@@ -62,11 +65,15 @@ class F110Env(BaseEnv):
         seed: int = 12345,
         integrator: Any = None,
         lidar_dist: float = 0.0,
+        free_above: int | None = None,
         **ignored: Any,
     ) -> None:
         warn_of_ignored("argument", ignored, list(inspect.signature(F110Env).parameters)[:-1])
         merged = merge_params(default_params(), params or {})
-        self._adopt(Simulator(merged, num_agents, seed, timestep, ego_idx, lidar_dist))
+        sim = Simulator(
+            merged, num_agents, seed, timestep, ego_idx, lidar_dist, free_above=free_above
+        )
+        self._adopt(sim)
         self.integrator = integrator or Integrator.RK4
         self.lidar_dist = lidar_dist
         self.renderer: PygletRenderer | None = None

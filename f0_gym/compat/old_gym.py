@@ -8,6 +8,8 @@ import inspect
 
 from gym.envs import registration
 
+from f0_gym.compat.maps import FREE_ABOVE
+
 _ID = "f110-v0"
 
 # Later versions add wrappers that do not take `reset(poses)`, unless told not to.
@@ -17,5 +19,6 @@ getattr(registration.registry, "env_specs", registration.registry).pop(_ID, None
 registration.register(
     _ID,
     entry_point="f0_gym.compat:F110Env",
+    kwargs={"free_above": FREE_ABOVE},
     **{name: value for name, value in _no_wrappers.items() if name in _known},
 )

@@ -1,8 +1,8 @@
 """`env.sim`: one race of our simulator, behind the names of f1tenth_gym's `Simulator`."""
 
+import contextlib
 import dataclasses
 import math
-import os
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -12,6 +12,7 @@ import numpy as np
 import numpy.typing as npt
 
 from f0_gym.compat.laps import StartZones
+from f0_gym.compat.maps import MapLike, load_map
 from f0_gym.compat.params import Params, default_params, merge_params, vehicle_of
 from f0_gym.compat.race_car import RaceCar, ScanSimulator
 from f0_gym.envs.races import Races, read_actions, read_poses
@@ -21,12 +22,9 @@ from f0_gym.sim.start.grid import check_poses
 from f0_gym.sim.step import START_POSED
 from f0_gym.support.arrays import Array
 from f0_gym.support.checks import check_count, check_number
-from f0_gym.track.io.load import load_track
-from f0_gym.track.track import Track
+from f0_gym.track.track import Track, TrackError
 from f0_gym.vehicle.model import VEHICLE, vehicle_values
 from f0_gym.vehicle.params import VehicleParams
-
-MapLike = str | os.PathLike[str] | Track
 
 LAPS = 2  # in an episode
 _RANGE_NOISE = 0.01  # m
@@ -58,6 +56,7 @@ class Simulator:
         ego_idx: int,
         lidar_dist: float = 0.0,
         kinematic: bool = False,
+        free_above: int | None = None,
     ) -> None:
         self.params = params
         self.num_agents = check_count("num_agents", num_agents, 1, 64)
@@ -66,6 +65,9 @@ class Simulator:
         self.ego_idx = check_count("ego_idx", ego_idx, 0, self.num_agents - 1)
         self._lidar = LidarParams(noise=_RANGE_NOISE, offset=check_number("lidar_dist", lidar_dist))
         self._kinematic = kinematic
+        self._free_above = (
+            None if free_above is None else check_count("free_above", free_above, 0, 254)
+        )
         self.agents = [
             RaceCar(params, car == self.ego_idx, self.time_step, self._lidar)
             for car in range(self.num_agents)
@@ -100,10 +102,8 @@ class Simulator:
         return self._vehicles
 
     def set_map(self, map_path: MapLike, map_ext: str = ".png") -> None:
-        """Use another map from the next reset on. Its YAML may be named without the suffix."""
-        if isinstance(map_path, str | os.PathLike) and os.path.isfile(f"{map_path}.yaml"):
-            map_path = f"{map_path}.yaml"
-        self._track = load_track(map_path, require_loop=False)
+        """Use another map from the next reset on."""
+        self._track = load_map(map_path, self._free_above)
         # A map with several loops loads with none, and the first poses then tell which is meant.
         self._undecided = None if self._track.has_loop or isinstance(map_path, Track) else map_path
         scan_simulator = ScanSimulator(self._track, self._lidar)
@@ -176,8 +176,9 @@ class Simulator:
     def _track_from(self, pose: Array) -> Track:
         """The track, with laps counted in the direction that the ego car faces."""
         track = self._track
-        if self._undecided is not None and track.grid.is_free(pose[:2]):
-            track = load_track(self._undecided, start=pose.tolist(), require_loop=False)
+        if self._undecided is not None:
+            with contextlib.suppress(TrackError):  # the pose may be in a wall
+                track = load_map(self._undecided, self._free_above, pose)
             self._undecided = None
         if track.has_loop:
             s = track.to_frenet(pose[:2])[0]

@@ -7,9 +7,10 @@ from typing import Any
 import numpy.typing as npt
 
 from f0_gym.compat.base_env import BaseEnv
+from f0_gym.compat.maps import MapLike
 from f0_gym.compat.params import default_params, merge_params, warn_of_ignored
 from f0_gym.compat.renderer import Callback, Renderer
-from f0_gym.compat.simulator import MapLike, Simulator
+from f0_gym.compat.simulator import Simulator
 from f0_gym.compat.v1.actions import CarAction
 from f0_gym.compat.v1.observations import observation_factory
 from f0_gym.compat.v1.resets import ResetFn

@@ -8,15 +8,11 @@ from pathlib import Path
 import numpy as np
 import numpy.typing as npt
 
-from f0_gym.compat.simulator import MapLike
+from f0_gym.compat.maps import FREE_ABOVE, MapLike, files_of, load_map
 from f0_gym.compat.v1.lines import Raceline, sample_line
 from f0_gym.support.arrays import Array
 from f0_gym.track import track as native
 from f0_gym.track.grid import OccupancyGrid
-from f0_gym.track.io.load import load_track
-from f0_gym.track.io.map_yaml import find_image, find_yaml, read_settings
-from f0_gym.track.io.names import RANDOM, built_in_tracks
-from f0_gym.track.io.search import find_map
 from f0_gym.track.raceline.plan import plan_raceline
 
 _FREE = 255.0  # in `occupancy_map`, where a wall is 0
@@ -77,13 +73,13 @@ class Track:
         Args:
             track: Whatever `load_track` takes, such as a name to look up in `F0_MAPS`.
         """
-        loaded = load_track(track, require_loop=False)
+        loaded = load_map(track, FREE_ABOVE)
         grid = loaded.grid
         spec = TrackSpec(loaded.name, None, grid.resolution, grid.origin)
         made = Track(spec, grid.free * np.float32(_FREE))
         made._loaded = loaded
-        if yaml := _yaml_of(track):
-            image = find_image(yaml, read_settings(yaml).image)[0]
+        if files := files_of(track):
+            yaml, image = files
             spec.image = image.name
             made.filepath = str(image.absolute().with_suffix(""))
             made.ext = image.suffix
@@ -145,14 +141,6 @@ class Track:
         if self.centerline is None:
             raise native.TrackError("this map has no centreline; set track.centerline first")
         return self.centerline
-
-
-def _yaml_of(track: MapLike) -> Path | None:
-    if isinstance(track, native.Track):
-        return None
-    if isinstance(track, str) and (track in built_in_tracks() or track.startswith(RANDOM)):
-        return None
-    return find_yaml(find_map(track))
 
 
 def _lines_beside(yaml: Path) -> tuple[Raceline | None, Raceline | None]:

@@ -22,7 +22,7 @@ _STRIP_PIXELS = 1_000_000  # converted at a time, to bound memory
 
 def decode_grid(path: Path, content: bytes, settings: MapSettings) -> OccupancyGrid:
     """The grid in an image file's `content`; `path` is for messages."""
-    values, counts = _read_pixels(path, content, settings)
+    values, counts = read_pixels(path, content, settings)
     if settings.mode == "raw":
         is_free = np.arange(256) < 100 * settings.free_thresh
     else:
@@ -39,7 +39,7 @@ def decode_grid(path: Path, content: bytes, settings: MapSettings) -> OccupancyG
     return OccupancyGrid(is_free[values[::-1]], settings.resolution, settings.origin)
 
 
-def _read_pixels(path: Path, content: bytes, settings: MapSettings) -> tuple[Array, Array]:
+def read_pixels(path: Path, content: bytes, settings: MapSettings) -> tuple[Array, Array]:
     """A byte for each pixel, after `negate` and transparency, and the count of each value."""
     image = _open(path, content)
     values = np.empty((image.height, image.width), np.uint8)

@@ -7,6 +7,7 @@ from pathlib import Path
 import gymnasium
 import numpy as np
 import pytest
+from PIL import Image
 
 from f0_gym.compat import GL_LINES, GL_POINTS, F110Env, Integrator
 
@@ -88,12 +89,30 @@ def test_the_old_gym_is_given_the_env_in_place_of_the_original(tmp_path):
     (tmp_path / "gym/envs").mkdir(parents=True)
     (tmp_path / "gym/envs/registration.py").write_text(
         "registry = {'f110-v0': 'the original'}\n"
-        "def EnvSpec(id, entry_point, order_enforce=True): return entry_point, order_enforce\n"
+        "def EnvSpec(id, entry_point, kwargs, order_enforce=True): "
+        "return entry_point, order_enforce\n"
         "def register(id, **options): registry.setdefault(id, EnvSpec(id, **options))\n"
     )
     script = "import f0_gym.compat.old_gym as module; print(module.registration.registry)"
     printed = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
     assert printed == "{'f110-v0': ('f0_gym.compat:F110Env', False)}\n"
+
+
+def test_envs_made_by_id_take_grey_pixels_as_free_as_the_original_does(tmp_path):
+    pixels = np.full((40, 100), 255, np.uint8)
+    pixels[:, 60:63] = 129, 128, 0
+    Image.fromarray(pixels).save(tmp_path / "soft.png")
+    (tmp_path / "soft.yaml").write_text(
+        "{image: soft.png, resolution: 0.1, origin: [0, -2, 0], free_thresh: 0.196}"
+    )
+    path = str(tmp_path / "soft")
+    envs = [
+        F110Env(map=path),
+        gymnasium.make("f0_gym:f110-v0", map=path),
+        gymnasium.make("f0_gym:f1tenth-v0", config={"map": path}),
+    ]
+    ahead = [env.sim.agents[0].scan_simulator.scan([1.0, 0.0, 0.0], None)[540] for env in envs]
+    assert ahead == pytest.approx([5.0, 5.1, 5.1], abs=1e-3)
 
 
 def test_states_under_sim_follow_the_car_and_may_be_kept(field):
