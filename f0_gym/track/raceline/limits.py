@@ -20,12 +20,28 @@ _TYRE_RESPONSE = 0.06  # s
 _LAG_SHARE = 0.5
 _SLIP_ANGLES = np.linspace(0.0, 0.6, 601)  # rad, at which Pacejka's curve is searched
 
-# Limits are rounded to powers of these factors, so that similar cars share a line. Near its optimum
-# the lap time hardly depends on the shape, so the factors can be coarse.
-_GRIP_STEP = 1.2  # and top speed
-_COARSE_STEP = 1.4  # motor, brakes and steering rates
-_CURVATURE_STEP = 1.06
-_BODY_STEP = 1.035
+
+class _Scale(NamedTuple):
+    """The values to which a limit is rounded: `usual` times any whole power of `step`."""
+
+    usual: float
+    step: float
+
+    def round(self, value: float, to_whole: Callable[[float], int] = round) -> float:
+        return self.usual * self.step ** to_whole(math.log(value / self.usual, self.step))
+
+
+# Similar cars share a line. Near its optimum the lap time hardly depends on the shape, so the steps
+# can be coarse. They are centred on a usual 1/10 car, so that few cars like it fall on either side.
+_GRIP = _Scale(6.2, 1.5)  # m/s²
+_SHARE_OF_GRIP = _Scale(1.0, 1.5)  # for the motor and the brakes
+_POWER = _Scale(38.0, 2.0)  # m²/s³: the acceleration times the switching speed
+_TOP_SPEED = _Scale(10.0, 1.25)  # m/s
+_CURVATURE_RATE = _Scale(10.0, 2.0)  # 1/(m·s)
+_RESPONSE = _Scale(0.1, 2.0)  # s
+_CURVATURE = _Scale(1.0, 1.15)  # 1/m
+_FINE_CURVATURE = _Scale(1.0, 1.15 ** (1 / 3))
+_BODY = _Scale(1.0, 1.035)  # m
 
 
 class LineLimits(NamedTuple):
@@ -65,28 +81,28 @@ def line_limits(vehicle: VehicleParams, speed: SpeedLimits, wall_gap: float) -> 
     )
 
 
-def shape_limits(limits: LineLimits) -> LineLimits:
+def shape_limits(limits: LineLimits, *, is_tight: bool = False) -> LineLimits:
     """The limits that a line's shape is planned to: rounded, and with steering rate to spare.
 
-    The body is never made smaller, nor the steering tighter.
+    The body is never made smaller, nor the steering tighter. On a track that `is_tight`, less of
+    the steering is rounded away.
     """
     speed = limits.speed
-    grip = _round(speed.grip, _GRIP_STEP)
-    acceleration = min(_round(speed.acceleration, _COARSE_STEP), grip)
-    power = _round(speed.acceleration * speed.switching_speed, _COARSE_STEP)
+    grip = _GRIP.round(speed.grip)
+    acceleration = grip * _SHARE_OF_GRIP.round(min(speed.acceleration / speed.grip, 1.0))
     return LineLimits(
         speed=SpeedLimits(
             grip=grip,
             acceleration=acceleration,
-            switching_speed=power / acceleration,
-            braking=min(_round(speed.braking, _COARSE_STEP), grip),
-            top_speed=_round(speed.top_speed, _GRIP_STEP),
+            switching_speed=_POWER.round(speed.acceleration * speed.switching_speed) / acceleration,
+            braking=grip * _SHARE_OF_GRIP.round(min(speed.braking / speed.grip, 1.0)),
+            top_speed=_TOP_SPEED.round(speed.top_speed),
         ),
-        curvature=_round(limits.curvature, _CURVATURE_STEP, math.floor),
-        curvature_rate=RATE_SHARE * _round(limits.curvature_rate, _COARSE_STEP),
-        jerk=RATE_SHARE * grip * _round(limits.jerk / speed.grip, _COARSE_STEP),
-        length=_round(limits.length, _BODY_STEP, math.ceil),
-        width=_round(limits.width, _BODY_STEP, math.ceil),
+        curvature=(_FINE_CURVATURE if is_tight else _CURVATURE).round(limits.curvature, math.floor),
+        curvature_rate=RATE_SHARE * _CURVATURE_RATE.round(limits.curvature_rate),
+        jerk=RATE_SHARE * grip / _RESPONSE.round(speed.grip / limits.jerk),
+        length=_BODY.round(limits.length, math.ceil),
+        width=_BODY.round(limits.width, math.ceil),
         wall_gap=limits.wall_gap,
     )
 
@@ -94,11 +110,6 @@ def shape_limits(limits: LineLimits) -> LineLimits:
 def tightest_curvature(vehicle: VehicleParams) -> float:
     """The curvature, in 1/m, that the car can drive to either side at a crawl and at full lock."""
     return _curvature_at(vehicle, _steering_lock(vehicle))
-
-
-def _round(value: float, step: float, to_whole: Callable[[float], int] = round) -> float:
-    """`value` as a whole power of `step`."""
-    return step ** to_whole(math.log(value, step))
 
 
 def _steering_lock(vehicle: VehicleParams) -> float:

@@ -20,6 +20,7 @@ from f0_gym.track.raceline.wall_gaps import Gaps, WallOutline
 _SPACING = 0.25  # m between points
 _ROUNDS = 40
 _REACH = 0.4  # m that a point may move in the first rounds
+_INWARD = 0.3  # and the share of a bend's radius, as normals cross at its centre
 _SHRINK = 0.4  # of the reach, after a round that gained less than _SETTLED
 _LEAST_REACH = 0.02  # m
 _SETTLED = 0.01  # s
@@ -34,6 +35,7 @@ _LAST_GAP = 0.06  # m
 _GAP_COST = 150.0
 _TOUCH_COST = 3000.0  # for each metre under _LAST_GAP
 _CURVATURE_COST = 100.0  # for each 1/m
+_SPREADING_COST = 1000.0  # and for each (1/m)², which spreads an excess along the bend
 _DAMPING = 0.05  # s·m: a metre of line costs half this for each (1/m)² of change in a round
 
 # The unknowns at each point.
@@ -94,10 +96,11 @@ def _measure(walls: WallOutline, line: Array, count: int, limits: LineLimits) ->
     np.minimum.at(least_gap, ((gaps.closing > 0).astype(int), gaps.point), gaps.metres)
     last_gap = min(_LAST_GAP, limits.wall_gap)
     time = spacing * float(np.sum(1.0 / speeds))
+    too_tight = np.maximum(np.abs(curvature) - limits.curvature, 0.0)
     excess = (
         _GAP_COST * np.sum((limits.wall_gap - np.maximum(least_gap, last_gap)) ** 2, axis=0)
         + _TOUCH_COST * np.maximum(last_gap - least_gap.min(axis=0), 0.0)
-        + _CURVATURE_COST * np.maximum(np.abs(curvature) - limits.curvature, 0.0)
+        + (_CURVATURE_COST + _SPREADING_COST * too_tight) * too_tight
     )
     return _Lap(
         line, normals, spacing, curvature, speeds, gaps, time, time + spacing * excess.sum()
@@ -145,8 +148,7 @@ def _solve_round(lap: _Lap, limits: LineLimits, reach: float) -> Array:
     _limit_steering(at_most, lap, limits)
     _limit_gaps(at_most, lap, limits)
 
-    # Normals cross at the centre of a bend, so stop well short of it.
-    move = np.minimum(reach, 0.3 / np.maximum(np.abs(lap.curvature), 1e-9))
+    move = np.minimum(reach, _INWARD / np.maximum(np.abs(lap.curvature), 1e-9))
     top_energy = (limits.speed.top_speed / lap.speeds) ** 2 - 1.0
     spare_gap = max(limits.wall_gap - _LAST_GAP, 1e-6)
     low: dict[str, Array | float] = {"move": -move, "bend": -np.inf, "energy": -_MAX_ENERGY_CHANGE}
@@ -192,6 +194,7 @@ def _cost(lap: _Lap) -> tuple[sparse.csc_matrix, Array]:
     squares.add([(np.sqrt(_DAMPING * lap.spacing), "bend", 0)], 0.0)
     for side in ("short_left", "short_right"):
         squares.add([(np.sqrt(2 * _GAP_COST * lap.spacing), side, 0)], 0.0)
+    squares.add([(np.sqrt(2 * _SPREADING_COST * lap.spacing), "curvature_over", 0)], 0.0)
     root = squares.matrix()
     gradient: dict[str, Array | float] = {
         "move": -lap.curvature * time,

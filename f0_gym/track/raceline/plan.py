@@ -21,7 +21,8 @@ from f0_gym.vehicle.params import GRAVITY, VehicleLike, VehicleParams, load_vehi
 # m between the car's side and a wall: room for its drift angle and for tracking error
 WALL_GAP = 0.2
 _MAX_WALL_GAP = 2.0  # m
-_GAP_TOLERANCE = 0.035  # m
+_GAP_TOLERANCE = 0.035  # m of gap that the minimum-curvature line may give up, and still be chosen
+_TIGHT = 0.02  # m short of the wall gap, from which a line needs all the steering that it can have
 _OBJECTIVES = ("curvature", "time")
 # How many results are remembered for each track: paths, and paths with speeds.
 _SHAPES_KEPT = 256
@@ -65,6 +66,7 @@ class _Planner:
         self._track = weakref.proxy(track)
         self._relaxed = functools.lru_cache(_SHAPES_KEPT)(self._relax)
         self._quickest = functools.lru_cache(_SHAPES_KEPT)(self._minimise_time)
+        self._narrowest = functools.lru_cache(_SHAPES_KEPT)(self._find_narrowest)
         self.least_curvature = functools.lru_cache(_LINES_KEPT)(self._least_curvature)
         self.least_time = functools.lru_cache(_LINES_KEPT)(self._least_time)
 
@@ -95,32 +97,36 @@ class _Planner:
         )
 
     def _least_time(self, car: VehicleParams, speed: SpeedLimits, wall_gap: float) -> Raceline:
-        line = self.least_curvature(car.width / 2 + wall_gap, speed)
+        margin = car.width / 2 + wall_gap
+        line = self.least_curvature(margin, speed)
+        gap, narrowest = self._narrowest(self._relaxed(margin), car.length, car.width, wall_gap)
         if self._track.given_raceline is None:
             limits = line_limits(car, speed, wall_gap)
             path = self._quickest(shape_limits(limits))
+            if self._narrowest(path, car.length, car.width, wall_gap)[0] < wall_gap - _TIGHT:
+                path = self._quickest(shape_limits(limits, is_tight=True))
             steerable = limits.steerable_speeds(path.curvature, path.length / len(path.points))
             quickest = _add_speeds(path, speed, steerable)
-            # The line of least curvature can be the quicker by a little, as it runs nearer to
-            # walls.
-            least_gap = self._narrowest(quickest, car, wall_gap)[0] - _GAP_TOLERANCE
-            if (
-                quickest.lap_time < line.lap_time
-                or np.abs(line.curvature).max() > limits.curvature
-                or self._narrowest(line, car, wall_gap)[0] < least_gap
-            ):
+            its_gap, its_narrowest = self._narrowest(path, car.length, car.width, wall_gap)
+            # The line of least curvature runs a little nearer to walls, so it can be the quicker.
+            fits = np.abs(line.curvature).max() <= limits.curvature
+            if quickest.lap_time < line.lap_time or not fits or gap < its_gap - _GAP_TOLERANCE:
                 line = quickest
-        self._warn_of_misfit(line, car)
+                gap = its_gap
+                narrowest = its_narrowest
+        self._warn_of_misfit(line, car, gap, narrowest)
         return line
 
-    def _narrowest(self, line: Raceline, car: VehicleParams, up_to: float) -> tuple[float, int]:
-        """The least gap between the body and a wall, in metres, and the point where it is."""
-        normals = measure_loop(line.points)[1]
-        gaps = self._walls.gaps(line.points, normals, car.length, car.width, up_to)
+    def _find_narrowest(
+        self, path: Raceline, length: float, width: float, up_to: float
+    ) -> tuple[float, int]:
+        """The least gap between a body and a wall, in metres, and the point where it is."""
+        gaps = self._walls.gaps(path.points, measure_loop(path.points)[1], length, width, up_to)
         return min([(up_to, 0), *zip(gaps.metres.tolist(), gaps.point.tolist(), strict=True)])
 
-    def _warn_of_misfit(self, line: Raceline, car: VehicleParams) -> None:
-        gap, narrowest = self._narrowest(line, car, 0.0)
+    def _warn_of_misfit(
+        self, line: Raceline, car: VehicleParams, gap: float, narrowest: int
+    ) -> None:
         tightest = int(np.abs(line.curvature).argmax())
         radius = 1.0 / abs(line.curvature[tightest])
         turning_radius = 1.0 / tightest_curvature(car)

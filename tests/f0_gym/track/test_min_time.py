@@ -127,8 +127,10 @@ def test_cars_drawn_at_random_share_a_few_shapes(monkeypatch):
     times = set()
     for _ in range(40):
         drawn = {"friction": rng.uniform(0.55, 0.8), "mass": rng.uniform(3, 4)}
+        drawn |= {"steering_lag": rng.uniform(0.04, 0.12), "steering_gain": rng.uniform(0.9, 1.1)}
+        drawn |= {"max_acceleration": rng.uniform(7, 10), "cog_height": rng.uniform(0.04, 0.06)}
         times.add(quickest(track, {"preset": "roboracer", **drawn}).lap_time)
-    assert len(solved) <= 4
+    assert len(solved) <= 5
     assert len(times) == 40  # each has its own speeds
 
 
