@@ -2,11 +2,12 @@
 
 python benchmarks/car.py localisation [MAPS]   error and cost of the particle filter
 python benchmarks/car.py identification        errors of the fit, over random cars
+python benchmarks/car.py real DRIVES           a fit on each of a real car's drives, on the others
 python benchmarks/car.py laps [AGENT...]       real time, with the emulator in another process
 python benchmarks/car.py delay                 real ROS 2 (tests/ros/install.sh): the link's delay
 python benchmarks/car.py stops                 real ROS 2: how soon each fault stops the car
 
-The first two run on the emulator's own clock. The others need a quiet machine.
+The last three need a quiet machine.
 """
 
 import argparse
@@ -36,8 +37,9 @@ from f0_gym.hardware.emulator import Emulator
 from f0_gym.hardware.link import client
 from f0_gym.hardware.link.bridge import make_settings
 from f0_gym.hardware.localization.particles import ParticleFilter
-from f0_gym.hardware.sysid.identify import identify
+from f0_gym.hardware.sysid.identify import check_vehicles, identify
 from f0_gym.hardware.sysid.logs import read_log
+from f0_gym.hardware.sysid.windows import cut_windows
 
 sys.path.append(str(Path(__file__).parents[1]))
 from tests.f0_gym.hardware.clock import EmulatedClock
@@ -46,14 +48,17 @@ from tests.ros import rig as ros
 FIRST_SEED = 2000
 DELAY_ROUNDS = 5
 CAR_RANGES = {
-    "friction": (0.5, 1.0),
-    "stiffness_front": (3.5, 5.0),
-    "stiffness_rear": (5.0, 7.0),
-    "inertia": (0.03, 0.08),
-    "steering_delay": (0.0, 0.1),
-    "max_acceleration": (3.0, 10.0),
-    "max_braking": (4.0, 10.0),
+    "friction": (0.5, 0.8),
+    "tyre_b_front": (4.5, 7.0),
+    "tyre_b_rear": (8.0, 11.0),
+    "inertia": (0.04, 0.08),
+    "steering_delay": (0.02, 0.1),
+    "steering_lag": (0.02, 0.1),
+    "steering_gain": (0.9, 1.15),
+    "steering_offset": (-0.02, 0.02),
+    "speed_delay": (0.0, 0.06),
 }
+REAL_CAR = {"mass": 4.0, "cog_to_front": 0.162, "cog_to_rear": 0.145}  # as its team gives it
 ECHO = """
 import sys
 from f0_gym.hardware.link.client import CarLink, read_scan
@@ -148,30 +153,61 @@ def localisation(maps: Path | None) -> None:
 
 
 def identification(cars: int, folder: Path) -> None:
-    errors: dict[str, list[float]] = {name: [] for name in CAR_RANGES if name != "friction"}
+    """Each car is driven, and then fitted, in the belief that it is the `roboracer` preset."""
+    names = [name.replace("tyre_b", "stiffness") for name in CAR_RANGES]
+    errors: dict[str, list[tuple[float, float]]] = {name: [] for name in names}
+    base = f0_gym.load_vehicle("roboracer")
+    log = folder / "drive.safetensors"
+    checks = []
     for seed in range(FIRST_SEED, FIRST_SEED + cars):
         random = np.random.default_rng(seed)
-        log = folder / "drive.safetensors"
-        true = f0_gym.load_vehicle(
-            {name: random.uniform(*ends) for name, ends in CAR_RANGES.items()}
+        drawn = {name: random.uniform(*ends) for name, ends in CAR_RANGES.items()}
+        true = f0_gym.load_vehicle({"preset": "roboracer", **drawn})
+        emulated = {"rules": "roboracer", "vehicle": true, "max_speed": 4.0, "seed": seed}
+        options = {"rules": "roboracer", "contact": "slide", "laps": 3, "max_time": 45.0}
+        driver = Excited(f0_agents.make("pure-pursuit"))
+        drive = emulated_drive("hall", driver, emulated, log=log, particles=500, **options)
+        found = identify(read_log(log, make_settings(), None), base)
+        print(
+            f"car {seed}: {drive['time']:.0f} s, {drive['touches']} touches, "
+            f"grip limit reached: {found.reached_grip_limit}",
+            file=sys.stderr,
         )
-        emulated = {"vehicle": true, "max_speed": 4.0, "seed": seed}
-        drive = emulated_drive(
-            "hall", Excited(f0_agents.make("pure-pursuit")), emulated, log=log, particles=500
-        )
-        found = identify(read_log(log, make_settings(), None), f0_gym.VehicleParams())
-        print(f"car {seed}: {drive['time']:.0f} s, crash: {drive['crash']}", file=sys.stderr)
-        for name in errors:
-            scale = found.vehicle.friction / true.friction if name.startswith("stiffness") else 1.0
-            fitted = scale * getattr(found.vehicle, name)
-            wanted = getattr(true, name)
-            errors[name].append(
-                1e3 * (fitted - wanted) if name == "steering_delay" else 100 * (fitted / wanted - 1)
-            )
-    print("| Value | Determined | Worst error |")
-    for name, values in errors.items():
-        unit = " ms" if name == "steering_delay" else "%"
-        print(f"| {name} | {len(values)} of {cars} | {np.abs(values).max(initial=0.0):.1f}{unit} |")
+        if found.check:
+            checks.append([np.median(found.check.misses[name]) for name in ("fitted", "given")])
+        for axle in ("front", "rear"):  # compared as a product with friction
+            slope = true.friction * drawn[f"tyre_b_{axle}"] * getattr(true, f"tyre_c_{axle}")
+            drawn[f"stiffness_{axle}"] = slope / found.vehicle.friction
+        for name in names:
+            estimate = found.parameters[name]
+            is_absolute = name.endswith(("delay", "lag", "offset"))
+            scale = 1e3 if is_absolute else 100 / drawn[name]
+            errors[name].append((scale * abs(estimate.value - drawn[name]), scale * estimate.error))
+    print("| Value | Error (%, ms or mrad): median, worst | Within the stated error |")
+    for name, pairs in errors.items():
+        real, stated = np.transpose(pairs)
+        within = f"{np.sum(real <= stated)} of {cars}"
+        print(f"| {name} | {np.median(real):.1f}, {real.max():.1f} | {within} |")
+    print("Held-out cm after 1 s, fitted and before:", (100 * np.median(checks, axis=0)).round(1))
+
+
+def real(folder: Path) -> None:
+    logs = {
+        path.stem: read_log(path, make_settings(), None) for path in sorted(folder.glob("*.csv"))
+    }
+    windows = [cut_windows([log]) for log in logs.values()]
+
+    def show(name: str, vehicle: f0_gym.VehicleParams) -> None:
+        misses = [check_vehicles(own, car=vehicle).misses["car"] for own in windows]
+        print(f"| {name} | {' | '.join(f'{100 * np.median(m):.1f}' for m in misses)} |", flush=True)
+
+    print(f"| Median cm after 1 s | {' | '.join(logs)} |")
+    for preset in ("formulazero", "roboracer"):
+        show(preset, f0_gym.load_vehicle(preset))
+    for name, log in logs.items():
+        began = time.process_time()
+        vehicle = identify(log, f0_gym.load_vehicle(REAL_CAR)).vehicle
+        show(f"fitted on {name} in {time.process_time() - began:.0f} s", vehicle)
 
 
 @contextlib.contextmanager

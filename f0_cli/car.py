@@ -95,7 +95,13 @@ def emulate(
     reverse: Reverse = False,
     centerline: Centerline = None,
     cars: Annotated[int, typer.Option(help="Each further car listens on the next port.")] = 1,
-    vehicle: Annotated[str, typer.Option(help="A preset or a vehicle file.")] = "formulazero",
+    vehicle: Annotated[
+        str | None, typer.Option(help="A preset or a vehicle file.", show_default="the rules'")
+    ] = None,
+    rules: Annotated[str, typer.Option(help="paper or roboracer.")] = "paper",
+    obstacles: Annotated[
+        int, typer.Option(help="Boxes on the track that are not on the map, drawn from the seed.")
+    ] = 0,
     address: Annotated[
         str, typer.Option(help="Where to listen; port 0 picks a free one.")
     ] = bridge.DEFAULT_ADDRESS,
@@ -125,6 +131,8 @@ def emulate(
     )
     network = Network(latency=latency, jitter=jitter, loss=loss)
     options: dict[str, Any] = {
+        "rules": rules,
+        "obstacles": obstacles,
         "max_speed": max_speed,
         "network": network,
         "send_poses": send_poses,

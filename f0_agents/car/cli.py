@@ -6,7 +6,7 @@ import sys
 import time
 from contextlib import redirect_stdout
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -15,8 +15,8 @@ from f0_agents.arena.console import print_result
 from f0_agents.arena.race import check_output
 from f0_agents.car.drive import drive
 from f0_agents.car.excite import Excited
-from f0_agents.cli import Centerline, Json, KeepSpeeds, MaxTime, Raceline, Reverse, Start
-from f0_gym.toolkit import make_agent
+from f0_agents.cli import Centerline, Json, KeepSpeeds, MaxTime, Raceline, Reverse, Rules, Start
+from f0_gym.toolkit import make_agent, share_poses_with
 
 _ADDRESS = "tcp://127.0.0.1:5555"
 
@@ -39,8 +39,16 @@ def drive_command(
     ] = 2,
     seed: int = 0,
     vehicle: Annotated[
-        str, typer.Option(help="A preset, or the file from 'f0 car identify'.")
-    ] = "formulazero",
+        str | None,
+        typer.Option(
+            help="A preset, or the file from 'f0 car identify'.", show_default="the rules'"
+        ),
+    ] = None,
+    rules: Rules = None,
+    cars: Annotated[
+        int | None,
+        typer.Option(help="Cars on the track in all, if some are seen only by LIDAR."),
+    ] = None,
     max_time: MaxTime = None,
     start: Start = None,
     reverse: Reverse = False,
@@ -99,6 +107,11 @@ def drive_command(
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with redirect_stdout(sys.stderr):  # what a driver prints must not spoil the result
         drivers = {f"car_{car}": make_agent(spec) for car, spec in enumerate(agents)}
+        given = {"rules": rules, "vehicle": vehicle, "cars": cars}
+        options: dict[str, Any] = {name: it for name, it in given.items() if it is not None}
+        share_poses_with([*drivers.values(), *opponents], options)
+        if cars and cars > len(agents) + len(opponents):
+            options.setdefault("share_poses", False)
         if excite:
             drivers = {car: Excited(driver) for car, driver in drivers.items()}
         env = f0_gym.real_parallel_env(
@@ -107,13 +120,13 @@ def drive_command(
             keys=keys,
             track=loaded,
             laps=laps or None,
-            vehicle=vehicle,
             max_time=max_time,
             pose_source=pose_source,
             particles=particles,
             timeout=timeout,
             reset_timeout=reset_timeout,
             log=log,
+            **options,
         )
         result = drive(env, drivers, [*agents, *opponents], seed, placing, page)
     if log:

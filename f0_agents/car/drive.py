@@ -6,9 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from f0_agents.arena.race import CarResult, RaceResult, describe_bad_action, read_action
+from f0_agents.arena.race import COUNTS, CarResult, RaceResult, describe_bad_action, read_action
 from f0_agents.arena.replay.page import write_replay
 from f0_agents.arena.replay.recorder import Recorder
 from f0_agents.arena.replay.recording import Recording
@@ -33,7 +31,7 @@ def drive(
                 env.step(dict.fromkeys(env.agents, (0.0, 0.0)))
             observations, _ = env.reset(seed, placing)  # the wait is no part of the race
         recorder = Recorder(env.race_info("car_0"), names, seed=seed)
-        recorder.add(_with_opponents(observations, len(drivers)), env.standings())
+        recorder.add(_with_opponents(env, observations), env.standings())
 
         def finish() -> Recording:
             return recorder.finish(ranks=[info["rank"] for info in env.standings().values()])
@@ -47,10 +45,8 @@ def drive(
         while env.agents:
             actions = {car: _ask(drivers[car], observations[car], car) for car in env.agents}
             observations, *_ = env.step(actions)
-            recorder.add(
-                _with_opponents(observations, len(drivers)), env.standings(), actions, drivers
-            )
-    return _result(finish())
+            recorder.add(_with_opponents(env, observations), env.standings(), actions, drivers)
+    return _result(finish(), env.standings())
 
 
 def _are_free(env: Any) -> bool:
@@ -64,21 +60,18 @@ def _ask(driver: Agent, observation: Observation, car: str) -> tuple[float, floa
     return action
 
 
-def _with_opponents(observations: Mapping[str, Observation], driven: int) -> dict[str, Observation]:
-    """Add what our cars know of those that others drive."""
-    ours = next(iter(observations.values()))
+def _with_opponents(env: Any, observations: Mapping[str, Observation]) -> dict[str, Observation]:
+    """Add what the env knows of the cars that others drive, whether or not drivers are told."""
+    time = next(iter(observations.values()))["time"]
+    known = env.ground_truth()
     everyone = dict(observations)
-    for car, row in enumerate(ours.get("opponents", np.empty(0))[driven - 1 :], driven):
-        motion = {
-            "pose": row[:3],
-            "velocity": np.array([row[3], 0.0, 0.0]),
-            "steering": np.zeros(1),
-        }
-        everyone[f"car_{car}"] = {"time": ours["time"], **motion}
+    for car in range(len(env.possible_agents), len(known["pose"])):
+        motion = {name: known[name][car] for name in ("pose", "velocity", "steering")}
+        everyone[f"car_{car}"] = {"time": time, **motion}
     return everyone
 
 
-def _result(recording: Recording) -> RaceResult:
+def _result(recording: Recording, standings: Mapping[str, Mapping[str, Any]]) -> RaceResult:
     cars = [
         CarResult(
             agent=car.name,
@@ -87,8 +80,9 @@ def _result(recording: Recording) -> RaceResult:
             time=car.time,
             lap_times=car.lap_times,
             crash=car.crashes[0][1] if car.crashes else None,
+            **{name: info.get(name) for name in COUNTS},
         )
-        for car in recording.cars
+        for car, info in zip(recording.cars, standings.values(), strict=True)
     ]
     return RaceResult(
         winner=next((i for i, car in enumerate(cars) if car.finished and car.rank == 1), None),

@@ -11,8 +11,9 @@ _FLICK_TIMES = (0.1, 0.3)
 _FAST_TIMES = (1.0, 2.5)
 _SLOW_TIMES = (0.4, 0.7)
 _SLOW_SHARE = 0.3  # of the driver's speed
-_STEP_UP = 1.8  # m/s and s
-_STEP_TIME = 0.2  # a driver's own ramp would never meet the motor's limit
+# A driver's own ramp would never meet the motor's limit.
+_STEP_UP = 1.8  # m/s
+_STEP_TIME = 0.2  # s
 _STRAIGHT = 1.5  # m/s² sideways, below which hard braking is safe
 
 

@@ -1,6 +1,7 @@
 """One car that this program drives: getting it ready, commanding it, and noticing when it fails."""
 
 import collections
+import dataclasses
 import itertools
 import statistics
 import warnings
@@ -9,15 +10,17 @@ from typing import Any
 
 import numpy as np
 
+from f0_gym.agent.protocol import RaceInfo
 from f0_gym.hardware.errors import CarError
 from f0_gym.hardware.link.bridge import STALE, has_numbers
 from f0_gym.hardware.link.client import CarLink
 from f0_gym.hardware.localization.direction import DirectionCheck
 from f0_gym.hardware.localization.estimate import STILL, Estimator
+from f0_gym.sim.rules import RULES
 from f0_gym.sim.sensors import LidarParams
 from f0_gym.support.arrays import Array
 from f0_gym.track.track import Track
-from f0_gym.vehicle.params import VehicleParams
+from f0_gym.vehicle.params import MAX_DELAY, VehicleParams
 
 POSE_SOURCES = ("auto", "filter", "car")
 _FRESH = {"scan": 0.1, "odom": 0.2}  # s from its sending for which a reading counts
@@ -25,6 +28,12 @@ _STATUS_LIFE = 0.4  # s
 _OWN_DELAY = 0.004  # s that localisation takes
 _SETTLING = 0.3  # s for which a car must stand before a start
 _LONGEST_DOUBT = 0.15  # s of scans that do not fit the map, after which the car is lost
+_POSE_LIFE = 1.0  # s within which a car that localises itself has sent a pose
+_SLOWEST_CAP = 0.01  # m/s, as a vehicle needs some speed
+# What is worth a warning about the LIDAR.
+_BLIND_SHARE = 0.02
+_OFFSET_ERROR = 0.05  # m
+_REAL = RULES["roboracer"]  # these rules' sensor flaws are those of real cars
 
 
 class RealCar:
@@ -36,6 +45,7 @@ class RealCar:
         self.log: dict[str, list[Any]] | None = (
             {"commands": [], "odometry": [], "poses": []} if keeps_log else None
         )
+        self.steering_command = 0.0  # rad, the last one
         self._seen = 0.0  # when the scan of the last observation was sent
         self._scan_times: collections.deque[float] = collections.deque(maxlen=16)
         self._round_trips: collections.deque[float] = collections.deque(maxlen=15)
@@ -63,6 +73,27 @@ class RealCar:
         )
         return round(min(max(delay, 0.0), STALE), 3)
 
+    def describe(self, race: RaceInfo) -> RaceInfo:
+        """`race` as this car's driver finds it: with real senses, a speed cap and a link."""
+        own = race.vehicle
+        cap = max(self.status["max_speed"], _SLOWEST_CAP)
+        vehicle = dataclasses.replace(
+            own,
+            max_speed=min(own.max_speed, cap),
+            min_speed=max(own.min_speed, -cap),
+            steering_delay=min(own.steering_delay + self.latency, MAX_DELAY),
+            speed_delay=min(own.speed_delay + self.latency, MAX_DELAY),
+        )
+        lidar = race.lidar and dataclasses.replace(
+            race.lidar,
+            offset=self.status["laser_ahead"] - own.cog_to_rear,
+            noise=max(race.lidar.noise, _REAL["lidar"]["noise"]),
+        )
+        flaws = {
+            name: _REAL[name] for name in ("odometry", "pose_noise", "yaw_noise", "pose_drift")
+        }
+        return dataclasses.replace(race, vehicle=vehicle, lidar=lidar, obstacles=True, **flaws)
+
     def receive(self) -> None:
         for message in self.link.receive():
             kind = message["type"]
@@ -83,13 +114,13 @@ class RealCar:
         """Answer the last observation. If that is old by now, the bridge drops the command."""
         car = self.vehicle
         steering = min(max(steering, -car.max_steering), car.max_steering)
+        self.steering_command = steering
         self.link.drive(steering, min(max(speed, car.min_speed), car.max_speed), self._seen)
 
     def hold(self) -> None:
         """Keep control of the car, at a standstill."""
-        self.link.drive(
-            self.link.latest.get("command", {}).get("steering", 0.0), 0.0, self.link.seen
-        )
+        self.steering_command = self.link.latest.get("command", {}).get("steering", 0.0)
+        self.link.drive(self.steering_command, 0.0, self.link.seen)
 
     def has_news(self, after: float) -> bool:
         """Whether all readings are fresh, and the scan was measured after this time on the car's
@@ -141,7 +172,7 @@ class RealCar:
     ) -> None:
         """Begin to follow the standing car. `filter_options` are the particles and their seed."""
         self._direction = DirectionCheck()
-        has_poses = self.link.age("pose") < 1.0
+        has_poses = self.link.age("pose") < _POSE_LIFE
         tries = [(0, None)] * (has_poses and source != "filter") + [filter_options] * (
             source != "car"
         )
@@ -196,13 +227,13 @@ class RealCar:
     def check_lidar(self, lidar: LidarParams) -> None:
         """Warn where the real sensor cannot give the configured one's scan."""
         blind = np.mean(self.estimator.scan.nearest_beams(lidar.angles) < 0)
-        if blind > 0.02:
+        if blind > _BLIND_SHARE:
             self._warn(
                 f"the car's LIDAR does not cover {blind:.0%} of the beams, which read max_range; "
                 "narrow the fov"
             )
         offset = self.status["laser_ahead"] - self.vehicle.cog_to_rear
-        if abs(offset - lidar.offset) > 0.05:
+        if abs(offset - lidar.offset) > _OFFSET_ERROR:
             self._warn(
                 f"the car's LIDAR is {offset:.2f} m ahead of the centre of gravity; "
                 "set the lidar's offset to it"

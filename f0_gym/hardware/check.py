@@ -17,10 +17,18 @@ from f0_gym.track.track import Track
 
 _SLOWEST = {"scan": 10.0, "odom": 10.0}  # Hz
 _PATIENCE = 3.0  # s for the first answer
-# m/s, s, and m that must be free ahead
-_CREEP_SPEED = 0.5
-_CREEP_TIME = 1.0
-_CREEP_ROOM = 1.5
+_SLOWEST_ROUND_TRIP = 0.05  # s
+_LONGEST_SCAN_GAP = 0.2  # s
+_MOST_NO_RETURNS = 0.5  # as a share of the beams
+_MIRROR_MARGIN = 0.05  # of fit, by which a mirrored scan must be the better
+_CREEP_SPEED = 0.5  # m/s
+_CREEP_TIME = 1.0  # s
+_CREEP_ROOM = 1.5  # m that must be free ahead
+_CREEP_HALF_WIDTH = 0.3  # m
+_AHEAD_ANGLE = 0.03  # rad to either side, of the beams that measure the wall ahead
+# Between two scans, a wall ahead comes no nearer than this plus twice what odometry says.
+_RANGE_JUMP = 0.05  # m
+_STANDING = 1e-3  # m between two scans
 _LEAST_TRAVEL = 0.15  # m that show a sign
 
 
@@ -53,15 +61,14 @@ def check_car(link: CarLink, seconds: float, move: bool, track: Track | None) ->
             problems.append(
                 f"{kind} comes at {rate:.0f} Hz; check its driver and the bridge's --{kind}-topic"
             )
-    if (report["latency"]["round_trip"] or 0.0) > 0.05 or report["rates"]["scan"][
-        "longest_gap"
-    ] > 0.2:
+    is_slow = (report["latency"]["round_trip"] or 0.0) > _SLOWEST_ROUND_TRIP
+    if is_slow or report["rates"]["scan"]["longest_gap"] > _LONGEST_SCAN_GAP:
         problems.append(
             "the link is slow or has gaps, which will stop the car; "
             "drive from the car's own computer"
         )
     if heard["scan"] and heard["odom"]:
-        if report["scan"]["no_returns"] > 0.5:
+        if report["scan"]["no_returns"] > _MOST_NO_RETURNS:
             problems.append("most beams get no return; check that nothing covers the LIDAR")
         if track is not None:
             report["map"] = _place(
@@ -140,7 +147,7 @@ def _listen(
 def _creep(link: CarLink) -> dict[str, list[dict[str, Any]]]:
     _listen(link, 0.3)  # placing the car on the map may have taken long
     status = link.latest["status"]
-    room = _room_ahead(read_scan(link.latest["scan"]), 0.3)
+    room = _room_ahead(read_scan(link.latest["scan"]), _CREEP_HALF_WIDTH)
     if status.get("driver") == "another" or status.get("blocked") == "deadman":
         raise CarError("to move, the car needs its deadman held and no other client driving")
     if room < _CREEP_ROOM:
@@ -207,7 +214,7 @@ def _odometry(
     )
     neared = -np.diff([_range_ahead(scan) for scan in scans])
     # Not an edge, nor standing.
-    usable = (np.abs(neared) < 0.05 + 2.0 * np.abs(rolled)) & (np.abs(rolled) > 1e-3)
+    usable = (np.abs(neared) < _RANGE_JUMP + 2.0 * np.abs(rolled)) & (np.abs(rolled) > _STANDING)
     by_odometry = np.abs(rolled[usable]).sum()
     by_scans = neared[usable] @ np.sign(rolled[usable])
     if min(by_odometry, abs(by_scans)) < _LEAST_TRAVEL:
@@ -225,7 +232,9 @@ def _odometry(
 
 
 def _range_ahead(scan: Scan) -> float:
-    ranges: Array = scan.ranges[(np.cos(scan.angles) > math.cos(0.03)) & np.isfinite(scan.ranges)]
+    ranges: Array = scan.ranges[
+        (np.cos(scan.angles) > math.cos(_AHEAD_ANGLE)) & np.isfinite(scan.ranges)
+    ]
     return float(np.median(ranges)) if len(ranges) else math.nan
 
 
@@ -240,7 +249,7 @@ def _place(
         [*ScanMatcher(track, one, laser_ahead).search([], True), nowhere][0]
         for one in (scan, mirrored)
     )
-    if mirrored_fit > max(fit + 0.05, FOUND_FIT):
+    if mirrored_fit > max(fit + _MIRROR_MARGIN, FOUND_FIT):
         problems.append(
             "the scan fits the map better in a mirror; reverse the bridge's --scan-sign"
         )

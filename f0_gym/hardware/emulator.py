@@ -16,15 +16,25 @@ from f0_gym.hardware.link.bridge import DEFAULT_ADDRESS, LinkServer, check_addre
 from f0_gym.hardware.link.readings import move_pose
 from f0_gym.sim.geometry import Box, time_to_touch, wall_touch
 from f0_gym.sim.options import read_options
+from f0_gym.sim.rules import apply_rules
+from f0_gym.sim.state import obstacle_touch
 from f0_gym.support.arrays import Array
 from f0_gym.support.checks import check_count, check_number, import_extra
-from f0_gym.vehicle.params import VehicleLike, load_vehicle
+from f0_gym.vehicle.params import VehicleLike
 
 TIMESTEP = 0.005  # s
 # 40 and 50 Hz
 _SCAN_TICKS = 5
 _ODOMETRY_TICKS = 4
 _LIDAR = {"beams": 1081, "fov": 1.5 * math.pi, "max_range": 30.0, "noise": 0.015, "dropout": 0.02}
+_ENDLESS_AND_EXACT = {  # the flaws of odometry and poses are added here, as a car has them
+    "timestep": TIMESTEP,
+    "laps": None,
+    "max_time": 1e9,
+    "odometry": "exact",
+    "pose_noise": 0.0,
+    "yaw_noise": 0.0,
+}
 _NO_RETURNS = np.array([np.nan, 65.533, np.inf], np.float32)  # as different drivers report them
 _ODOMETRY_GAIN = 1.05  # a factor
 _ODOMETRY_NOISE = 0.02  # a share of the speed
@@ -57,7 +67,7 @@ class _FlawedServer(LinkServer):
             maxlen=4096
         )
         self._outbound: collections.deque[tuple[float, bytes, bytes]] = collections.deque()
-        self.let_go = False  # whether a driver has given up the wheel since this was cleared
+        self.let_go = False  # whether a driver has released the car since this was cleared
 
     def update(self, now: float) -> bool:
         had_driver = self._driver is not None
@@ -101,7 +111,8 @@ class _FlawedServer(LinkServer):
 class Emulator:
     """Cars on one track, each behind a link of its own, on consecutive ports.
 
-    Port 0 picks free ones.
+    Port 0 picks free ones. The `rules` give the vehicle, the grid, what scans show and whether
+    contact slides. No car is ever moved while it is driven.
     """
 
     def __init__(
@@ -109,7 +120,9 @@ class Emulator:
         track: Any = "hall",
         *,
         cars: int = 1,
-        vehicle: VehicleLike = "formulazero",
+        vehicle: VehicleLike | None = None,
+        rules: str = "paper",
+        obstacles: Any = None,
         address: str = DEFAULT_ADDRESS,
         keys: str | os.PathLike[str] | None = None,
         max_speed: float | None = None,
@@ -119,22 +132,22 @@ class Emulator:
     ) -> None:
         import_extra("zmq", "car")
         addresses = _number_addresses(check_address(address, keys), check_count("cars", cars, 1, 8))
-        self._vehicle = load_vehicle(vehicle)
         self._send_poses = send_poses
-        options = {
+        options = apply_rules({"rules": rules} | ({} if vehicle is None else {"vehicle": vehicle}))
+        options |= {
             "track": track,
             "cars": cars,
-            "vehicle": self._vehicle,
-            "lidar": _LIDAR,
-            "timestep": TIMESTEP,
+            "obstacles": obstacles,
+            "lidar": _LIDAR | options["lidar"],
+            "contact": "slide" if options["contact"] == "restart" else "continue",
+            **_ENDLESS_AND_EXACT,
         }
-        self.races = Races(
-            1, read_options({**options, "laps": None, "max_time": 1e9, "contact": "continue"}, 1)
-        )
+        self.races = Races(1, read_options(options, 1))
+        self._vehicle = self.races.options.vehicles[0]
         lidar = self.races.options.lidar
         lock = self._vehicle.max_steering
         assert lidar
-        self._laser = lidar.offset
+        self._lidar = lidar
         ahead: dict[str, Any] = dict.fromkeys(
             ("laser_ahead", "pose_ahead"), lidar.offset + self._vehicle.cog_to_rear
         )
@@ -182,7 +195,8 @@ class Emulator:
 
     def _tick(self, now: float) -> None:
         rows = self.races.step(self._commands)
-        self.contacts += self.races.world.scores["crash"][0] != 0
+        world = self.races.world
+        self.contacts += (world.scores["crash"][0] != 0) | (world.cars["contact"]["touch"][0] != 0)
         for car, server in enumerate(self.servers):
             if (self.ticks + car) % _ODOMETRY_TICKS == 0:
                 self._send_odometry(
@@ -197,8 +211,8 @@ class Emulator:
                 self._recover(car)
 
     def _send_scan(self, server: LinkServer, ranges: Array, now: float) -> None:
-        fov = _LIDAR["fov"]
-        farthest = _LIDAR["max_range"]
+        fov = self._lidar.fov
+        farthest = self._lidar.max_range
         raw = np.where(ranges < farthest, ranges, _NO_RETURNS[self.ticks % 3]).astype("<f4")
         shape = {
             "angle_min": -fov / 2,
@@ -213,9 +227,9 @@ class Emulator:
         yaw_rate = speed * math.tan(server.steering) / (_WHEELBASE_GAIN * self._vehicle.wheelbase)
         server.publish("odom", now, time=now, speed=speed, yaw_rate=yaw_rate)
         if self._send_poses:
-            x, y, yaw = move_pose(self.pose(car), self._laser) + _POSE_NOISE * self._random.normal(
-                size=3
-            )
+            x, y, yaw = move_pose(
+                self.pose(car), self._lidar.offset
+            ) + _POSE_NOISE * self._random.normal(size=3)
             server.publish(
                 "pose",
                 now,
@@ -228,9 +242,7 @@ class Emulator:
             )
 
     def _recover(self, car: int) -> None:
-        """Do what a person would: put a car that is left against a wall or another car back on the
-        grid.
-        """
+        """Do what a person would: put a car that is left against something back on the grid."""
         world = self.races.world
         if self._is_clear(car, self.pose(car)):
             return
@@ -250,7 +262,9 @@ class Emulator:
         grown = body(pose, _STUCK_GAP)
         others = (body(self.pose(other), 0.0) for other in range(len(self.servers)) if other != car)
         clear_of_cars = all(time_to_touch(grown, other, 0.0, 0.0) > 0.0 for other in others)
-        return clear_of_cars and wall_touch(self.races.track(0).grid.walls, grown, 0.0, 0.0) > 1.0
+        wall = wall_touch(self.races.track(0).grid.walls, grown, 0.0, 0.0)
+        obstacle = obstacle_touch(self.races.world.obstacles[0], grown, 0.0, 0.0)
+        return clear_of_cars and min(wall, obstacle) > 1.0
 
 
 def _number_addresses(address: str, cars: int) -> list[str]:

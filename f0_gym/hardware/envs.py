@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import gymnasium
+import numpy as np
 
 from f0_gym.agent.protocol import Agent, Overlay, RaceInfo
 from f0_gym.envs.parallel import VIEW_OPTIONS, ParallelRaceEnv
@@ -15,9 +16,11 @@ from f0_gym.hardware.link.bridge import DEFAULT_ADDRESS
 from f0_gym.hardware.races import ONBOARD, Connection, RealRaces
 from f0_gym.hardware.sysid.drive_log import check_writable
 from f0_gym.sim.options import DEFAULTS
+from f0_gym.sim.rules import apply_rules
+from f0_gym.sim.state import MAX_CARS
 from f0_gym.support.checks import check_count, check_name, check_number
 
-_SIMULATED_ONLY = ("track_pool", "start", "pose_noise", "yaw_noise", "randomize")
+_SIMULATED_ONLY = ("track_pool", "start", "pose_noise", "yaw_noise", "pose_drift", "randomize")
 _OWN = (
     "address",
     "opponents",
@@ -52,6 +55,7 @@ class ParallelRealEnv(ParallelRaceEnv):
         connection = Connection(
             addresses=_listed(address),
             opponents=_listed(opponents),
+            unconnected_cars=_unconnected(options, len(_listed(address) + _listed(opponents))),
             keys=keys and Path(keys).expanduser(),
             pose_source=check_name("pose_source", pose_source, POSE_SOURCES),
             particles=check_count("particles", particles, 10, 1_000_000),
@@ -60,6 +64,7 @@ class ParallelRealEnv(ParallelRaceEnv):
             log=None if log is None else Path(log).expanduser(),
         )
         _check(connection, options)
+        options["cars"] = len(connection.addresses + connection.opponents)
         super().__init__(**options)
         self._races = self._real = RealRaces(self._races.options, connection)
         self._viewer = Viewer(self._races, self.render_mode, options.get("camera", "map"))
@@ -136,6 +141,14 @@ class RealCarEnv(gymnasium.Env):
         """What only a real car has: a speed cap, a deadman, and how sure its pose is."""
         return self._env.status(_YOU)
 
+    def get_state(self) -> object:
+        """Refused: a real car cannot go back."""
+        return self._env.get_state()
+
+    def set_state(self, state: Any) -> Any:
+        """Refused: a real car cannot go back."""
+        return self._env.set_state(state)
+
     def show(self, driver: Agent | Overlay | None = None, name: str | None = None) -> None:
         """In frames, draw an overlay (or a driver's current one) in your car's colour, and call the
         car `name`.
@@ -159,8 +172,20 @@ def _listed(addresses: Any) -> tuple[str, ...]:
     )
 
 
+def _unconnected(options: dict[str, Any], connected: int) -> int:
+    """How many of the `cars` have no address, which they need only to share a pose."""
+    cars = check_count("cars", options.get("cars", max(connected, 1)), 1, MAX_CARS)
+    shared = np.any(apply_rules(options)["share_poses"])
+    if connected and (cars < connected or (cars > connected and shared)):
+        raise ValueError(
+            f"cars={cars} does not match the {connected} addresses; leave cars out, "
+            "or add share_poses=False if the others are to be seen by LIDAR"
+        )
+    return cars - connected
+
+
 def _check(connection: Connection, options: dict[str, Any]) -> None:
-    """Refuse what cannot hold for real cars, and count them in `options`."""
+    """Refuse what cannot hold for real cars."""
     for name in options:
         if name in _SIMULATED_ONLY and options[name] != DEFAULTS[name]:
             raise ValueError(f"only a simulator can honour {name}; leave it out for a real car")
@@ -173,9 +198,10 @@ def _check(connection: Connection, options: dict[str, Any]) -> None:
             raise ValueError(
                 f"a real opponent is the address of its bridge, or {ONBOARD!r}; not {opponent!r}"
             )
-    if options.setdefault("cars", len(everyone)) != len(everyone):
+    if np.isscalar(options.get("obstacles")) and options["obstacles"]:
         raise ValueError(
-            f"cars={options['cars']!r} does not match the {len(everyone)} addresses; leave cars out"
+            "only a simulator can draw obstacles; leave them out, as drivers find real ones by "
+            "LIDAR, or list them as [(x, y, side), ...] to have touches counted"
         )
     if connection.log is not None:
         if len(connection.addresses) > 1:

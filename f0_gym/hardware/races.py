@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -24,15 +24,23 @@ from f0_gym.hardware.scoring import CONTACT_MARGIN, score_states
 from f0_gym.hardware.sysid.drive_log import DriveLog
 from f0_gym.sim import step
 from f0_gym.sim.options import Options
+from f0_gym.sim.state import SLIDE
 from f0_gym.support.arrays import Array
 from f0_gym.support.checks import check_count, check_name
-from f0_gym.vehicle.params import MAX_DELAY
 
 ONBOARD = "onboard"  # an opponent whose pose the first car's own bridge reports
 _LONGEST_PERIOD = 0.1  # s, well within the bridge's patience
 _POLL = 0.02  # s
 _GRID_LENGTH = 2.0  # m behind the line for each car, within which a field stands on the grid
 _SILENT_OPPONENT = 0.3  # s, after which its own bridge has stopped it
+_WARN_OF_SILENCE = 1.0  # s
+_MOVING = 0.5  # m/s
+_SEARCH_PERIOD = 1.0  # s between tries to place a car on the map
+_SETTLING_SCANS = 4
+_NO_STATE = (
+    "a real car's state cannot be saved or restored; move the car by hand and call reset(), "
+    "or use get_state and set_state in a simulated env"
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +49,7 @@ class Connection:
 
     addresses: tuple[str, ...]
     opponents: tuple[str, ...]
+    unconnected_cars: int  # on the track, which only scans show
     keys: str | os.PathLike[str] | None
     pose_source: str
     particles: int
@@ -61,6 +70,11 @@ class RealRaces(Races):
             )
         super().__init__(1, options, 1)
         self._connection = connection
+        # Real readings bring their own flaws, and nothing here can put a real car back.
+        self.world.rules["wheel_odometry"] = False
+        self.world.setups["pose_noise"] = self.world.setups["yaw_noise"] = 0.0
+        if options.slides:
+            self.world.rules["contact"] = SLIDE
         with contextlib.ExitStack() as cleanup:
 
             def connect(address: str, sensors: bool) -> CarLink:
@@ -98,6 +112,12 @@ class RealRaces(Races):
             "a real car's environment cannot be copied or pickled; "
             "make it in the process that drives"
         )
+
+    def get_state(self, kind: str, extra: Any = None) -> NoReturn:
+        raise ValueError(_NO_STATE)
+
+    def check_state(self, kind: str, state: Any) -> NoReturn:
+        raise ValueError(_NO_STATE)
 
     def start(self, seed: Any, options: Any, chosen: Array | None = None) -> Array:
         if self._links[0].socket.closed:
@@ -137,19 +157,14 @@ class RealRaces(Races):
         if not np.isfinite(actions).all():
             return None
         if not running.any():
-            score_states(self.world, self._states(), self._grown, self.world.races["time"].item())
+            self._score(self._states(), 0.0)
             return self._observe()
         with self._stopping_on_failure():
             racing = np.flatnonzero(running).tolist()
             self._exchange({index: actions[0, index].tolist() for index in racing})
             now = self.driven[0].estimator.scan.time
             self._origin = now - self.period if self._origin is None else self._origin
-            score_states(
-                self.world,
-                self._states(),
-                self._grown,
-                max(now - self._origin, self.world.races["time"].item()),
-            )
+            self._score(self._states(), now - self._origin)
             rows = self._observe()
             for index in racing:
                 if not running[index]:
@@ -166,19 +181,13 @@ class RealRaces(Races):
         return max(self.options.period, round(max(car.scan_period for car in self.driven), 3))
 
     def race_info(self, race: int, car: int) -> RaceInfo:
-        """The car as its driver finds it: behind the bridge's speed cap and the link's delay."""
-        info = super().race_info(race, car)
-        real = self.driven[car]
-        own = info.vehicle
-        cap = max(real.status["max_speed"], 0.01)
-        vehicle = dataclasses.replace(
-            own,
-            max_speed=min(own.max_speed, cap),
-            min_speed=max(own.min_speed, -cap),
-            steering_delay=min(own.steering_delay + real.latency, MAX_DELAY),
-            speed_delay=min(own.speed_delay + real.latency, MAX_DELAY),
+        info = self.driven[car].describe(super().race_info(race, car))
+        return dataclasses.replace(
+            info,
+            period=self.period,
+            cars=self.cars + self._connection.unconnected_cars,
+            share_poses=info.share_poses and self.cars > 1,
         )
-        return dataclasses.replace(info, period=self.period, vehicle=vehicle)
 
     def close(self) -> None:
         self._failure = "the environment was closed"
@@ -210,11 +219,11 @@ class RealRaces(Races):
                 f"reset options must be a dict such as {{'poses': [[x, y, yaw]]}}, not {options!r}"
             )
         for name in options:
-            check_name("reset option", name, ("poses", "start"))
-        if options.get("start", "grid") != "grid":
-            raise ValueError(
-                "a real car starts where it stands; leave out the reset option 'start'"
-            )
+            check_name("reset option", name, ("poses", "start", "velocities"))
+            if name == "velocities" or (name == "start" and options[name] != "grid"):
+                raise ValueError(
+                    f"a real car starts where it stands; leave out the reset option {name!r}"
+                )
         if "poses" not in options:
             return None
         with contextlib.suppress(TypeError, ValueError):
@@ -269,7 +278,7 @@ class RealRaces(Races):
                 car.find(self.track(0), hints, everywhere, link.pose_source, link.particles, seed)
             except CarError as error:  # someone may be carrying it, or standing beside it
                 failure = error
-                retry = self._clock.now() + 1.0
+                retry = self._clock.now() + _SEARCH_PERIOD
                 return failure
             return None
 
@@ -294,7 +303,7 @@ class RealRaces(Races):
                     return _no_opponent(link, kind)
             return (
                 None
-                if updates >= 4
+                if updates >= _SETTLING_SCANS
                 else CarError("the cars' scans have ceased; run 'f0 car check'")
             )
 
@@ -311,10 +320,14 @@ class RealRaces(Races):
             # so that pulling over compiles nothing at speed
             track.to_world(track.to_frenet(states[0, :2]))
         # Nothing has moved, so it only takes the states in.
-        score_states(self.world, states, self._grown, 0.0)
+        self._score(states, 0.0)
         if track.has_loop and (cars["s"] > track.length - _GRID_LENGTH * (self.cars + 0.5)).all():
             self.world.scores["progress"][0] = cars["s"] - track.length
         return self._observe()
+
+    def _score(self, states: Array, time: float) -> None:
+        now = max(time, self.world.races["time"].item())
+        score_states(self.world, states, self._grown, now, self.options.contact == "restart")
 
     def _exchange(self, commands: Mapping[int, Sequence[float]]) -> None:
         """Command every car, wait for scans that come after that, and take them in."""
@@ -381,7 +394,8 @@ class RealRaces(Races):
                 *move_pose(pose, message["speed"] * lag),
                 message["speed"] * (age < _SILENT_OPPONENT),
             )
-            if age > 1.0 and abs(message["speed"]) > 0.5 and self.world.cars["running"][0, index]:
+            was_moving = abs(message["speed"]) > _MOVING and self.world.cars["running"][0, index]
+            if age > _WARN_OF_SILENCE and was_moving:
                 warnings.warn(
                     f"the poses of car_{index} have ceased; it is taken to stand where it was",
                     stacklevel=1,
@@ -392,8 +406,12 @@ class RealRaces(Races):
         rows = super().run(np.array([step.LOOK], np.uint8))
         assert rows is not None
         for row, car in zip(rows[0], self.driven, strict=False):
+            observation = self.layout.one(row)
             if self.options.lidar:
-                self.layout.one(row)["scan"][:] = car.estimator.scan.resample(self.options.lidar)
+                observation["scan"][:] = car.estimator.scan.resample(self.options.lidar)
+            if self.options.odometry == "wheels":
+                observation["velocity"][1] = 0.0
+                observation["steering"][:] = car.steering_command
         return rows.clip(*self._bounds, out=rows)
 
 

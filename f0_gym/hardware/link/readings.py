@@ -14,7 +14,11 @@ _WIDEST_GAP = math.radians(1.0)
 _TRAVEL_STEP = 0.01  # s
 # m/s² sideways. Odometry takes tyres never to slip, and at speed claims far more.
 _MOST_GRIP = 20.0
+_MOST_TRAVEL_STEPS = 1000
+_SWERVE_TIME = 0.1  # s by which a car's yaw rate may lag that of odometry
 _GAIN_MEMORY = 30.0  # m
+_GAIN_PRIOR = 0.5  # m of driving that a gain of 1 counts as
+_GAIN_LIMITS = (0.5, 2.0)
 
 
 @dataclass(frozen=True)
@@ -88,7 +92,7 @@ class Travel(NamedTuple):
 
 def reckon(odometry: Array, start: float, end: float) -> Travel:
     """Integrate rows of (time, speed, yaw rate) from `start` to `end`, which may be the earlier."""
-    steps = min(int(abs(end - start) / _TRAVEL_STEP) + 1, 1000)
+    steps = min(int(abs(end - start) / _TRAVEL_STEP) + 1, _MOST_TRAVEL_STEPS)
     step = (end - start) / steps
     times = start + step * (np.arange(steps) + 0.5)
     most = _MOST_GRIP / np.maximum(np.abs(odometry[:, 1]), 1.0)
@@ -97,7 +101,7 @@ def reckon(odometry: Array, start: float, end: float) -> Travel:
         step * np.interp(times, odometry[:, 0], rates) for rates in (odometry[:, 1], yaw_rates)
     )
     headings = np.cumsum(turns) - turns / 2
-    earlier = step * np.interp(times - 0.1, odometry[:, 0], yaw_rates)
+    earlier = step * np.interp(times - _SWERVE_TIME, odometry[:, 0], yaw_rates)
     ahead = moves @ np.cos(headings)
     left = moves @ np.sin(headings)
     return Travel(
@@ -112,12 +116,12 @@ class OdometryGain:
 
     def __init__(self) -> None:
         # m by poses, and by odometry
-        self._sums = np.full(2, 0.5)
+        self._sums = np.full(2, _GAIN_PRIOR)
         self._pending = np.zeros(2)
 
     @property
     def value(self) -> float:
-        return min(max(float(self._sums[0] / self._sums[1]), 0.5), 2.0)
+        return min(max(float(self._sums[0] / self._sums[1]), _GAIN_LIMITS[0]), _GAIN_LIMITS[1])
 
     def add(self, by_poses: float, by_odometry: float, is_sure: bool = True) -> None:
         """Note a move ahead.

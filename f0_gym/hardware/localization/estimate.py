@@ -23,11 +23,13 @@ from f0_gym.track.track import Track
 from f0_gym.vehicle.params import VehicleParams
 
 STILL = 0.05  # m/s
-# Seconds over which measurements pull at each part of the model's velocity, and over which its bias
-# is learned.
+# Seconds over which measurements pull at the model's forward speed, leftward speed and yaw rate,
+# and over which the bias of each is learned.
 _PULL_TIMES = np.array([np.inf, 0.07, 0.03])
 _BIAS_TIMES = np.array([0.06, 0.2, 0.15])
-# That the car's own pose is forgiven when it is held against the map.
+_LONGEST_REPLAY = 1.0  # s between scans, beyond which the model is not followed
+_SLOWEST_SLIP = 1.0  # m/s; a slip angle divides by the speed, but by no less than this
+# The covariance (m, m and rad) within which the car's own pose is polished against the map.
 _CAR_ERROR = np.diag([0.1, 0.1, 0.03]) ** 2
 # The flaws of a map come into view slowly. A sudden fall in agreement means that the car was moved.
 _SUDDEN_FALL = 0.3
@@ -39,9 +41,12 @@ _POSE_LIFE = 0.3  # s for which the car's own pose is carried on by odometry
 class Estimator:
     """Follows one car from rest.
 
-    The pose comes from our particle filter or, with no `particles`, from the car. No sensor gives
-    the steering angle or the sideways speed, and odometry's yaw rate is a guess. So the vehicle
-    model runs on the commands, and the poses and the wheels correct its velocity.
+    The pose comes from our particle filter or, with no `particles`, from the car. Odometry's yaw
+    rate is a guess from the steering command, and differences of poses are noisy and late. So the
+    vehicle model runs on the commands, and the poses and the wheels correct its velocity.
+
+    That also gives a steering angle and a sideways speed, which fill the paper's observation for
+    policies that were trained on it. Drivers with an estimator of their own read neither.
     """
 
     def __init__(
@@ -81,8 +86,9 @@ class Estimator:
         return float(self._model[STEERING])
 
     def find(self, hints: Sequence[Array], everywhere: bool) -> None:
-        """Place the standing car on the map, given likely poses of its centre of gravity; or raise
-        a ValueError.
+        """Place the standing car on the map, or raise a ValueError.
+
+        The `hints` are likely poses of its centre of gravity.
         """
         if self._particles:
             pose = find_car(
@@ -125,10 +131,14 @@ class Estimator:
         duration = now - before
         self._model[:SPEED] = 0.0
         self._model = replay(
-            self._record, self._model, max(before, now - 1.0), self.link.commands, np.array([now])
+            self._record,
+            self._model,
+            max(before, now - _LONGEST_REPLAY),
+            self.link.commands,
+            np.array([now]),
         )[0]
         wheels = np.interp(now, odometry[:, 0], odometry[:, 1])
-        if abs(wheels) < STILL or duration > 1.0:
+        if abs(wheels) < STILL or duration > _LONGEST_REPLAY:
             self._bias[:] = 0.0
             self.velocity = np.array([wheels, 0.0, 0.0])
             return
@@ -137,7 +147,7 @@ class Estimator:
         errors[0] = wheels * self._gain.value - body_velocity(self._model)[0]
         # Left to itself, the model of a car that brakes at speed spins where the car does not.
         pulls = -np.expm1(-duration / _PULL_TIMES)
-        self._model[SLIP] += pulls[1] * errors[1] / max(self._model[SPEED], 1.0)
+        self._model[SLIP] += pulls[1] * errors[1] / max(self._model[SPEED], _SLOWEST_SLIP)
         self._model[YAW_RATE] += pulls[2] * errors[2]
         self._bias -= np.expm1(-duration / _BIAS_TIMES) * (errors - self._bias)
         self.velocity = body_velocity(self._model) + (1.0 - pulls) * self._bias
