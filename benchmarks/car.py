@@ -354,9 +354,9 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument(
-        "part", choices=["localisation", "identification", "laps", "delay", "stops"]
+        "part", choices=["localisation", "identification", "real", "laps", "delay", "stops"]
     )
-    parser.add_argument("names", nargs="*", help="the folder of real maps, or drivers")
+    parser.add_argument("names", nargs="*", help="the folder of real maps or drives, or drivers")
     parser.add_argument("--cars", type=int, default=8, help="for identification")
     parser.add_argument("--track", default="hall", help="for laps")
     parser.add_argument("--max-speed", type=float, default=20.0, help="for laps")
@@ -368,6 +368,8 @@ def main() -> None:
             localisation(Path(options.names[0]) if options.names else None)
         elif options.part == "identification":
             identification(options.cars, Path(name))
+        elif options.part == "real":
+            real(Path(options.names[0]))
         elif options.part == "laps":
             agents = options.names or ["pure-pursuit", "ppo", "formulazero,background=true"]
             laps(agents, options.track, options.max_speed, Path(name))

@@ -115,7 +115,7 @@ class CarLink:
         )
 
     def release(self) -> None:
-        """Stop the car and give up the wheel."""
+        """Stop the car and give up control of it."""
         for _ in range(3):  # in case one is lost
             self.send("release")
 
