@@ -4,18 +4,10 @@ from pathlib import Path
 
 import pytest
 
+from tests.public_surface import MODULES
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-PUBLIC = [
-    "f0_gym",
-    "f0_gym.compat",
-    "f0_gym.compat.v1",
-    "f0_gym.toolkit",
-    "f0_agents",
-    "f0_agents.formulazero",
-    "f0_train.aadapt",
-    "f0_train.rl",
-]
 # A comment `<!-- not run: reason -->` on the line before a snippet keeps it from running here.
 SNIPPET = re.compile(r"(?<!-->\n)^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
@@ -55,7 +47,15 @@ def test_the_readme_lists_every_page():
     ] == []
 
 
-@pytest.mark.parametrize("module", PUBLIC)
+def test_the_architecture_page_names_only_files_and_folders_that_exist():
+    files = [path.as_posix() for top in ("f0_*", "tests") for path in ROOT.glob(f"{top}/**/*.*")]
+    text = (ROOT / "docs/architecture.md").read_text()
+    named = re.findall(r"`([\w/]+(?:\.py|/))[`:]", text)
+    assert len(named) > 50
+    assert [name for name in named if not any(f"/{name}" in file for file in files)] == []
+
+
+@pytest.mark.parametrize("module", MODULES)
 def test_every_public_name_is_in_the_manual(module):
     words = set(re.findall(r"\w+", " ".join(page.read_text() for page in PAGES)))
     assert set(importlib.import_module(module).__all__) - words == set()

@@ -33,12 +33,12 @@ _OWN_TRACK_EVERY = 3  # generations
 def polish_once(racing: Racing, member: Member, generation: int, run_jobs: RunJobs) -> Member:
     """Race variants of `member`, move to the mean of the fastest, and learn their goals."""
     settings = racing.settings
-    random = stream(settings.seed, Stream.POLISH, generation)
+    rng = stream(settings.seed, Stream.POLISH, generation)
     spread = _FIRST_SPREAD + (_LAST_SPREAD - _FIRST_SPREAD) * generation / settings.polish
-    steps = spread * random.standard_normal((VARIANTS // 2, len(member.weights)))
+    steps = spread * rng.standard_normal((VARIANTS // 2, len(member.weights)))
     logarithms = np.log(np.maximum(member.weights, _LEAST_WEIGHT)) + np.vstack([steps, -steps])
     variants = [Member(softmax(row), member.iaf) for row in logarithms]
-    times, chosen = _race(racing, variants, [draw_seed(random)] * VARIANTS, generation, run_jobs)
+    times, chosen = _race(racing, variants, [draw_seed(rng)] * VARIANTS, generation, run_jobs)
     fastest = [
         index for index in np.argsort(times, kind="stable")[:_KEPT] if math.isfinite(times[index])
     ]
@@ -47,12 +47,12 @@ def polish_once(racing: Racing, member: Member, generation: int, run_jobs: RunJo
     weights: Array = softmax(logarithms[fastest].mean(axis=0))
     examples = join_pairs(chosen[index] for index in fastest)
     # The job draws from a copy of the generator, whether or not it runs in another process.
-    training = member.iaf, examples, copy.deepcopy(random)
+    training = member.iaf, examples, copy.deepcopy(rng)
     before = Member(weights, member.iaf)
     after = Member(weights, run_jobs(racing.train, [training])[0])
     # A flow learns the goals that look best over two seconds, which need not make a lap quicker.
     # The updated flow is kept only if the race time improves.
-    seeds = [draw_seed(random) for _ in range(RACES_IN_A_JOB)]
+    seeds = [draw_seed(rng) for _ in range(RACES_IN_A_JOB)]
     both = [before] * len(seeds) + [after] * len(seeds)
     times, _ = _race(racing, both, seeds * 2, generation, run_jobs)
     return after if sum(times[len(seeds) :]) < sum(times[: len(seeds)]) else before

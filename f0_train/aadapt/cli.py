@@ -7,6 +7,8 @@ from typing import Annotated
 
 from typer import Option
 
+from f0_train.hints import rules_flag
+
 Count = int | None
 Number = float | None
 
@@ -85,4 +87,5 @@ def aadapt_command(
     for name, result in ((f"Level {level}", details), ("Its best member", details["members"][0])):
         mean = "" if result["time"] is None else f", in {result['time']:.2f} s on average"
         print(f"{name} finished {result['finished']} of {result['races']} fresh races{mean}.")
-    print(f"Race it: f0 race {shlex.quote(f'formulazero,population={path}')} pure-pursuit")
+    spec = shlex.quote(f"formulazero,population={path}")
+    print(f"Race it: f0 race {spec} pure-pursuit{rules_flag(details['settings'].get('rules'))}")

@@ -16,21 +16,21 @@ def similarity(points: Array, scale: float) -> Array:
     return np.exp(-np.square(points[:, None] - points).sum(axis=-1) / scale**2)
 
 
-def sample_dpp(kernel: Array, size: int, random: np.random.Generator) -> list[int]:
+def sample_dpp(kernel: Array, size: int, rng: np.random.Generator) -> list[int]:
     """`size` distinct indices in rising order.
 
     A subset's probability is in proportion to its determinant in `kernel`.
     """
     values, vectors = np.linalg.eigh(kernel)
     vectors = vectors[
-        :, _choose_eigenvectors(np.log(np.maximum(values, _LEAST_EIGENVALUE)), size, random)
+        :, _choose_eigenvectors(np.log(np.maximum(values, _LEAST_EIGENVALUE)), size, rng)
     ]
     projection = vectors @ vectors.T
     chosen: list[int] = []
     for _ in range(size):
         probabilities = np.maximum(projection.diagonal(), 0.0)
         probabilities[chosen] = 0.0
-        index = int(random.choice(len(probabilities), p=probabilities / probabilities.sum()))
+        index = int(rng.choice(len(probabilities), p=probabilities / probabilities.sum()))
         projection = (
             projection - np.outer(projection[index], projection[index]) / projection[index, index]
         )
@@ -38,7 +38,7 @@ def sample_dpp(kernel: Array, size: int, random: np.random.Generator) -> list[in
     return sorted(chosen)
 
 
-def _choose_eigenvectors(log_values: Array, size: int, random: np.random.Generator) -> list[int]:
+def _choose_eigenvectors(log_values: Array, size: int, rng: np.random.Generator) -> list[int]:
     """A subset, with a probability in proportion to the product of its eigenvalues."""
     # sums[n, k] is the log of the elementary symmetric polynomial of degree k in the first n
     # eigenvalues.
@@ -49,7 +49,7 @@ def _choose_eigenvectors(log_values: Array, size: int, random: np.random.Generat
     chosen: list[int] = []
     for n in reversed(range(len(log_values))):
         wanted = size - len(chosen)
-        if wanted and random.random() < np.exp(
+        if wanted and rng.random() < np.exp(
             log_values[n] + sums[n, wanted - 1] - sums[n + 1, wanted]
         ):
             chosen.append(n)

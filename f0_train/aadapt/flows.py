@@ -39,7 +39,7 @@ LogLikelihood = Callable[[Any, torch.Tensor, torch.Tensor], torch.Tensor]
 def train_iaf(
     flow: Flow,
     chosen: Pairs,
-    random: np.random.Generator,
+    rng: np.random.Generator,
     *,
     steps: int,
     learning_rate: float,
@@ -51,14 +51,14 @@ def train_iaf(
     Instead, `prior_share` of each batch is drawn from the prior, which sets a floor under the
     spread.
     """
-    with _opened(flow, random) as module:
+    with _opened(flow, rng) as module:
         optimiser = _Adam(module)
         for _ in range(steps):
-            contexts, goals = _batch(chosen, _IAF_BATCH, random)
+            contexts, goals = _batch(chosen, _IAF_BATCH, rng)
             goals.clamp_(-_MAX_GOAL, _MAX_GOAL)
             from_prior = round(prior_share * len(goals))
             goals[:from_prior] = torch.from_numpy(
-                random.standard_normal((from_prior, FEATURES), np.float32)
+                rng.standard_normal((from_prior, FEATURES), np.float32)
             )
             optimiser.descend(-iaf_log_likelihood(module, contexts, goals).mean(), learning_rate)
         return _export(module, flow)
@@ -68,19 +68,19 @@ def train_maf(
     flow: Flow,
     observed: Pairs,
     held_out: Pairs,
-    random: np.random.Generator,
+    rng: np.random.Generator,
     *,
     steps: int,
     learning_rate: float,
 ) -> Flow:
     """Fit the `observed` goals. Returns the flow that did best on those `held_out`."""
-    with _opened(flow, random) as module:
+    with _opened(flow, rng) as module:
         optimiser = _Adam(module)
         best = flow
         best_score = -math.inf
         for step in range(1, steps + 1):
-            contexts, goals = _batch(observed, _MAF_BATCH, random)
-            _scramble_scans(contexts.numpy()[: round(_SCRAMBLED * _MAF_BATCH)], random)
+            contexts, goals = _batch(observed, _MAF_BATCH, rng)
+            _scramble_scans(contexts.numpy()[: round(_SCRAMBLED * _MAF_BATCH)], rng)
             loss = -maf_log_likelihood(module, contexts, goals).mean()
             optimiser.descend(
                 loss, learning_rate * min(step / 10, 2 * (1 - (step - 1) / steps), 1.0)
@@ -140,7 +140,7 @@ def to_zuko(flow: Flow) -> Any:
 
 
 @contextlib.contextmanager
-def _opened(flow: Flow, random: np.random.Generator) -> Iterator[Any]:
+def _opened(flow: Flow, rng: np.random.Generator) -> Iterator[Any]:
     """The module to train, on one thread so that its sums come out the same on any worker."""
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
@@ -149,17 +149,15 @@ def _opened(flow: Flow, random: np.random.Generator) -> Iterator[Any]:
         if flow.is_identity:  # with all weights at zero only the last biases would learn
             for transform in module.transform.transforms:
                 for layer in (transform.hyper[0], transform.hyper[2]):
-                    _randomise(layer.weight, random)
+                    _randomise(layer.weight, rng)
         with torch.enable_grad():
             yield module
     finally:
         torch.set_num_threads(threads)
 
 
-def _randomise(weight: torch.Tensor, random: np.random.Generator) -> None:
-    values = random.standard_normal(tuple(weight.shape), np.float32) * math.sqrt(
-        2 / weight.shape[1]
-    )
+def _randomise(weight: torch.Tensor, rng: np.random.Generator) -> None:
+    values = rng.standard_normal(tuple(weight.shape), np.float32) * math.sqrt(2 / weight.shape[1])
     weight.detach().copy_(torch.from_numpy(values))
 
 
@@ -170,10 +168,8 @@ def _export(module: Any, fallback: Flow) -> Flow:
     return Flow.from_state(state) if is_sound else fallback
 
 
-def _batch(
-    pairs: Pairs, size: int, random: np.random.Generator
-) -> tuple[torch.Tensor, torch.Tensor]:
-    rows = random.integers(len(pairs.goals), size=size)
+def _batch(pairs: Pairs, size: int, rng: np.random.Generator) -> tuple[torch.Tensor, torch.Tensor]:
+    rows = rng.integers(len(pairs.goals), size=size)
     return _tensor(pairs.contexts[rows]), _tensor(pairs.goals[rows])
 
 
@@ -181,18 +177,16 @@ def _tensor(values: Array) -> torch.Tensor:
     return torch.from_numpy(values.astype(np.float32))
 
 
-def _scramble_scans(contexts: Array, random: np.random.Generator) -> None:
+def _scramble_scans(contexts: Array, rng: np.random.Generator) -> None:
     """Give each row another's scan, distorted.
 
     A MAF so learns to ignore a scan that is unlike any it has seen.
     """
     count = len(contexts)
     beams = CONTEXT - 1
-    stretch = random.normal(0.2, 0.5, (count, 1)) + random.normal(
-        0.0, 0.5, (count, beams // _SECTOR)
-    )
+    stretch = rng.normal(0.2, 0.5, (count, 1)) + rng.normal(0.0, 0.5, (count, beams // _SECTOR))
     contexts[:, :beams] = np.minimum(
-        contexts[random.permutation(count), :beams] * np.exp(stretch).repeat(_SECTOR, 1), 1
+        contexts[rng.permutation(count), :beams] * np.exp(stretch).repeat(_SECTOR, 1), 1
     )
 
 

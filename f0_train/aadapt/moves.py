@@ -12,17 +12,17 @@ _MOST_SWAPS = 1000  # times D·L²: the paper's count grows without bound as acc
 _SWAPS_AT_ONCE = 100_000  # drawn together, which bounds memory
 
 
-def hit_and_run(point: Array, random: np.random.Generator) -> Array:
+def hit_and_run(point: Array, rng: np.random.Generator) -> Array:
     """A uniform draw from the chord of the simplex through `point` in a uniform direction.
 
     The move is symmetric.
     """
-    direction = random.standard_normal(len(point))
+    direction = rng.standard_normal(len(point))
     direction -= direction.mean()
     to_faces = -point / direction
     moved = (
         point
-        + random.uniform(to_faces[direction > 0].max(), to_faces[direction < 0].min()) * direction
+        + rng.uniform(to_faces[direction > 0].max(), to_faces[direction < 0].min()) * direction
     )
     moved = np.maximum(moved, 0.0)
     return moved / moved.sum()
@@ -56,9 +56,7 @@ def swap_count(levels: int, members: int, target: float) -> int:
     return round(members * levels**2 / max(target, 1 / _MOST_SWAPS))
 
 
-def swap(
-    scores: Array, betas: Array, count: int, random: np.random.Generator
-) -> tuple[Array, Array]:
+def swap(scores: Array, betas: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
     """Propose `count` swaps.
 
     Returns each place's new member as a flat index, and the share accepted at each gap.
@@ -71,16 +69,16 @@ def swap(
     accepted = [0] * (levels - 1)
     for done in range(0, count if levels > 1 else 0, _SWAPS_AT_ONCE):
         size = min(count - done, _SWAPS_AT_ONCE)
-        level = random.integers(levels - 1, size=size)
+        level = rng.integers(levels - 1, size=size)
         colder, hotter = (
-            members * (level + below) + random.integers(members, size=size) for below in (0, 1)
+            members * (level + below) + rng.integers(members, size=size) for below in (0, 1)
         )
         proposed += np.bincount(level, minlength=levels - 1)
         draws = (
             level.tolist(),
             colder.tolist(),
             hotter.tolist(),
-            random.exponential(size=size).tolist(),
+            rng.exponential(size=size).tolist(),
         )
         for gap, a, b, slack in zip(*draws, strict=True):
             if gaps[gap] * (score[order[b]] - score[order[a]]) <= slack:

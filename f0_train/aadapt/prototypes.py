@@ -96,8 +96,8 @@ def draw_prototypes(run: Run, level: int) -> list[int]:
 
 def race_trials(racing: Racing, member: Member) -> Array:
     """Scores on seeds that the sampler never saw, the same for each member."""
-    random = stream(racing.settings.seed, Stream.TRIAL)
-    seeds = [draw_seed(random) for _ in range(racing.settings.trials)]
+    rng = stream(racing.settings.seed, Stream.TRIAL)
+    seeds = [draw_seed(rng) for _ in range(racing.settings.trials)]
     return np.array(
         [racing.evaluate(member.weights, member.iaf, seed, math.inf)[0] for seed in seeds]
     )
@@ -110,14 +110,14 @@ def observe(racing: Racing, prototypes: list[Member], number: int) -> list[Pairs
     generated track. A MAF trained on few tracks does not generalise.
     """
     settings = racing.settings
-    random = stream(settings.seed, Stream.OBSERVE, number)
+    rng = stream(settings.seed, Stream.OBSERVE, number)
     if number < settings.maf_races:
         track = racing.tracks[number % len(racing.tracks)]
         laps = settings.laps
     else:
-        track = draw_track(random)
+        track = draw_track(rng)
         laps = 1
-    seeds = [draw_seed(random) for _ in prototypes]
+    seeds = [draw_seed(rng) for _ in prototypes]
     options: dict[str, Any] = racing.options | {"laps": laps}
     if settings.rules == "paper":
         options["substeps"] = _SUBSTEPS
@@ -131,13 +131,13 @@ def fit_maf(
     held_out: Pairs,
     steps: int,
     rate: float,
-    random: np.random.Generator,
+    rng: np.random.Generator,
 ) -> Array:
     if not (steps and len(observed.goals) and len(held_out.goals)):
         return flow.parameters
     from f0_train.aadapt.flows import train_maf
 
-    return train_maf(flow, observed, held_out, random, steps=steps, learning_rate=rate).parameters
+    return train_maf(flow, observed, held_out, rng, steps=steps, learning_rate=rate).parameters
 
 
 def trace_line(racing: Racing, member: Member) -> Array:

@@ -64,14 +64,14 @@ class Racing:
             score += weight * race.time
         return score, join_pairs(chosen)
 
-    def train(self, model: Flow, data: Pairs, random: np.random.Generator) -> Flow:
+    def train(self, model: Flow, data: Pairs, rng: np.random.Generator) -> Flow:
         settings = self.settings
         if not settings.iaf_steps or not len(data.goals):
             return model
         from f0_train.aadapt.flows import train_iaf
 
         options = {"learning_rate": settings.learning_rate, "prior_share": settings.prior_share}
-        return train_iaf(model, data, random, steps=settings.iaf_steps, **options)
+        return train_iaf(model, data, rng, steps=settings.iaf_steps, **options)
 
     @property
     def tracks(self) -> tuple[Track, ...]:
@@ -88,11 +88,11 @@ class Racing:
         return self_play([member], self.tracks[track], [seed], **self.options, **options)[0]
 
 
-def draw_track(random: np.random.Generator) -> Track:
+def draw_track(rng: np.random.Generator) -> Track:
     """A short generated track, of any width and tightness."""
-    width = random.uniform(*_WIDTHS)
-    length = _LENGTH_PER_WIDTH * width + random.uniform(*_EXTRA_LENGTHS)
-    return generate_track(draw_seed(random), length=length, width=width, tightness=random.random())
+    width = rng.uniform(*_WIDTHS)
+    length = _LENGTH_PER_WIDTH * width + rng.uniform(*_EXTRA_LENGTHS)
+    return generate_track(draw_seed(rng), length=length, width=width, tightness=rng.random())
 
 
 def join_pairs(parts: Iterable[Pairs]) -> Pairs:

@@ -46,7 +46,7 @@ class Objective(Protocol):
         Any f above `limit` may be given as infinity.
         """
 
-    def train(self, model: Any, data: Any, random: np.random.Generator) -> Any:
+    def train(self, model: Any, data: Any, rng: np.random.Generator) -> Any:
         """A new model."""
 
 
@@ -81,8 +81,8 @@ def stream(seed: int, purpose: Stream, *place: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(purpose, *place)))
 
 
-def draw_seed(random: np.random.Generator) -> int:
-    return int(random.integers(2**62))
+def draw_seed(rng: np.random.Generator) -> int:
+    return int(rng.integers(2**62))
 
 
 def start(objective: Objective, settings: Settings, run_jobs: RunJobs) -> State:
@@ -143,7 +143,7 @@ def visit(
     settings: Settings,
     particle: Particle,
     beta: float,
-    random: np.random.Generator,
+    rng: np.random.Generator,
 ) -> tuple[Particle, float]:
     """Rounds of Metropolis-Hastings, each followed by training.
 
@@ -154,14 +154,14 @@ def visit(
     accepted = 0
     for rounds_left in reversed(range(settings.rounds)):
         for _ in range(settings.proposals):
-            proposal = moves.hit_and_run(point, random)
+            proposal = moves.hit_and_run(point, rng)
             if beta == 0:  # accepted whatever its score, so only the round's last needs evaluating
                 point = proposal
                 data = None
                 accepted = accepted + 1
                 continue
             # Drawn first, so that a hopeless evaluation can stop.
-            limit = score + random.exponential() / beta
+            limit = score + rng.exponential() / beta
             proposed_score, proposed_data = objective.evaluate(proposal, model, seed, limit)
             if proposed_score <= limit:
                 point = proposal
@@ -170,17 +170,17 @@ def visit(
                 accepted = accepted + 1
         if data is None:
             data = objective.evaluate(point, model, seed, math.inf)[1]
-        model = objective.train(model, data, random)
-        seed = draw_seed(random)
+        model = objective.train(model, data, rng)
+        seed = draw_seed(rng)
         if beta > 0 or not rounds_left:  # the score went stale with the model
             score, data = objective.evaluate(point, model, seed, math.inf)
     return Particle(point, model, seed, score), accepted / (settings.rounds * settings.proposals)
 
 
-def first_particle(objective: Objective, random: np.random.Generator) -> Particle:
-    point = random.dirichlet(np.ones(objective.dimensions))
+def first_particle(objective: Objective, rng: np.random.Generator) -> Particle:
+    point = rng.dirichlet(np.ones(objective.dimensions))
     model = objective.first_model()
-    seed = draw_seed(random)
+    seed = draw_seed(rng)
     return Particle(point, model, seed, objective.evaluate(point, model, seed, math.inf)[0])
 
 

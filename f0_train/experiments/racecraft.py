@@ -102,8 +102,7 @@ def racecraft(
         tables.append(_field_table(races["field"]))
     tables.append(Table("failures", "Failures", _FAILURE_COLUMNS, _failures(study, races)))
     notes = [
-        f"Driver: {printable(spec)}. {study.races} races of each row on each track, and "
-        f"{_field_races(study)} of the field. {open_track.describe_place()}",
+        f"Driver: {printable(spec)}. {open_track.describe_place()}",
         "A race is clean if the driver finished it with no touch or crash, and touched if it had "
         "either, whoever was at fault.",
     ]

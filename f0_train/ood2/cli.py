@@ -7,6 +7,8 @@ from typing import Annotated
 
 from typer import Option
 
+from f0_train.hints import rules_flag
+
 
 def ood2_command(
     out: Annotated[Path, Option(help="The run's folder. A run that is there is resumed.")],
@@ -46,7 +48,5 @@ def ood2_command(
     if as_json:
         print(json.dumps({"policy": str(out / POLICY_FILE), "curve": curve}))
     else:
-        print(
-            "Race it: f0 race pure-pursuit,pace=0.7 "
-            f"{shlex.quote(f'ood2,policy={out / POLICY_FILE}')}"
-        )
+        spec = shlex.quote(f"ood2,policy={out / POLICY_FILE}")
+        print(f"Race it: f0 race pure-pursuit,pace=0.7 {spec}{rules_flag(rules)}")

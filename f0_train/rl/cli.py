@@ -10,6 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from f0_train import rl
+from f0_train.hints import rules_flag
 
 
 def _option(text: str, metavar: str | None = None) -> Any:
@@ -98,7 +99,7 @@ def rl_command(
             f"The best policy, of step {best['steps']:,}, "
             f"completed {best['completion']:.0%} of its laps."
         )
-        print(f"Race it with: f0 race {spec}")
+        print(f"Race it with: f0 race {spec}{rules_flag(summary['settings']['rules'])}")
 
 
 def _read_ranges(texts: list[str]) -> dict[str, list[float]]:

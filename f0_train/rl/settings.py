@@ -48,6 +48,11 @@ _EPISODE = 20.0  # s
 # rewards.
 _OFF_POLICY_EPISODE = 6.0  # s
 _OFF_POLICY_REWARD = _REWARD | {"crash": -10.0}
+# Under other rules than the paper's, the steering answers 0.14 s late. A policy then needs to feel
+# its yaw rate and its last command, and explores better at 20 actions a second than at 40.
+_REAL_CAR_SUBSTEPS = 2
+_REAL_CAR_SCALING = {"features": ["scan", "speed", "yaw_rate", "steering"], "min_speed": 1.0}
+_TOUCH_REWARD = {"touch": -5.0}  # the rules make a touch free, but it fails an evaluation lap
 _OTHER_ENV_OPTIONS = (
     "lidar",
     "scaling",
@@ -119,6 +124,11 @@ class Settings:
         Episodes have a fixed time and no finish line, as a policy cannot see one coming.
         """
         is_on_policy = self.algo == "ppo"
+        is_paper = self.rules == "paper"
+        reward = _REWARD if is_on_policy else _OFF_POLICY_REWARD
+        if apply_rules({"rules": self.rules, **self.env})["contact"] == "restart":
+            reward = reward | _TOUCH_REWARD
+        scaling = {"max_speed": self.max_speed, **({} if is_paper else _REAL_CAR_SCALING)}
         return {
             "rules": self.rules,
             "obstacles": self.obstacles,
@@ -128,9 +138,10 @@ class Settings:
             **({"opponents": self.opponents} if self.opponents else {"cars": self.cars}),
             "vehicle": self.vehicle[0] if len(self.vehicle) == 1 else self.vehicle,
             "randomize": self.randomize,
-            "reward": (_REWARD if is_on_policy else _OFF_POLICY_REWARD) | self.reward,
+            "reward": reward | self.reward,
+            **({} if is_paper else {"substeps": _REAL_CAR_SUBSTEPS}),
             **self.env,
-            "scaling": {"max_speed": self.max_speed, **self.env.get("scaling", {})},
+            "scaling": scaling | self.env.get("scaling", {}),
         }
 
 

@@ -9,7 +9,7 @@ from typing import Any
 from f0_agents.arena.pages import printable, render_page, with_article
 from f0_agents.arena.race import CarResult
 from f0_agents.arena.tournament.event import SLOW_CAR_SPEC, race_options
-from f0_agents.arena.tournament.records import LOW_ITTC, CarRecord, RaceRecord
+from f0_agents.arena.tournament.records import LOW_ITTC, QUALIFICATION, CarRecord, RaceRecord
 from f0_agents.arena.tournament.schedule import Fixture
 from f0_agents.arena.tournament.standings import TournamentResult, count_duels
 
@@ -78,6 +78,7 @@ def describe_repeats(races: Sequence[RaceRecord]) -> str | None:
     """A warning if some races are the same for two seeds: they only narrow the intervals."""
     # Lap times never agree by chance, but two early crashes can.
     driven = [race for race in races if any(car.lap_times for car in race.cars)]
+    driven = [race for race in driven if race.stage != QUALIFICATION]
     driven = [race for race in driven if not any(car.forfeit for car in race.cars)]
     repeats = len(driven) - len({(race.track, repr(race.cars)) for race in driven})
     if not repeats:

@@ -206,7 +206,10 @@ def test_a_long_crowded_race_on_a_noisy_map_stays_under_2_mb():
         f0_gym.OccupancyGrid(rng.random((600, 600)) < 0.8, 0.05),
         f0_gym.load_track("oval").centerline,
     )
-    page = replay_page(f0_agents.Recording(track=noisy, cars=cars, laps=2))
+    for car in cars:
+        car.scan_times, car.scans = times, rng.uniform(0, 30, (len(times), 360))
+    lidar = f0_gym.LidarParams(beams=360)
+    page = replay_page(f0_agents.Recording(track=noisy, cars=cars, laps=2, lidar=lidar))
     assert len(page.encode()) < 2_000_000 and '"candidates"' in page
 
 
