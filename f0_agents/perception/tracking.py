@@ -38,8 +38,11 @@ _UNCONFIRMED_COST = 6.0  # so that a known car is preferred to a glimpse
 
 _PROBE_SHARE = 0.6  # of an object's radius that is looked through to see it gone
 _PROBE_GROWTH = 0.005  # m more for each metre of range
-_PROBE_DEVIATIONS = 1.5  # before and behind a car's expected place, where it may be hidden instead
-_SHIFT_RATE = 12.0  # standard deviations a second at which it is then moved there
+# Standard deviations along its course from a car's expected place, where it may be hidden instead.
+_ELSEWHERE = (-0.5, 0.5, -1.0, 1.0, -1.5, 1.5)
+_DEEPER = 1.4  # times as far it is moved, as it is more likely well hidden than only just
+_SHIFTED_SHARE = 0.4  # of that scan that counts as missed, as its place is then a guess
+_MOVING_SHARE = 2.0  # for a car that is nowhere: unlike a box, it is found again at little cost
 
 
 @kernel(allocates=False)
@@ -166,26 +169,24 @@ def look_for_unseen(
             item.missed = math.inf
         if look_at(known.lidar, sensor, scan, x, y, radius) != EMPTY:
             continue
-        side = (
-            0.0
-            if item.row < 0 or item.is_parked
-            else _hidden_side(known, sensor, scan, radius, item)
-        )
-        if side:
-            motion.shift_along(side * min(_SHIFT_RATE * elapsed, _PROBE_DEVIATIONS), item)
-        else:
-            item.missed += min(elapsed, 0.5 * _MISSED_TIME)  # one scan is never enough
+        share = 1.0
+        if item.row >= 0 and not item.is_parked:
+            deviations = _hiding_place(known, sensor, scan, radius, item)
+            motion.shift_along(_DEEPER * deviations, item)
+            share = _SHIFTED_SHARE if deviations else _MOVING_SHARE
+        item.missed += min(share * elapsed, 0.5 * _MISSED_TIME)  # one scan is never enough
 
 
 @kernel(allocates=False)
-def _hidden_side(known: Knowledge, sensor: Sensor, scan: Array, radius: float, item: Any) -> float:
-    """-1 if a car could be hidden behind its expected place, else 1 if ahead of it, else 0."""
-    reach = _PROBE_DEVIATIONS * motion.error_along(item)
-    dx, dy = reach * math.cos(item.state[COURSE]), reach * math.sin(item.state[COURSE])
-    for side in (-1.0, 1.0):
-        x, y = item.state[X] + side * dx, item.state[Y] + side * dy
-        if look_at(known.lidar, sensor, scan, x, y, radius) == HIDDEN:
-            return side
+def _hiding_place(known: Knowledge, sensor: Sensor, scan: Array, radius: float, item: Any) -> float:
+    """The nearest of _ELSEWHERE at which a car would be hidden, or 0 if there is none."""
+    error = motion.error_along(item)
+    dx, dy = error * math.cos(item.state[COURSE]), error * math.sin(item.state[COURSE])
+    for deviations in _ELSEWHERE:
+        x, y = item.state[X] + deviations * dx, item.state[Y] + deviations * dy
+        is_on_track = wall_distance(known.distances, x, y)[0] > 0.0
+        if is_on_track and look_at(known.lidar, sensor, scan, x, y, radius) == HIDDEN:
+            return deviations
     return 0.0
 
 
