@@ -174,6 +174,9 @@ def _describe(lidar: Lidar, sensor: Sensor, scan: Array, run: Array, found: Any)
     found.width = 2.0 * nearer * math.sin(0.5 * (b[BEAM] - a[BEAM]) * lidar.spacing)
     steps = _step_past(lidar, scan, a, -1), _step_past(lidar, scan, b, 1)
     found.is_cut = found.is_piece or min(steps) < -_OCCLUDER_LEAD - 2.0 * lidar.noise
+    for end, step in ((a, steps[0]), (b, steps[1])):
+        if abs(step) < _OCCLUDER_LEAD + 2.0 * lidar.noise:  # it goes on, too near a wall to count
+            found.width += min(end[CLEARANCE], _GAP)
 
     chord = _apart(a, b)
     half = 0.5 * (chord + min(lidar.spacing * found.distance, _GAP))  # edges lie between beams

@@ -63,7 +63,7 @@ _MOVE_RADII = 1.5  # radii: further than a still thing seems to move as the view
 _HIDDEN_RADIUS = 0.25  # m that a thing may have if some of it is hidden
 _STANDING = 0.4  # m/s
 _SIGNIFICANT = 2.5  # standard deviations
-_SETTLING_TIME = 0.5  # s standing, after which what is too large for a car is an obstacle again
+_SETTLING_TIME = 0.25  # s standing, after which what is too large for a car is an obstacle again
 _PARKED_SPEED_ERROR = 0.3  # m/s
 
 

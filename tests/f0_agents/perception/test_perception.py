@@ -119,6 +119,12 @@ def test_a_box_is_covered_by_its_radius_and_no_more(track, seed):
     assert not seen.opponents.any()
 
 
+def test_a_box_against_a_wall_is_no_car(track):
+    seen = Scene(track).see((8, 1, 0), boxes=[(11, 0.125, 0.25)], times=10)
+    assert not seen.opponents.any()
+    assert seen.obstacles[:, :3] == pytest.approx(np.array([(11, 0.125, 0.19)]), abs=0.07)
+
+
 def test_a_box_is_remembered_until_it_is_seen_gone(track):
     scene = Scene(track)
     scene.see((8, 1, 0), boxes=[(12, 0.6, 0.3)], times=10)
