@@ -10,10 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from f0_agents.control.tracker import CarState, Tracker, drive_arc, make_tracker
+from f0_agents.control.estimator import estimate_from
+from f0_agents.control.state import Tracker, car_state, make_controls, make_tracker
+from f0_agents.control.tracker import drive_arc
 from f0_gym import Observation, RaceInfo
 from f0_gym.toolkit import Array, check_number, kernel
 
+_NO_POSE = np.full(3, np.nan)
 _SECTORS = 128  # at most; beams are pooled into this many
 _VIEW = 2.0  # rad to each side in which it looks for a gap
 _HORIZON = 9.0  # m; all gaps past this depth are as good
@@ -64,6 +67,7 @@ class FollowGap:
             # The sign of the enclosed area.
             infield = float(np.sign(x @ np.roll(y, -1) - y @ np.roll(x, -1)))
         self._tracker = make_tracker(race, self.max_speed)
+        self._controls = make_controls(race)
         self._sight = _Sight(
             starts=starts,
             angles=np.add.reduceat(race.lidar.angles, starts[:-1]) / np.diff(starts),
@@ -77,32 +81,34 @@ class FollowGap:
         )
 
     def act(self, observation: Observation) -> tuple[float, float]:
-        return _follow_gap(self._tracker, self._sight, observation["scan"], observation["velocity"])
+        return _follow_gap(
+            self._tracker, self._controls, self._sight, observation["scan"], observation["velocity"]
+        )
 
 
 @kernel(allocates=False)
 def _follow_gap(
-    tracker: Tracker, sight: _Sight, scan: Array, velocity: Array
+    tracker: Tracker, controls: Array, sight: _Sight, scan: Array, velocity: Array
 ) -> tuple[float, float]:
-    motion = CarState(
-        0.0, 0.0, 0.0, np.float64(velocity[0]), np.float64(velocity[1]), np.float64(velocity[2])
-    )
+    control = controls[0]
+    estimate_from(tracker, control, _NO_POSE, velocity)
+    motion = car_state(control.mean)
     speed = max(motion.forward, 0.0)
     slip = math.atan2(motion.leftward, max(speed, 0.5))
     if not _pool(sight, scan):
-        return drive_arc(tracker, motion, 0.0, 0.0)
+        return drive_arc(tracker, control, 0.0, 0.0)
     _measure_depths(sight)
     aim = _choose_gap(sight)
 
     course = slip + motion.yaw_rate * tracker.steering_lag
     turn = min(max(sight.angles[aim] - course, -math.pi / 2), math.pi / 2)
     lookahead = 0.7 + 0.35 * speed
-    sharpest = math.tan(tracker.max_steering) / (tracker.to_front + tracker.to_rear)
-    sharpest = min(0.9 * sharpest, 1.2 * tracker.grip / max(speed * speed, 0.1))
+    sharpest = tracker.max_curvature
+    sharpest = min(0.9 * sharpest, 1.2 * control.grip / max(speed * speed, 0.1))
     pursuit = 2.0 * math.sin(turn) / lookahead
     curvature, room = _choose_arc(sight, course, pursuit, sharpest, lookahead + 0.4)
 
-    grip = _GRIP_SHARE * tracker.grip
+    grip = _GRIP_SHARE * control.grip
     room = (
         min(room, sight.depths[aim])
         - sight.nose
@@ -111,7 +117,7 @@ def _follow_gap(
     )
     wanted = math.sqrt(min(grip, tracker.braking) * max(room, 0.0))  # brakes with half of the grip
     wanted = min(wanted, math.sqrt(grip / max(abs(curvature), abs(pursuit), 1e-6)))
-    return drive_arc(tracker, motion, curvature, wanted)
+    return drive_arc(tracker, control, curvature, wanted)
 
 
 @kernel(allocates=False)

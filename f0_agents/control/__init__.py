@@ -1,1 +1,1 @@
-"""Following a path: what every planner shares."""
+"""What every planner shares: estimating the car's state, and following a path at the limit."""

@@ -1,6 +1,4 @@
-"""The `formulazero` driver: it plans ten times a second against a belief about its opponents, and
-tracks the plan.
-"""
+"""The `formulazero` driver: it plans ten times a second against a belief about its opponents."""
 
 import math
 import os
@@ -10,40 +8,52 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from f0_agents.control.tracker import make_tracker
-from f0_agents.formulazero.planning_loop import (
-    FAR,
-    SETPOINT,
-    PlanningLoop,
-    Settings,
-    follow_setpoint,
-    steps_per_plan,
-)
+from f0_agents.formulazero.choice import Forecast
+from f0_agents.formulazero.guided import add_robust_costs
+from f0_agents.formulazero.planning_loop import ROUTE_SHAPE, PlanningLoop, Settings
 from f0_agents.formulazero.population import Population
+from f0_agents.formulazero.trajectory.costs import LONG, POSE
 from f0_agents.formulazero.warmup import warm_up
+from f0_agents.planning.driver import PlanningDriver
+from f0_agents.planning.route_planner import Traffic
+from f0_agents.prediction.routes import ROW
 from f0_gym import Observation, Overlay, RaceInfo
 from f0_gym.jit.dispatch import fix_types
 from f0_gym.toolkit import Array, check_count, check_name, check_number
 
 _STALE = 0.5  # s: the car brakes along a plan that is older than this
+_SLOW = 1.0  # m/s, below which a car with no safe goal takes a route along the track instead
+_ROUTE_TIME = 1.0  # s for which it then keeps to such routes
+_OBSTACLE_TIME = 2.0  # s of travel within which an obstacle also makes it take them
+_NOBODY = Forecast(np.zeros((0, LONG), POSE), np.zeros(0, np.int64), np.zeros((0, 1), np.int64))
 
 
 class _BackgroundPlan(NamedTuple):
     """What a plan in the background hands over."""
 
     step: int  # at which it was begun
-    setpoint: Array
+    route: Array
+    is_safe: bool
     overlay: Overlay
 
 
-class FormulaZero:
+class FormulaZero(PlanningDriver):
     """The paper's online agent. docs/formulazero.md describes each option.
 
-    `robustness` runs from 0 (plan for the mean cost over the drawn prototypes) to 1 (for the
-    worst). If `adaptive`, the belief learns by the rule `update`, "exp3" or "mirror". Each plan
-    draws `samples` goals and `arms` prototypes; with no arms, opponents are only extrapolated.
-    `member` indexes the `population`, and defaults to its best. With `background`, a thread plans
-    while `act` follows the last path; races are then no longer repeatable.
+    Args:
+        robustness: From 0, to plan for the mean cost over the drawn prototypes, to 1 for the worst.
+        adaptive: Whether the belief learns.
+        update: The rule by which it does, "exp3" or "mirror".
+        arms: Prototypes drawn for each plan. With none, opponents are only extrapolated.
+        samples: Goals drawn for each plan.
+        population: A population or its file; by default the shipped one.
+        member: The index of the member that drives; by default the population's best.
+        max_speed: In m/s, if lower than the vehicle's.
+        background: Draw goals in a thread while `act` follows the last path. Races are then no
+            longer repeatable.
+        pace: The share of the raceline's speeds that it drives at.
+        guided: Choose among routes along the track, in place of goals drawn from the member's flow.
+            By default it does unless tyres are linear and it is told where everything is.
     """
 
     def __init__(
@@ -58,20 +68,21 @@ class FormulaZero:
         member: int | None = None,
         max_speed: float | None = None,
         background: bool = False,
+        pace: float = 1.0,
+        guided: bool | None = None,
     ) -> None:
         if not isinstance(population, Population | str | os.PathLike | None):
             raise ValueError(
                 f"population must be the path of a population file, not {population!r}"
             )
+        super().__init__(max_speed, pace)
         self.robustness = check_number("robustness", robustness, 0.0)
         self.adaptive = _check_switch("adaptive", adaptive)
         self.update = check_name("belief update", update, ("exp3", "mirror"))
         self.arms = check_count("arms", arms, 0, 1000)
         self.samples = check_count("samples", samples, 1, 10_000)
-        self.max_speed = (
-            None if max_speed is None else check_number("max_speed", max_speed, positive=True)
-        )
         self.background = _check_switch("background", background)
+        self.guided = None if guided is None else _check_switch("guided", guided)
         self.population = (
             population if isinstance(population, Population) else Population.load(population)
         )
@@ -94,71 +105,108 @@ class FormulaZero:
         return vars(self) | {"_worker": None}
 
     def reset(self, race: RaceInfo, seed: int) -> None:
+        super().reset(race, seed)
         members = self.population.members
-        update = self.update if self.adaptive else None
-        prototypes = tuple(members[index] for index in self.population.prototypes)
         settings = Settings(
             members[self.member],
             self.samples,
-            prototypes,
+            tuple(members[index] for index in self.population.prototypes),
             self.arms,
             self.robustness,
-            update,
+            self.update if self.adaptive else None,
             self.max_speed,
+            self.pace,
         )
         warm_up(race, settings)
         self._loop = PlanningLoop(race, settings, np.random.default_rng(seed))
-        self._tracker = make_tracker(race, self.max_speed)
-        self._follow_setpoint = fix_types(follow_setpoint)
-        self._period = race.period
-        self._steps_per_plan = steps_per_plan(race.period)
-        self._setpoint = np.zeros(1, SETPOINT)
-        self._step = 0
-        self._begun = -self._steps_per_plan
-        self._followed = 0
-        self._pending = self._overlay = None
+        is_ideal = race.vehicle.tyres == "linear" and not self._perception
+        self._is_guided = not is_ideal if self.guided is None else self.guided
+        self._add_robust_costs = fix_types(add_robust_costs)
+        if self._is_guided:
+            self._weigh_routes(_NOBODY, 0)  # so that it is loaded before the car moves
+        self._route = self._room.reference.rows[: ROUTE_SHAPE[0], :3].copy()
+        self._is_safe = False
+        self._begun = -self._steps_per_plan  # the step at which the latest plan began
+        self._followed = 0  # and the one that it follows
         self._begun_at = 0.0  # s on the clock
+        self._routes_until = -1  # the step up to which it takes routes in place of goals
+        self._candidates = 0  # such routes at the latest plan
+        self._pending = self._overlay = None
 
     def act(self, observation: Observation) -> tuple[float, float]:
-        if self._loop is None:
-            raise ValueError("call reset(race, seed) before act")
-        step = self._step
-        self._step += 1
-        pose = _triple(observation, "pose")
-        velocity = _triple(observation, "velocity")
-        if not math.hypot(*pose.tolist(), *velocity.tolist()) < FAR:
-            return 0.0, 0.0  # with no idea where it is, it can only stop
         if self._pending:
-            self._collect_if_due(self._pending, step)
-        if step - self._begun >= self._steps_per_plan and not self._pending:
-            self._begin_plan(self._loop, observation, step)
-        is_stale = (step - self._followed) * self._period > _STALE + self._period
-        return self._follow_setpoint(
-            self._tracker, self._setpoint, pose, velocity, 0.0 if is_stale else math.inf
+            self._collect_if_due(self._pending)
+        return super().act(observation)
+
+    def _plan(self, traffic: Traffic, observation: Observation) -> None:
+        assert self._loop
+        car = traffic.car
+        seen = {
+            "pose": np.array(car[:3]),
+            "velocity": np.array(car[3:]),
+            "opponents": traffic.opponents,
+        }
+        if "scan" in observation and not self._race.car_box:  # the flows know cars by their bodies
+            seen["scan"] = np.array(observation["scan"])
+        elapsed = (self._steps - self._begun) * self._race.period
+        forecast = _NOBODY
+        if self._is_guided:
+            self._begun, self._overlay = self._steps, None
+            if len(traffic.opponents):
+                forecast = self._loop.watch(seen, elapsed)
+        elif not self._pending:
+            self._draw_goals(self._loop, seen, elapsed)
+        if self._is_guided or self._needs_routes(traffic):
+            self._candidates = self._propose(self._tracker, self._room, self._memory, traffic, True)
+            if self._candidates > 1 and self.arms and forecast is not _NOBODY:
+                self._weigh_routes(forecast, self._candidates)
+            self._take_route(traffic, self._candidates)
+        else:
+            is_stale = (self._steps - self._followed) * self._race.period > _STALE
+            self._candidates = 0
+            self._memory.route[0, ROW] = -1.0
+            self._path = self._route
+            self._speed_cap = 0.0 if is_stale else math.inf
+
+    def _weigh_routes(self, forecast: Forecast, count: int) -> None:
+        memory = self._memory
+        car = self._room.reference.car
+        self._add_robust_costs(
+            car, memory.routes, memory.choices[:count], forecast, self.robustness
         )
 
-    def _begin_plan(self, loop: PlanningLoop, observation: Observation, step: int) -> None:
-        elapsed = (step - self._begun) * self._period
-        self._begun = step
-        if self.background:
+    def _needs_routes(self, traffic: Traffic) -> bool:
+        """Whether goals will not do: they know of no obstacle, and can fail in a tight place."""
+        car = traffic.car
+        reach = _OBSTACLE_TIME * max(car.forward, _SLOW)
+        is_blocked = any(math.dist(car[:2], place) < reach for place in traffic.obstacles[:, :2])
+        if is_blocked or self._held or (car.forward < _SLOW and not self._is_safe):
+            self._routes_until = self._steps + round(_ROUTE_TIME / self._race.period)
+        return self._steps <= self._routes_until
+
+    def _draw_goals(self, loop: PlanningLoop, seen: Observation, elapsed: float) -> None:
+        self._begun = self._steps
+        if self.background and self._steps:
             self._worker = self._worker or ThreadPoolExecutor(1, "formulazero")
             self._begun_at = time.monotonic()
-            copied = {name: np.array(values) for name, values in observation.items()}
-            self._pending = self._worker.submit(_plan_in_background, loop, copied, elapsed, step)
+            route = self._route.copy()
+            self._pending = self._worker.submit(
+                _plan_in_background, loop, seen, elapsed, route, self._steps
+            )
         else:
-            loop.plan(observation, elapsed, self._setpoint)
-            self._followed = step
-            self._overlay = None
+            self._is_safe = loop.plan(seen, elapsed, self._route)
+            self._followed = self._steps
+            self._overlay = loop.overlay() if self.background else None
 
-    def _collect_if_due(self, pending: Future[_BackgroundPlan], step: int) -> None:
+    def _collect_if_due(self, pending: Future[_BackgroundPlan]) -> None:
         """Wait for as long as a simulation has outrun the clock. A real car never waits."""
-        early = (step - self._begun - 1) * self._period - (time.monotonic() - self._begun_at)
-        if wait([pending], max(early, 0.0)).done:
+        simulated = (self._steps - self._begun - 1) * self._race.period
+        if wait([pending], max(simulated - (time.monotonic() - self._begun_at), 0.0)).done:
             self._collect(pending)
 
     def _collect(self, pending: Future[_BackgroundPlan]) -> None:
         self._pending = None
-        self._followed, self._setpoint, self._overlay = pending.result()
+        self._followed, self._route[:], self._is_safe, self._overlay = pending.result()
 
     @property
     def beliefs(self) -> Array:
@@ -170,9 +218,7 @@ class FormulaZero:
 
     @property
     def losses(self) -> Array:
-        """Like `beliefs`, every prototype's loss at the latest plan; zeros while there is nothing
-        to score.
-        """
+        """Like `beliefs`, every prototype's loss at the latest plan; zeros until it has one."""
         if self._pending:
             self._collect(self._pending)
         losses = np.zeros_like(self.beliefs)
@@ -181,29 +227,25 @@ class FormulaZero:
         return losses
 
     def overlay(self) -> Overlay:
-        """The paths `candidates`, `chosen` and `predicted`, and the bars of the `belief` about the
-        nearest car.
+        """The paths `candidates`, `chosen` and `predicted`, the `cars` and `obstacles` that it
+        found in its scans, and the bars of the `belief` about the nearest car.
         """
-        if self._overlay is None and self._loop and not self.background:
-            self._overlay = self._loop.overlay()
-        return self._overlay or Overlay()
+        if self._loop is None:
+            return Overlay()
+        self._overlay = self._overlay or self._loop.overlay()
+        paths = {**self._overlay.paths, **super().overlay().paths}
+        plan = paths.pop("plan", None)
+        if self._candidates and plan is not None:
+            paths["candidates"] = self._memory.routes[: self._candidates, :, :2].copy()
+            paths["chosen"] = plan
+        return Overlay(paths, self._overlay.bars)
 
 
 def _plan_in_background(
-    loop: PlanningLoop, observation: Observation, elapsed: float, step: int
+    loop: PlanningLoop, seen: Observation, elapsed: float, route: Array, step: int
 ) -> _BackgroundPlan:
-    setpoint = np.zeros(1, SETPOINT)
-    loop.plan(observation, elapsed, setpoint)
-    return _BackgroundPlan(step, setpoint, loop.overlay())
-
-
-def _triple(observation: Observation, name: str) -> Array:
-    values = np.array(observation[name], np.float32)
-    if values.shape != (3,):
-        raise ValueError(
-            f"an observation's {name} must be three numbers, not {observation[name]!r}"
-        )
-    return values
+    is_safe = loop.plan(seen, elapsed, route)
+    return _BackgroundPlan(step, route, is_safe, loop.overlay())
 
 
 def _check_switch(name: str, value: Any) -> bool:

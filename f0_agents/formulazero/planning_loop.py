@@ -1,4 +1,4 @@
-"""All that one car does ten times a second, and the setpoint that it leaves for the tracker.
+"""The paper's plan, which one car makes ten times a second.
 
 The `formulazero` driver and the trainer's self-play both drive through this.
 """
@@ -8,14 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from f0_agents.control.tracker import Tracker, follow_path, read_motion
+from f0_agents.control.paths import SPEED
 from f0_agents.formulazero.belief.observer import Observer
-from f0_agents.formulazero.choice import IGNORED
-from f0_agents.formulazero.flows.context import BEAM_TOLERANCE, FLOW_LIDAR, YAW, merge_scan
+from f0_agents.formulazero.choice import IGNORED, Forecast
+from f0_agents.formulazero.flows.context import BEAM_TOLERANCE, FLOW_LIDAR, merge_scan
 from f0_agents.formulazero.forecaster import Forecaster
 from f0_agents.formulazero.planner import Plan, Planner
 from f0_agents.formulazero.population import Member
-from f0_agents.formulazero.recovery import Recovery
 from f0_agents.formulazero.state import PlanningState, planning_line
 from f0_agents.formulazero.trajectory.spiral import POINTS
 from f0_agents.prediction.beams import match_beams
@@ -24,17 +23,8 @@ from f0_gym.toolkit import Array, kernel, make_scanner
 
 PLAN_INTERVAL = 0.1  # s
 _SPLIT = 3  # the tracker reads curvature from its route, which must therefore be finer than a path
-SETPOINT = np.dtype(
-    [
-        # X, y and speed, as the tracker takes them.
-        ("route", "f8", (_SPLIT * (POINTS - 1) + 1, 3)),
-        ("follows", "?"),  # if false, the steering and speed below are held
-        ("steering", "f8"),
-        ("speed", "f8"),
-    ],
-    align=True,
-)
-FAR = 1e6  # a pose or a speed beyond this is a fault
+ROUTE_SHAPE = (_SPLIT * (POINTS - 1) + 1, 3)  # x, y and speed, as the tracker takes them
+_FAR = 1e6  # a pose or a speed beyond this is a fault
 _STOPPED = 0.1  # m/s at a path's end, below which the car counts as stuck
 _STOPPED_SHARE = 0.1  # of its top speed, if that is less
 _ROLLING = 0.5  # m/s; at less, slip and curvature cannot be read from the velocity
@@ -50,6 +40,7 @@ class Settings(NamedTuple):
     robustness: float = 0.0
     update: str | None = None  # how beliefs learn, if they do
     max_speed: float | None = None
+    pace: float = 1.0
 
 
 def steps_per_plan(period: float) -> int:
@@ -62,7 +53,9 @@ class PlanningLoop:
     def __init__(self, race: RaceInfo, settings: Settings, rng: np.random.Generator) -> None:
         self._settings = settings
         self._rng = rng
-        self._reference = reference = planning_line(race.track, race.vehicle, settings.max_speed)
+        self._reference = reference = planning_line(
+            race.track, race.vehicle, settings.max_speed, settings.pace
+        )
         # A limit on our speed does not bind the others.
         theirs = planning_line(race.track, race.vehicle)
         scanner = make_scanner(race.track, FLOW_LIDAR)
@@ -80,27 +73,30 @@ class PlanningLoop:
         )
         self.opponents = self._forecaster.opponents
         self._planner = Planner(reference, settings.member, settings.samples, settings.robustness)
-        self._recovery = Recovery(reference, race.vehicle.max_steering)
+        self._forecast: Forecast | None = None
         self.cars = np.zeros((race.cars, 5))  # rows as in `opponents`, and our own last
         self.latest: Plan | None = None
 
-    def plan(self, observation: Observation, elapsed: float, setpoint: Array) -> None:
-        """Write `setpoint` (SETPOINT (1,)), `elapsed` seconds after the last plan.
+    def watch(self, observation: Observation, elapsed: float) -> Forecast:
+        """Update the beliefs, `elapsed` seconds after the last time, and forecast the other cars.
 
         The car's own state must be finite.
         """
-        state = self._observe(observation)
-        self._forecast = self._forecaster.forecast(state, self.cars, elapsed, self._settings.update)
-        self.latest = plan = self._planner.plan(state, self.context, self._forecast, self._rng)
-        stuck = True
-        if plan.row >= 0:
-            last_speed = _write_route(plan.path, setpoint)
-            stopped = min(_STOPPED, _STOPPED_SHARE * self._reference.limits.top_speed)
-            stuck = last_speed < stopped or plan.hazard > 0.0
-        held = self._recovery.command(state, float(self.cars[-1, YAW]), self.cars, stuck, elapsed)
-        if held or plan.row < 0:
-            setpoint["follows"] = False
-            setpoint["steering"], setpoint["speed"] = held or (0.0, 0.0)
+        self._state = self._observe(observation)
+        update = self._settings.update
+        self._forecast = self._forecaster.forecast(self._state, self.cars, elapsed, update)
+        self.latest = None
+        return self._forecast
+
+    def plan(self, observation: Observation, elapsed: float, route: Array) -> bool:
+        """`watch`, and fill `route` (ROUTE_SHAPE). False if it is unsafe or comes to a stop."""
+        forecast = self.watch(observation, elapsed)
+        self.latest = plan = self._planner.plan(self._state, self.context, forecast, self._rng)
+        if plan.row < 0:
+            route[:, SPEED] = 0.0
+            return False
+        stopped = min(_STOPPED, _STOPPED_SHARE * self._reference.limits.top_speed)
+        return _write_route(plan.path, route) >= stopped and plan.hazard == 0.0
 
     def _observe(self, observation: Observation) -> PlanningState:
         """Fill `cars` and `context`, and return our own car's state."""
@@ -110,8 +106,8 @@ class PlanningLoop:
         cars[-1] = *observation["pose"].tolist(), speed, 1.0
         if self.opponents:
             cars[:-1] = observation["opponents"]
-            if not math.hypot(*cars.ravel().tolist()) < FAR:
-                cars[~(np.abs(cars) < FAR).all(axis=1)] = 0.0
+            if not math.hypot(*cars.ravel().tolist()) < _FAR:
+                cars[~(np.abs(cars) < _FAR).all(axis=1)] = 0.0
         rolling = max(forward, _ROLLING)
         slip = math.atan2(leftward, rolling)
         state, self.context = self._observer.look_from(
@@ -127,14 +123,16 @@ class PlanningLoop:
 
         It shares no array with the planner.
         """
-        if self.latest is None:
+        if self._forecast is None:
             return Overlay()
-        candidates = self.latest.candidates
         nearest = self._forecaster.nearest
-        exists = np.isfinite(candidates.hazards)
-        paths = {"candidates": _points(candidates.paths).swapaxes(1, 2)[exists]}
+        paths = {}
+        if self.latest:
+            candidates = self.latest.candidates
+            exists = np.isfinite(candidates.hazards)
+            paths["candidates"] = _points(candidates.paths).swapaxes(1, 2)[exists]
         paths["predicted"] = _points(self._forecast.trajectories)[self._forecast.kinds != IGNORED]
-        if self.latest.row >= 0:
+        if self.latest and self.latest.row >= 0:
             paths["chosen"] = _points(self.latest.path)
         bars = {"belief": nearest.bandit.belief.copy()} if nearest and self._settings.arms else {}
         return Overlay({name: points for name, points in paths.items() if len(points)}, bars)
@@ -145,10 +143,8 @@ def _points(records: Array) -> Array:
 
 
 @kernel(allocates=False)
-def _write_route(path: Array, setpoint: Array) -> float:
-    """Make `path` the route to follow. Returns its last speed."""
-    setpoint[0].follows = True
-    route = setpoint[0].route
+def _write_route(path: Array, route: Array) -> float:
+    """Fill `route` from `path`, and return its last speed."""
     for point in range(len(route)):
         i = min(point // _SPLIT, POINTS - 2)
         a = path[i]
@@ -162,14 +158,3 @@ def _write_route(path: Array, setpoint: Array) -> float:
         if point < _SPLIT:  # or a car at rest would be told to stay so
             route[point, 2] = max(route[point, 2], b.speed)
     return float(path[-1].speed)
-
-
-@kernel(allocates=False)
-def follow_setpoint(
-    tracker: Tracker, setpoint: Array, pose: Array, velocity: Array, speed_cap: float
-) -> tuple[float, float]:
-    """The steering and speed that follow `setpoint` (SETPOINT (1,))."""
-    given = setpoint[0]
-    if not given.follows:
-        return given.steering, min(max(given.speed, -speed_cap), speed_cap)
-    return follow_path(tracker, read_motion(pose, velocity), given.route[:], False, 0, speed_cap)

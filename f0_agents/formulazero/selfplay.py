@@ -11,15 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import f0_gym
-from f0_agents.control.tracker import Tracker, make_tracker
+from f0_agents.control.estimator import estimate_from
+from f0_agents.control.paths import SPEED
+from f0_agents.control.state import FORWARD, WHEELS, Tracker, make_controls, make_tracker
+from f0_agents.control.tracker import follow_path
 from f0_agents.formulazero.belief.observer import Observer
 from f0_agents.formulazero.flows.context import FLOW_LIDAR
 from f0_agents.formulazero.flows.flow import CONTEXT, FEATURES
 from f0_agents.formulazero.planning_loop import (
-    SETPOINT,
+    ROUTE_SHAPE,
     PlanningLoop,
     Settings,
-    follow_setpoint,
     steps_per_plan,
 )
 from f0_agents.formulazero.population import Member
@@ -192,11 +194,13 @@ def _run(
     distance = race.laps * race.track.length
     metres, least_times = _least_times(race)
     parked = parked_cars(batch.ground_truth()["obstacles"], [race.track] * len(cars))
-    setpoint = np.zeros((len(cars), 2, 1), SETPOINT)
+    controls = make_controls(race, (len(cars), 2))
+    routes = np.zeros((len(cars), 2, *ROUTE_SHAPE))
     actions = np.zeros((len(cars), 2, 2))
     ended = np.zeros((len(cars), 2), bool)
     results: dict[int, SelfPlay] = {}
     plans = 0
+    estimate_all = fix_types(_estimate_all)
     follow_all = fix_types(_follow_all)
     while True:
         has_ended = any(row not in results for row in ended[:, _BEHIND].nonzero()[0].tolist())
@@ -209,32 +213,37 @@ def _run(
                     info, row, cars[row], distance, par, gave_up=not ended[row, _BEHIND]
                 )
                 ended[row] = True
-                setpoint["follows"][row] = False
-                setpoint["speed"][row] = 0.0
+                routes[row, ..., SPEED] = 0.0
             if len(results) == len(cars):
                 return [results[row] for row in range(len(cars))]
         opponents = with_parked_cars(observations["opponents"], parked)
-        _plan_all(cars, {**observations, "opponents": opponents}, ended, interval, setpoint)
-        for _ in range(steps):
-            follow_all(tracker, setpoint, observations["pose"], observations["velocity"], actions)
+        for step in range(steps):
+            estimate_all(tracker, controls, observations["pose"], observations["velocity"])
+            if step == 0:
+                _plan_all(cars, controls["mean"], opponents, ended, interval, routes)
+            follow_all(tracker, controls, routes, actions)
             observations, _, terminated, truncated = batch.step(actions)
         ended |= terminated | truncated
         plans += 1
 
 
 def _plan_all(
-    cars: list[list[_Car]], observations: Any, ended: Array, interval: float, setpoint: Array
+    cars: list[list[_Car]],
+    estimates: Array,
+    opponents: Array,
+    ended: Array,
+    interval: float,
+    routes: Array,
 ) -> None:
     """Let each car that is still racing plan, and keep its records."""
-    poses = observations["pose"]
-    velocities = observations["velocity"]
-    opponents = observations["opponents"]
+    poses = estimates[..., :FORWARD]
+    velocities = estimates[..., FORWARD:WHEELS]
     for row, flags in enumerate(ended.tolist()):
         for car, own in enumerate(cars[row]):
             if not flags[car]:
                 at = row, car
                 seen = {"pose": poses[at], "velocity": velocities[at], "opponents": opponents[at]}
-                own.loop.plan(seen, interval, setpoint[at])
+                own.loop.plan(seen, interval, routes[at])
                 own.note(interval)
 
 
@@ -272,12 +281,14 @@ def _pairs(cars: list[_Car], name: str) -> Pairs:
 
 
 @kernel(allocates=False)
-def _follow_all(
-    tracker: Tracker, setpoint: Array, poses: Array, velocities: Array, actions: Array
-) -> None:
-    for race in range(actions.shape[0]):
-        for car in range(actions.shape[1]):
-            command = follow_setpoint(
-                tracker, setpoint[race, car], poses[race, car], velocities[race, car], math.inf
-            )
-            actions[race, car, 0], actions[race, car, 1] = command
+def _estimate_all(tracker: Tracker, controls: Array, poses: Array, velocities: Array) -> None:
+    for at in np.ndindex(controls.shape):
+        estimate_from(tracker, controls[at], poses[at], velocities[at])
+
+
+@kernel(allocates=False)
+def _follow_all(tracker: Tracker, controls: Array, routes: Array, actions: Array) -> None:
+    for at in np.ndindex(controls.shape):
+        actions[at][0], actions[at][1] = follow_path(
+            tracker, controls[at], routes[at], False, 0, math.inf
+        )

@@ -5,25 +5,21 @@ import math
 
 import numpy as np
 
-from f0_agents.control.tracker import make_tracker
 from f0_agents.formulazero.planning_loop import (
     PLAN_INTERVAL,
-    SETPOINT,
+    ROUTE_SHAPE,
     PlanningLoop,
     Settings,
-    follow_setpoint,
 )
 from f0_gym import RaceInfo
 from f0_gym.toolkit import place
 
 _warmed_up: set[tuple[bool, ...]] = set()  # for each warm-up so far, which optional kernels it ran
-_BACKWARD_PLANS = 9  # enough for the recovery to start, and for a goal to be recovered
+_BACKWARD_PLANS = 9  # enough for a goal to be recovered
 
 
 def warm_up(race: RaceInfo, settings: Settings) -> None:
-    """Plan once at the start line, and then facing backward until the car recovers and its belief
-    has learned.
-    """
+    """Plan once at the start line, and then facing backward until its belief has learned."""
     flows = [
         flow
         for member in (settings.member, *settings.prototypes)
@@ -38,7 +34,7 @@ def warm_up(race: RaceInfo, settings: Settings) -> None:
         return
     settings = settings._replace(samples=min(settings.samples, 16))
     loop = PlanningLoop(dataclasses.replace(race, cars=2), settings, np.random.default_rng(0))
-    setpoint = np.zeros(1, SETPOINT)
+    route = np.zeros(ROUTE_SHAPE)
     x, y, heading = place(race.track.frame, 0.0, 0.0)
     observation = {
         "scan": np.ones(1, np.float32),
@@ -47,8 +43,5 @@ def warm_up(race: RaceInfo, settings: Settings) -> None:
     }
     for turn in [0.0] + [math.pi] * _BACKWARD_PLANS:
         observation["pose"] = np.array([x, y, heading + turn], np.float32)
-        loop.plan(observation, PLAN_INTERVAL, setpoint)
-    follow_setpoint(
-        make_tracker(race), setpoint, observation["pose"], observation["velocity"], math.inf
-    )
+        loop.plan(observation, PLAN_INTERVAL, route)
     _warmed_up.add(needs)

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from f0_agents.control.tracker import SPEED, Tracker
+from f0_agents.control.paths import SPEED
+from f0_agents.control.state import Tracker
 from f0_agents.prediction.reference_line import LEFT, RIGHT, ReferenceLine, beside_row
 from f0_agents.prediction.routes import MAX_OFFSET, Root, usual_acceleration
 from f0_agents.prediction.traffic import AHEAD, SIDE_GAP, forecast_at

@@ -4,10 +4,13 @@ import math
 
 import numpy as np
 
-from f0_agents.control.tracker import Tracker, X, Y, make_tracker, read_motion, read_opponents
+from f0_agents.control.paths import X, Y
+from f0_agents.control.state import CarState, Tracker
 from f0_agents.ood1.costmap import COLUMNS, map_ahead, map_walls
 from f0_agents.ood1.mpc import Predictor
 from f0_agents.ood1.rrt import DRAWS, NODE, SEED_STRIDE, grow_tree, read_best, set_scene
+from f0_agents.planning.driver import PlanningDriver
+from f0_agents.planning.route_planner import Traffic
 from f0_agents.prediction.reference_line import HEADING, ReferenceLine, points_beside
 from f0_agents.prediction.routes import (
     ROUTE_ROWS,
@@ -15,8 +18,6 @@ from f0_agents.prediction.routes import (
     blank_route,
     find_root,
     finish_route,
-    follow_route,
-    route_line,
     route_speed,
 )
 from f0_agents.prediction.traffic import (
@@ -29,53 +30,42 @@ from f0_agents.prediction.traffic import (
     sight_rival,
 )
 from f0_gym import Observation, Overlay, RaceInfo
-from f0_gym.toolkit import Array, check_count, check_number, kernel, wrap
+from f0_gym.toolkit import Array, check_count, kernel, wrap
 
-PLAN_PERIOD = 0.1  # s
 _PREDICTED = 2  # the nearest cars get the MPC; the rest are extrapolated
 _BEHIND = 3.0  # m; a car further behind is ignored
 _BEYOND = 16.0  # m; one further ahead is only extrapolated
 _MAX_COURSE = 1.0  # rad from the raceline, beyond which the MPC's linear model fails
 
 
-class Ood1:
-    """Plans ten times a second with `samples` samples of RRT*, and keeps under `max_speed` m/s."""
+class Ood1(PlanningDriver):
+    """Plans ten times a second with RRT*.
 
-    def __init__(self, max_speed: float | None = None, samples: int = 120) -> None:
-        self.max_speed = (
-            None if max_speed is None else check_number("max_speed", max_speed, positive=True)
-        )
+    Args:
+        max_speed: In m/s, if lower than the vehicle's.
+        samples: Of RRT*, for each plan.
+        pace: The share of the raceline's speeds that it drives at.
+    """
+
+    def __init__(
+        self, max_speed: float | None = None, samples: int = 120, pace: float = 1.0
+    ) -> None:
+        super().__init__(max_speed, pace)
         self.samples = check_count("samples", samples, 1, 5000)
 
     def reset(self, race: RaceInfo, seed: int) -> None:
-        self._tracker = make_tracker(race, self.max_speed)
-        self._reference = route_line(race.track, race.vehicle, self.max_speed)
+        super().reset(race, seed)
+        self._reference = self._room.reference
         self._predictor = Predictor(race.vehicle, self._tracker, self._reference)
         self._walls = map_walls(self._tracker, self._reference)
         self._tree = np.zeros(self.samples + 4 * ROUTE_ROWS // SEED_STRIDE, NODE)
-        self._steps = 0
-        self._steps_per_plan = max(round(PLAN_PERIOD / race.period), 1)
         self._plan_period = self._steps_per_plan * race.period
         self._forget(seed)
-        if race.cars > 1:
-            # A warm-up, so that the solver is not loaded in mid-race, when the first car comes
-            # near.
-            own, other = self._reference.rows[np.ix_([0, 10], [X, Y, HEADING])].astype(np.float32)
-            opponents = np.array([[*other, 1.0, 1.0]], np.float32)
-            self._plan({"pose": own, "velocity": np.zeros(3, np.float32), "opponents": opponents})
-            self._forget(seed)
-
-    def act(self, observation: Observation) -> tuple[float, float]:
-        if self._steps % self._steps_per_plan == 0:
-            self._plan(observation)
-        self._steps += 1
-        return follow_route(
-            self._tracker,
-            self._route,
-            self._speed_cap,
-            observation["pose"],
-            observation["velocity"],
-        )
+        # A warm-up, so that the solver is not loaded in mid-race, when the first car comes near.
+        own, other = self._reference.rows[np.ix_([0, 10], [X, Y, HEADING])].tolist()
+        opponents = np.array([[*other, 1.0, 1.0]])[: race.cars - 1]
+        self._grow_route(CarState(own[0], own[1], own[2], 0.0, 0.0, 0.0), opponents)
+        self._forget(seed)
 
     def overlay(self) -> Overlay:
         if not self._tree_size:
@@ -90,24 +80,26 @@ class Ood1:
             "prediction": points_beside(
                 self._reference, root.at + ahead / self._reference.spacing, aside
             ),
-            "plan": self._route[:, :2].copy(),
+            **super().overlay().paths,
         }
         return Overlay(paths={name: path for name, path in paths.items() if len(path)})
 
     def _forget(self, seed: int) -> None:
         self._rng = np.random.default_rng(seed)
         self._route = blank_route()
-        self._speed_cap = math.inf
         self._root = Root(0, 0.0, 0.0, 0.0)
         self._tree_size = 0
         self._forecasts = np.zeros((0, FORECAST_STEPS + 1, 2))
         self._last_yaws: Array | None = None
 
-    def _plan(self, observation: Observation) -> None:
+    def _plan(self, traffic: Traffic, observation: Observation) -> None:
+        speed_cap = self._grow_route(traffic.car, traffic.opponents)
+        self._follow_if_clear(traffic, self._route, speed_cap)
+
+    def _grow_route(self, car: CarState, opponents: Array) -> float:
+        """Replace the route, and return the most speed on it."""
         tracker = self._tracker
         reference = self._reference
-        opponents = read_opponents(observation)
-        car = read_motion(observation["pose"], observation["velocity"])
         self._root = find_root(reference, self._route, car)
         self._forecasts, extrapolated = self._predict(opponents)
         draws = self._rng.random((self.samples, DRAWS))
@@ -123,12 +115,13 @@ class Ood1:
             self._tree,
             self._route,
         )
-        self._speed_cap = route_speed(tracker, reference, self._route)
+        speed_cap = route_speed(tracker, reference, self._route)
         # It also brakes for a car that does not race as predicted.
         for forecast in (*self._forecasts, *extrapolated):
-            self._speed_cap = min(
-                self._speed_cap, give_way(tracker, reference.spacing, self._route, speed, forecast)
+            speed_cap = min(
+                speed_cap, give_way(tracker, reference.spacing, self._route, speed, forecast)
             )
+        return speed_cap
 
     def _predict(self, opponents: Array) -> tuple[Array, Array]:
         """The best forecast of each car that matters, the nearest first, and each one's plain

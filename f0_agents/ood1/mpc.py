@@ -14,7 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from f0_agents.control.tracker import SPEED, Tracker
+from f0_agents.control.paths import SPEED
+from f0_agents.control.state import Tracker
 from f0_agents.prediction.reference_line import CURVATURE, LEFT, RIGHT, ReferenceLine
 from f0_agents.prediction.traffic import FORECAST_STEP, FORECAST_STEPS, Rival
 from f0_gym import VehicleParams

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from f0_agents.control.tracker import SPEED, Tracker
+from f0_agents.control.paths import SPEED
+from f0_agents.control.state import Tracker
 from f0_agents.ood1.costmap import cost_at
 from f0_agents.prediction.reference_line import CURVATURE, LEFT, RIGHT, ReferenceLine
 from f0_agents.prediction.routes import OFFSET, ROW, SLOPE, Root, hermite
@@ -69,9 +70,7 @@ def set_scene(
         slowest[i] = min(
             math.sqrt(max(speed * speed - 2.0 * braking * i * reference.spacing, 0.0)), row[SPEED]
         )
-    sharpest = (
-        _STEERING_SHARE * math.tan(tracker.max_steering) / (tracker.to_front + tracker.to_rear)
-    )
+    sharpest = _STEERING_SHARE * tracker.max_curvature
     return Scene(costs, curvatures, fastest, slowest, reference.spacing, tracker.grip, sharpest)
 
 

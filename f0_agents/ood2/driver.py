@@ -4,28 +4,31 @@ import os
 
 import numpy as np
 
-from f0_agents.control.tracker import read_opponents
 from f0_agents.ood2.lanes import LANES, SIGHT, Lanes, lay_lanes
 from f0_agents.ood2.policy import SHIPPED_POLICY, load_policy
-from f0_agents.ood2.safety import FILTER_PERIOD, LANE_CHOICE, steer_for
+from f0_agents.ood2.safety import LANE_CHOICE, steer_for
 from f0_agents.ood2.state import STATE_SIZE, scan_from_map, write_state
+from f0_agents.planning.driver import PlanningDriver
+from f0_agents.planning.route_planner import Traffic
 from f0_agents.prediction.beams import match_beams
 from f0_agents.prediction.reference_line import points_beside
-from f0_agents.prediction.routes import blank_route, follow_route
+from f0_agents.prediction.routes import blank_route
 from f0_gym import LidarParams, Observation, Overlay, RaceInfo
-from f0_gym.toolkit import Array, check_number
+from f0_gym.toolkit import Array
 
 FILTERS_PER_PICK = 3
 _BEAM_TOLERANCE = 0.03  # rad between a beam that the network expects and the LIDAR's nearest
 _FAVOUR_SHARPNESS = 10.0  # of the softmax over the lanes' values that the overlay shows
 
 
-class Ood2:
-    """Drives at most `max_speed` m/s in the lanes that the network in the file or folder `policy`
-    picks.
+class Ood2(PlanningDriver):
+    """Drives in the lanes that a network picks.
 
-    `lane` takes the network's place, behind the same filter: "random", or a fixed lane from 0
-    (right) to 4.
+    Args:
+        max_speed: In m/s, if lower than the vehicle's.
+        policy: The network's file or folder; by default the shipped one.
+        lane: In the network's place, behind the same filter: "random", or 0 (right) to 4.
+        pace: The share of the raceline's speeds that it drives at.
     """
 
     def __init__(
@@ -33,10 +36,9 @@ class Ood2:
         max_speed: float | None = None,
         policy: str | os.PathLike[str] | None = None,
         lane: int | str | None = None,
+        pace: float = 1.0,
     ) -> None:
-        self.max_speed = (
-            None if max_speed is None else check_number("max_speed", max_speed, positive=True)
-        )
+        super().__init__(max_speed, pace)
         if isinstance(lane, bool) or lane not in (None, "random", *range(LANES)):
             raise ValueError(
                 f"lane must be 'random' or a whole number from 0 (right) to {LANES - 1}, "
@@ -50,52 +52,45 @@ class Ood2:
         )
 
     def reset(self, race: RaceInfo, seed: int) -> None:
-        self._lanes: Lanes = lay_lanes(race, self.max_speed)
-        self._beams = _sight_beams(race.lidar)
+        super().reset(race, seed)
+        self._lanes: Lanes = lay_lanes(race, self.max_speed, self.pace)
+        # The network knows other cars by their whole bodies, which such a scan does not show.
+        self._beams = None if race.car_box else _sight_beams(race.lidar)
         self._rng = np.random.default_rng(seed)
         self._route = blank_route()
         self._lane_choice = np.full(1, -1, LANE_CHOICE)
         self._values = np.zeros(LANES, np.float32)
-        self._steps = 0
-        self._steps_per_filter = max(round(FILTER_PERIOD / race.period), 1)
+        self._plans = 0
 
-    def act(self, observation: Observation) -> tuple[float, float]:
-        pose = observation["pose"]
-        velocity = observation["velocity"]
-        if self._steps % self._steps_per_filter == 0:
-            if self._steps % (FILTERS_PER_PICK * self._steps_per_filter) == 0:
-                self._values = self._value_lanes(observation)
-            pick = int(self._values.argmax())
-            lane_choice = self._lane_choice[0]
-            opponents = read_opponents(observation)
-            steer_for(self._lanes, lane_choice, self._route, pick, True, pose, velocity, opponents)
-            self._speed_cap = float(lane_choice["speed_cap"])
-        self._steps += 1
-        return follow_route(self._lanes.tracker, self._route, self._speed_cap, pose, velocity)
+    def _plan(self, traffic: Traffic, observation: Observation) -> None:
+        if self._plans % FILTERS_PER_PICK == 0:
+            self._values = self._value_lanes(traffic, observation)
+        self._plans += 1
+        pick = int(self._values.argmax())
+        choice = self._lane_choice[0]
+        steer_for(self._lanes, choice, self._route, pick, True, traffic.car, traffic.opponents)
+        self._follow_if_clear(traffic, self._route, float(choice["speed_cap"]))
 
     def overlay(self) -> Overlay:
         """The lanes, the route, and how much the network favours each lane, from right to left."""
         reference = self._lanes.reference
         offsets = self._lanes.offsets
         paths = {"lanes": points_beside(reference, np.arange(offsets.shape[1]), offsets)}
-        if self._steps:
-            paths["plan"] = self._route[:, :2].copy()
+        paths |= super().overlay().paths
         favour = np.exp(_FAVOUR_SHARPNESS * (self._values - self._values.max()))
         return Overlay(paths=paths, bars={"lanes": favour / favour.sum()})
 
-    def _value_lanes(self, observation: Observation) -> Array:
+    def _value_lanes(self, traffic: Traffic, observation: Observation) -> Array:
         if self._network is None:
             lane = self._rng.integers(LANES) if self.lane == "random" else int(self.lane or 0)
             return np.eye(LANES)[lane]
-        pose = observation["pose"]
-        opponents = read_opponents(observation)
         ranges = np.empty(SIGHT.beams, np.float32)
         state = np.empty(STATE_SIZE, np.float32)
         if self._beams is None:
-            scan_from_map(self._lanes, pose, opponents, ranges)
+            scan_from_map(self._lanes, traffic.car, traffic.opponents, ranges)
         else:
             ranges[:] = observation["scan"][self._beams]
-        write_state(self._lanes, ranges, pose, observation["velocity"], opponents, state)
+        write_state(self._lanes, ranges, traffic.car, traffic.opponents, state)
         return self._network(state)
 
 

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from f0_agents.control.tracker import SPEED, Tracker, make_tracker
+from f0_agents.control.paths import SPEED
+from f0_agents.control.state import Tracker, make_tracker
 from f0_agents.prediction.reference_line import LEFT, RIGHT, ReferenceLine
 from f0_agents.prediction.routes import (
     OFFSET,
@@ -54,10 +55,12 @@ class Lanes(NamedTuple):
     scanner: Scanner
 
 
-def lay_lanes(race: RaceInfo, max_speed: float | None = None) -> Lanes:
-    reference = route_line(race.track, race.vehicle, max_speed)
+def lay_lanes(race: RaceInfo, max_speed: float | None = None, pace: float = 1.0) -> Lanes:
+    reference = route_line(race.track, race.vehicle, max_speed, pace)
     offsets = _lay_offsets(race.track, race.vehicle)
-    return Lanes(make_tracker(race, max_speed), reference, offsets, make_scanner(race.track, SIGHT))
+    return Lanes(
+        make_tracker(race, max_speed, pace), reference, offsets, make_scanner(race.track, SIGHT)
+    )
 
 
 @functools.lru_cache(8)

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from f0_agents.control.tracker import SPEED, X, Y, read_motion
+from f0_agents.control.paths import SPEED, X, Y
+from f0_agents.control.state import CarState
 from f0_agents.ood2.lanes import LANES, Lanes, join_lane
 from f0_agents.prediction.routes import OFFSET, SLOPE, Root, find_root, meet_wall, route_speed
 from f0_agents.prediction.traffic import (
@@ -46,8 +47,7 @@ def steer_for(
     route: Array,
     pick: int,
     filtered: bool,
-    pose: Array,
-    velocity: Array,
+    car: CarState,
     opponents: Array,
 ) -> None:
     """Route the car to lane `pick` if that is safe, else to the nearest lane that is, else to the
@@ -55,7 +55,6 @@ def steer_for(
     """
     tracker = lanes.tracker
     reference = lanes.reference
-    car = read_motion(pose, velocity)
     root = find_root(reference, route, car)
     speed = max(car.forward, 0.0)
     rows = len(reference.rows)

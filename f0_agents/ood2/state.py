@@ -2,9 +2,8 @@
 
 import math
 
-import numpy as np
-
-from f0_agents.control.tracker import SPEED, read_motion
+from f0_agents.control.paths import SPEED
+from f0_agents.control.state import CarState
 from f0_agents.ood2.lanes import LANES, SIGHT, Lanes
 from f0_agents.prediction.reference_line import ELAPSED, find_row
 from f0_gym.toolkit import Array, Box, cast_scan, kernel, occlude_scan, wrap
@@ -43,9 +42,9 @@ def mirror_states(states: Array) -> Array:
 
 
 @kernel(allocates=False)
-def scan_from_map(lanes: Lanes, pose: Array, opponents: Array, ranges: Array) -> None:
+def scan_from_map(lanes: Lanes, own: CarState, opponents: Array, ranges: Array) -> None:
     """Fill `ranges` (BEAMS,) as a LIDAR would, for a car with none that sees as much."""
-    x, y, yaw = np.float64(pose[0]), np.float64(pose[1]), np.float64(pose[2])
+    x, y, yaw = own.x, own.y, own.yaw
     cast_scan(lanes.scanner, x, y, yaw, ranges)
     for other in range(len(opponents)):
         if opponents[other, 4] > 0.5:
@@ -62,13 +61,12 @@ def scan_from_map(lanes: Lanes, pose: Array, opponents: Array, ranges: Array) ->
 
 @kernel(allocates=False)
 def write_state(
-    lanes: Lanes, ranges: Array, pose: Array, velocity: Array, opponents: Array, state: Array
+    lanes: Lanes, ranges: Array, own: CarState, opponents: Array, state: Array
 ) -> float:
     """Fill `state`, and return the seconds that the raceline takes from its start to where the car
     is.
     """
     reference = lanes.reference
-    own = read_motion(pose, velocity)
     at, offset, _ = find_row(reference, own.x, own.y)
     row = int(at)
     for beam in range(BEAMS):

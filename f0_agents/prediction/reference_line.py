@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from f0_agents.control.tracker import SPEED, X, Y, project
+from f0_agents.control.paths import SPEED, X, Y, project
+from f0_agents.control.state import driving_limits, max_curvature
 from f0_gym import Track, VehicleParams, plan_raceline
 from f0_gym.toolkit import (
     GRAVITY,
@@ -17,9 +18,11 @@ from f0_gym.toolkit import (
     TrackFrame,
     clearance_at,
     kernel,
+    limit_speeds,
     locate,
     speed_limits,
 )
+from f0_gym.vehicle.params import cornering_stiffness
 
 WAYPOINT = np.dtype(
     [
@@ -54,7 +57,7 @@ class Layout(NamedTuple):
     max_offset: float  # m of room to either side
     most_inward: float  # of the way to the centre of a bend, where offsets would fold over
     room_slope: float = math.inf  # m of room gained or lost in a metre
-    grip_share: float = 1.0  # of the raceline's grip, for `limits` and the ceilings
+    at_limit: bool = True  # its speeds use all of `limits`; else they are the raceline's own
 
 
 class Car(NamedTuple):
@@ -88,11 +91,11 @@ _LINES = weakref.WeakKeyDictionary()
 
 
 def load_reference_line(
-    track: Track, vehicle: VehicleParams, max_speed: float | None, layout: Layout
+    track: Track, vehicle: VehicleParams, max_speed: float | None, layout: Layout, pace: float = 1.0
 ) -> ReferenceLine:
-    """The reference line for a car that keeps under `max_speed` m/s, built once."""
+    """The reference line for a car that keeps under `max_speed` m/s, at `pace`, built once."""
     known = _LINES.setdefault(track, {})
-    key = vehicle, max_speed, layout
+    key = vehicle, max_speed, layout, pace
     reference = known.get(key)
     if reference is None:
         if len(known) >= _KEPT:
@@ -102,9 +105,16 @@ def load_reference_line(
 
 
 def _build(
-    track: Track, vehicle: VehicleParams, max_speed: float | None, layout: Layout
+    track: Track, vehicle: VehicleParams, max_speed: float | None, layout: Layout, pace: float = 1.0
 ) -> ReferenceLine:
-    line = plan_raceline(track, vehicle, max_speed)
+    from scipy.interpolate import CubicSpline
+
+    line = plan_raceline(track, vehicle, max_speed, objective="time")
+    limits = driving_limits(vehicle, max_speed, pace)
+    speeds = line.speeds * pace
+    if layout.at_limit and not line.has_given_speeds:
+        speeds *= math.sqrt(limits.grip / speed_limits(vehicle, max_speed).grip) / pace
+        limit_speeds(limits, line.curvature.copy(), line.length / len(speeds), True, speeds)
     given = len(line.points)
     frame = Track(track.grid, line.points).frame
     count = round(line.length / layout.spacing)
@@ -112,8 +122,10 @@ def _build(
     waypoints = np.zeros(count, WAYPOINT)
     rows = waypoints.view(float).reshape(count, -1)
     at = np.arange(count) * given / count
-    columns = {X: line.points[:, 0], Y: line.points[:, 1], SPEED: line.speeds}
-    for column, values in (columns | {CURVATURE: line.curvature}).items():
+    # Straight pieces between the line's points would show as noise in a route's curvature.
+    closed = np.vstack([line.points, line.points[:1]])
+    rows[:, :2] = CubicSpline(np.arange(given + 1), closed, bc_type="periodic")(at)
+    for column, values in {SPEED: speeds, CURVATURE: line.curvature}.items():
         rows[:, column] = np.interp(at, np.arange(given), values, period=given)
     dx, dy = (np.roll(rows[:, :2], -1, axis=0) - np.roll(rows[:, :2], 1, axis=0)).T
     rows[:, HEADING] = np.arctan2(dy, dx)
@@ -124,15 +136,13 @@ def _build(
     walls = track.grid.clearance
     _measure_room(walls, layout, vehicle.width / 2 + layout.wall_gap, rows)
     _taper_room(layout.room_slope * spacing, waypoints)
-    limits = speed_limits(vehicle, max_speed)
-    limits = limits._replace(grip=limits.grip * layout.grip_share)
     _find_ceilings(limits, spacing, waypoints)
     car = Car(
         half_length=vehicle.length / 2,
         half_width=vehicle.width / 2,
-        max_curvature=float(np.tan(vehicle.max_steering)) / vehicle.wheelbase,
+        max_curvature=max_curvature(vehicle),
         to_rear=vehicle.cog_to_rear,
-        slip=1.0 / (vehicle.friction * GRAVITY * vehicle.stiffness_rear),
+        slip=1.0 / (vehicle.friction * GRAVITY * cornering_stiffness(vehicle)[1]),
     )
     lap_time = float(durations.sum())
     return ReferenceLine(frame, waypoints, rows, spacing, lap_time, walls, car, limits)

@@ -9,16 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from f0_agents.control.tracker import (
-    SPEED,
-    CarState,
-    Tracker,
-    X,
-    Y,
-    follow_path,
-    project,
-    read_motion,
-)
+from f0_agents.control.paths import SPEED, X, Y, project
+from f0_agents.control.state import CarState, Tracker
 from f0_agents.prediction.reference_line import (
     CURVATURE,
     LEFT,
@@ -68,9 +60,11 @@ class Root(NamedTuple):
     at: float  # the fractional row of the car itself
 
 
-def route_line(track: Track, vehicle: VehicleParams, max_speed: float | None) -> ReferenceLine:
+def route_line(
+    track: Track, vehicle: VehicleParams, max_speed: float | None, pace: float = 1.0
+) -> ReferenceLine:
     """The reference line whose rows a route follows."""
-    return load_reference_line(track, vehicle, max_speed, _LAYOUT)
+    return load_reference_line(track, vehicle, max_speed, _LAYOUT, pace)
 
 
 def blank_route() -> Array:
@@ -192,11 +186,3 @@ def route_speed(tracker: Tracker, reference: ReferenceLine, route: Array) -> flo
         return math.inf
     room = max(wall * reference.spacing - _STOP_SHORT * tracker.length, 0.0)
     return math.sqrt(_CREEP_SQUARED + min(tracker.braking, tracker.grip) * room)
-
-
-@kernel(allocates=False)
-def follow_route(
-    tracker: Tracker, route: Array, speed_cap: float, pose: Array, velocity: Array
-) -> tuple[float, float]:
-    """The steering and speed for an observation's `pose` and `velocity`."""
-    return follow_path(tracker, read_motion(pose, velocity), route, False, 0, speed_cap)

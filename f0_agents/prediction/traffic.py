@@ -8,7 +8,8 @@ along the raceline by which a car is ahead of where ours is now, and of its offs
 import math
 from typing import NamedTuple
 
-from f0_agents.control.tracker import SPEED, Tracker, trailing_speed
+from f0_agents.control.paths import SPEED
+from f0_agents.control.state import Tracker
 from f0_agents.prediction.reference_line import CURVATURE, ReferenceLine, find_row
 from f0_agents.prediction.routes import ARRIVAL, OFFSET
 from f0_gym.toolkit import Array, kernel, wrap
@@ -26,6 +27,9 @@ _REFLEX_TIME = 0.4
 _REFLEX_CHECKS = 4  # in that time
 _REFLEX_GAP = 2.0  # m; with a nearer car, the time shrinks in proportion
 _LEAST_STRETCH = 0.5  # m driven for a metre of the line; inside a tight bend it would reach 0
+_FOLLOWING_GAP = 0.35  # m from nose to tail behind a standing car
+_BRAKING_SHARE = 0.6  # of the grip, as some goes to turning
+_LEADER_SHARE = 0.75  # of our stopping distance from its speed, in which the leader may stop
 _SOONEST = 0.1  # s, the least time over which a gap is closed
 
 
@@ -85,6 +89,15 @@ def forecast_at(forecast: Array, time: float) -> tuple[float, float]:
         forecast[step, ASIDE]
         + min(share, 1.0) * (forecast[step + 1, ASIDE] - forecast[step, ASIDE]),
     )
+
+
+@kernel(allocates=False)
+def trailing_speed(tracker: Tracker, speed: float, distance: float, leader_speed: float) -> float:
+    """The most speed behind a car whose centre is `distance` m ahead, should it brake harder."""
+    braking = _BRAKING_SHARE * min(tracker.braking, tracker.grip)
+    headway = tracker.length + _FOLLOWING_GAP + speed * (tracker.speed_lag + tracker.speed_response)
+    leader = _LEADER_SHARE * max(leader_speed, 0.0) ** 2
+    return math.sqrt(max(leader + 2.0 * braking * (distance - headway), 0.0))
 
 
 @kernel(allocates=False)

@@ -16,7 +16,7 @@ from f0_gym.jit.compiler import kernel
 from f0_gym.jit.simd_math import clip
 from f0_gym.support.arrays import Record
 from f0_gym.vehicle.actuators import drive, turn_wheels, wheel_angle
-from f0_gym.vehicle.pacejka import Body, advance_body
+from f0_gym.vehicle.pacejka import Body, advance_body, magic_formula
 from f0_gym.vehicle.params import GRAVITY, MAX_YAW_RATE, VehicleParams
 
 NUMBERS = tuple(field.name for field in dataclasses.fields(VehicleParams) if field.name != "tyres")
@@ -53,6 +53,20 @@ def speed_and_slip(forward: float, leftward: float) -> tuple[float, float]:
     sign = 1.0 if forward >= 0.0 else -1.0
     speed = math.sqrt(forward * forward + leftward * leftward)
     return sign * speed, math.atan2(sign * leftward, abs(forward))
+
+
+@kernel(allocates=False, inline=True)
+def side_force(vehicle: Record, front: bool, slip: float) -> float:
+    """An axle's side force at a `slip` angle, as a share of `friction` · load (· Pacejka's D)."""
+    if vehicle.pacejka:
+        if front:
+            b, c, e = vehicle.tyre_b_front, vehicle.tyre_c_front, vehicle.tyre_e_front
+        else:
+            b, c, e = vehicle.tyre_b_rear, vehicle.tyre_c_rear, vehicle.tyre_e_rear
+        return magic_formula(slip, b, c, e)
+    stiffness = vehicle.stiffness_front if front else vehicle.stiffness_rear
+    share = stiffness * clip(slip, _MAX_TYRE_SLIP)
+    return math.tanh(share) if vehicle.saturating else share
 
 
 @kernel(allocates=False)
@@ -154,11 +168,8 @@ def _dynamic_rates(
     )
     front_slip = steering - motion.slip - front * motion.yaw_rate * per_speed
     rear_slip = rear * motion.yaw_rate * per_speed - motion.slip
-    front_grip = vehicle.stiffness_front * clip(front_slip, _MAX_TYRE_SLIP)
-    rear_grip = vehicle.stiffness_rear * clip(rear_slip, _MAX_TYRE_SLIP)
-    if vehicle.saturating:
-        front_grip = math.tanh(front_grip)
-        rear_grip = math.tanh(rear_grip)
+    front_grip = side_force(vehicle, True, front_slip)
+    rear_grip = side_force(vehicle, False, rear_slip)
     front_force = vehicle.friction * front_load * front_grip
     rear_force = vehicle.friction * (GRAVITY - front_load) * rear_grip
     return (

@@ -11,13 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from f0_agents.control.tracker import SPEED, Tracker
+from f0_agents.control.estimator import estimate_from
+from f0_agents.control.paths import SPEED
+from f0_agents.control.state import Tracker, car_state, make_controls
+from f0_agents.control.tracker import follow_path
 from f0_agents.ood2.driver import FILTERS_PER_PICK
 from f0_agents.ood2.lanes import LANES, RACELINE, Lanes, lay_lanes
 from f0_agents.ood2.safety import FILTER_PERIOD, LANE_CHOICE, steer_for
 from f0_agents.ood2.state import BEAMS, STATE_SIZE, scan_from_map, write_state
 from f0_agents.prediction.parked import parked_cars, with_parked_cars
-from f0_agents.prediction.routes import blank_route, follow_route
+from f0_agents.prediction.routes import blank_route
 from f0_gym import RaceBatch, Track, VehicleParams
 from f0_gym.toolkit import Array, kernel
 
@@ -45,6 +48,7 @@ class Cars(NamedTuple):
     picks: Array
     filtered: Array
     paces: Array
+    controls: Array  # CONTROL
 
 
 class Outcome(NamedTuple):
@@ -103,7 +107,9 @@ class Practice:
             np.zeros(shape, int),
             np.zeros(shape, bool),
             np.ones(shape),
+            make_controls(self._batch.race_info(0, 0), shape),
         )
+        self._blank_control = self._cars.controls[0, 0].copy()
         self._learner, self._waits, self._ages = np.zeros((3, races), int)
         self._begin(self._races)
 
@@ -124,14 +130,9 @@ class Practice:
             self._for_each_track(_steer_all, cars)
             cars.lane_choices["speed_cap"][learner] *= np.where(counts, 1.0, 1e-9)
             for _ in range(_STEPS_PER_FILTER):
-                _follow_all(
-                    self._lanes[0].tracker,
-                    cars,
-                    self._seen["pose"],
-                    self._seen["velocity"],
-                    actions,
-                )
+                _follow_all(self._lanes[0].tracker, cars, actions)
                 self._seen, _, out, _ = self._batch.step(actions)
+                self._estimate(np.ones(len(picks), bool))
         self._look()
         self._ages += 1
 
@@ -167,6 +168,8 @@ class Practice:
         self._waits[races] = chasing * np.maximum(
             rng.integers(-_LONGEST_WAIT, _LONGEST_WAIT + 1, count), 0
         )
+        cars.controls[races] = self._blank_control
+        self._estimate(np.isin(self._races, races))
         cars.lane_choices[races] = -1
         cars.routes[races] = blank_route()
         cars.picks[races] = RACELINE
@@ -178,6 +181,11 @@ class Practice:
         )
         self._look()
 
+    def _estimate(self, races: Array) -> None:
+        """Take in what the cars of the races in this mask have just observed."""
+        poses, velocities = (np.ascontiguousarray(self._seen[key]) for key in ("pose", "velocity"))
+        _estimate_all(self._lanes[0].tracker, self._cars.controls, races, poses, velocities)
+
     def _look(self) -> None:
         states = np.empty((*self._cars.picks.shape, STATE_SIZE), np.float32)
         self._clocks = np.empty(self._cars.picks.shape)
@@ -186,18 +194,17 @@ class Practice:
 
     def _for_each_track(self, act: Callable[..., None], subject: tuple[Array, ...]) -> None:
         opponents = with_parked_cars(self._seen["opponents"], self._parked)
-        seen = self._seen["pose"], self._seen["velocity"], opponents
-        seen = tuple(map(np.ascontiguousarray, seen))  # type: ignore[assignment]
+        seen = self._cars.controls, opponents.astype(float, order="C")
         for first, lanes in enumerate(self._lanes):
             act(lanes, first, len(self._lanes), seen, subject)
 
 
 @kernel
 def _steer_all(
-    lanes: Lanes, first: int, stride: int, seen: tuple[Array, Array, Array], cars: Cars
+    lanes: Lanes, first: int, stride: int, seen: tuple[Array, Array], cars: Cars
 ) -> None:
-    poses, velocities, opponents = seen
-    for race in range(first, len(poses), stride):
+    controls, opponents = seen
+    for race in range(first, len(controls), stride):
         for car in range(2):
             at = race, car
             lane_choice = cars.lane_choices[at]
@@ -208,8 +215,7 @@ def _steer_all(
                 route,
                 cars.picks[at],
                 cars.filtered[at],
-                poses[at],
-                velocities[at],
+                car_state(controls[at].mean),
                 opponents[at],
             )
             lane_choice.speed_cap = min(lane_choice.speed_cap, lanes.tracker.top_speed)
@@ -218,16 +224,21 @@ def _steer_all(
 
 
 @kernel(allocates=False)
-def _follow_all(
-    tracker: Tracker, cars: Cars, poses: Array, velocities: Array, actions: Array
+def _estimate_all(
+    tracker: Tracker, controls: Array, races: Array, poses: Array, velocities: Array
 ) -> None:
-    for race in range(len(poses)):
-        for car in range(2):
-            at = race, car
-            steering, speed = follow_route(
-                tracker, cars.routes[at], cars.lane_choices[at].speed_cap, poses[at], velocities[at]
-            )
-            actions[race, car, 0], actions[race, car, 1] = steering, speed
+    for at in np.ndindex(controls.shape):
+        if races[at[0]]:
+            estimate_from(tracker, controls[at], poses[at], velocities[at])
+
+
+@kernel(allocates=False)
+def _follow_all(tracker: Tracker, cars: Cars, actions: Array) -> None:
+    for at in np.ndindex(cars.controls.shape):
+        speed_cap = cars.lane_choices[at].speed_cap
+        actions[at][0], actions[at][1] = follow_path(
+            tracker, cars.controls[at], cars.routes[at], False, 0, speed_cap
+        )
 
 
 @kernel
@@ -235,19 +246,18 @@ def _look_all(
     lanes: Lanes,
     first: int,
     stride: int,
-    seen: tuple[Array, Array, Array],
+    seen: tuple[Array, Array],
     out: tuple[Array, Array],
 ) -> None:
-    poses, velocities, opponents = seen
+    controls, opponents = seen
     states, clocks = out
     ranges = np.empty(BEAMS, np.float32)
-    for race in range(first, len(poses), stride):
+    for race in range(first, len(controls), stride):
         for car in range(2):
             at = race, car
-            scan_from_map(lanes, poses[at], opponents[at], ranges)
-            clocks[at] = write_state(
-                lanes, ranges, poses[at], velocities[at], opponents[at], states[at]
-            )
+            own = car_state(controls[at].mean)
+            scan_from_map(lanes, own, opponents[at], ranges)
+            clocks[at] = write_state(lanes, ranges, own, opponents[at], states[at])
 
 
 class Score(NamedTuple):

@@ -4,14 +4,9 @@ import numpy as np
 import pytest
 
 import f0_gym
-from f0_agents.control.tracker import (
-    CarState,
-    follow_path,
-    keep_distance,
-    look_ahead,
-    make_tracker,
-    project,
-)
+from f0_agents.control.paths import project
+from f0_agents.control.state import CarState, make_tracker
+from f0_agents.control.tracker import follow_path
 
 STRAIGHT = np.column_stack([np.arange(40.0), np.zeros(40), np.full(40, 3.0)])
 SQUARE = np.array([[0.0, 0.0, 1.0], [2.0, 0.0, 2.0], [2.0, 2.0, 3.0], [0.0, 2.0, 4.0]])

@@ -6,7 +6,8 @@ from scipy import integrate
 
 import f0_agents
 import f0_gym
-from f0_agents.control.tracker import SPEED, make_tracker
+from f0_agents.control.paths import SPEED
+from f0_agents.control.state import make_tracker
 from f0_agents.ood1 import Ood1, costmap, mpc, rrt
 from f0_agents.prediction import reference_line, routes
 from f0_agents.prediction.traffic import FORECAST_STEP, FORECAST_STEPS, Rival, sight_rival

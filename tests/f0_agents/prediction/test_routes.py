@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import f0_gym
-from f0_agents.control.tracker import SPEED, make_tracker
+from f0_agents.control.paths import SPEED
+from f0_agents.control.state import make_tracker
 from f0_agents.prediction import reference_line, routes
 from f0_agents.prediction.traffic import (
     FORECAST_STEP,

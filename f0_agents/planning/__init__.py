@@ -1,0 +1,1 @@
+"""What the planners share: routes past walls, obstacles and cars, and getting unstuck."""
