@@ -202,7 +202,9 @@ def identify_vehicle(
     cog_to_rear: Annotated[
         float | None, typer.Option(help="Metres from the centre of gravity to that axle.")
     ] = None,
-    cog_height: Annotated[float | None, typer.Option(help="Metres above the floor.")] = None,
+    cog_height: Annotated[
+        float | None, typer.Option(help="Metres above the floor.", show_default="fitted")
+    ] = None,
     friction: Annotated[
         float | None, typer.Option(help="The grip, if you know it.", show_default="fitted")
     ] = None,
@@ -267,7 +269,7 @@ def identify_vehicle(
     check_writable(picture)
     loaded = None if track is None else load_track(track, require_loop=False)
     drives = [read_log(log, settings, loaded, pose_ahead or 0.0) for log in _without_repeats(logs)]
-    found = identify(drives, base, keep_friction=friction is not None)
+    found = identify(drives, base, known=list(given))
     write_vehicle_file(out, dataclasses.asdict(found.vehicle), sysid_report.file_notes(found))
     written = str(out)
     if found.check:

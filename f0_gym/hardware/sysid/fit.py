@@ -100,7 +100,7 @@ class Fit:
         change = least_squares(  # from zero, which keeps its first steps short
             lambda x: self._residuals(start + x),
             np.zeros(len(start)),
-            lambda x: _slopes(self._residuals, start + x, _SLOPE_STEP),
+            lambda x: self._slopes(self._residuals, start + x, _SLOPE_STEP),
             bounds=(low - start, high - start),
             ftol=_CONVERGED,
             max_nfev=_MOST_STEPS,
@@ -119,7 +119,7 @@ class Fit:
         identity = np.eye(len(self.point))
         found = []
         for step in (_ERROR_STEP, -_ERROR_STEP):
-            slopes = _slopes(self._misses, self.point, step)
+            slopes = self._slopes(self._misses, self.point, step)
             information = np.einsum("wsci,wscj->wij", slopes * weights[..., None], slopes)
             pulls = np.einsum("wsci,wsc->wi", slopes, weights * misses)
             total = information.sum(axis=0) + identity
@@ -172,8 +172,10 @@ class Fit:
             lowered = self.point - _LOWERINGS[:, None] * self.unknowns.axis(name)
             self.point = min([self.point, *np.maximum(lowered, self.unknowns.low)], key=self._cost)
 
-
-def _slopes(function: Callable[[Array], Array], point: Array, step: float) -> Array:
-    here = function(point)
-    changes = [function(point + change) - here for change in step * np.eye(len(point))]
-    return np.stack(changes, axis=-1) / step
+    def _slopes(self, function: Callable[[Array], Array], point: Array, step: float) -> Array:
+        """By differences. A step that would leave the bounds is taken the other way."""
+        is_inside = (point + step >= self.unknowns.low) & (point + step <= self.unknowns.high)
+        steps = np.where(is_inside, step, -step)
+        here = function(point)
+        changes = [function(point + change) - here for change in np.diag(steps)]
+        return np.stack(changes, axis=-1) / steps

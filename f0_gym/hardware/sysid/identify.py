@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,8 +28,8 @@ _SHORTEST_DRIVE = 1.5  # s
 _SHORTEST_CHECKED = 5.0  # s
 _HELD_OUT = 0.25  # the share of the windows, from the end
 _GRIP_PERCENTILE = 90  # of the windows' peaks, so that a crash does not count
-_AT_THE_LIMIT = 0.8  # the share of the grip from which a drive shows where that ends
-_CLEARLY_BETTER = 10.0  # in twice the log-likelihood
+_AT_THE_LIMIT = 0.75  # the share of the grip from which a drive shows where that ends
+_FAR_BETTER = 2.0  # the ratio of two fits' losses
 _LEAST_ERROR = 0.05  # tolerances: localisation has biases that no length of drive averages out
 _LEAST_EXPLAINED = 0.8
 _UNLEARNED = 0.5  # the share of the prior's variance that is left
@@ -75,14 +75,14 @@ class Identification:
 
 
 def identify(
-    logs: DriveLog | Sequence[DriveLog], base: VehicleParams, *, keep_friction: bool = False
+    logs: DriveLog | Sequence[DriveLog], base: VehicleParams, *, known: Collection[str] = ()
 ) -> Identification:
     """Fit all values at once, each pulled toward that of `base` where the drives say little.
 
     Args:
         logs: One or more drives of one car on one floor.
         base: Gives the mass and geometry, and the prior of the rest.
-        keep_friction: Whether the friction of `base` is known, and is not to be fitted.
+        known: The names of further values of `base` that are not to be fitted.
     """
     windows = cut_windows([logs] if isinstance(logs, DriveLog) else logs)
     seconds = covered_seconds(windows)
@@ -92,19 +92,19 @@ def identify(
             "drive, with the commands that drove it, and with times in seconds"
         )
     seen, unseen = _split(windows) if seconds >= _SHORTEST_CHECKED else (windows, [])
-    fit = _fit_pacejka(Predictor(seen), base, keep_friction, None)
+    fit = _fit_pacejka(Predictor(seen), base, known, None)
     if base.tyres == "linear":  # a simulated car may have no limit of grip at all
-        linear = _prepare(fit.predictor, base, True, fit.values)
+        linear = _prepare(fit.predictor, base, {*known, "friction"}, fit.values)
         linear.refine()
-        if linear.misfit(linear) < linear.misfit(fit) - _CLEARLY_BETTER:
+        if _FAR_BETTER * linear.misfit(linear) < linear.misfit(fit):
             fit = linear
     check = None
     if unseen:
         check = check_vehicles(unseen, fitted=_vehicle(fit), given=base)
         if fit.unknowns.prior.tyres == "pacejka":
-            fit = _fit_pacejka(Predictor(windows), base, keep_friction, fit.values)
+            fit = _fit_pacejka(Predictor(windows), base, known, fit.values)
         else:
-            fit = _prepare(Predictor(windows), base, True, fit.values)
+            fit = _prepare(Predictor(windows), base, {*known, "friction"}, fit.values)
             fit.refine()
     vehicle = _vehicle(fit)
     explained = _explained(fit)
@@ -143,32 +143,33 @@ def _split(windows: list[Window]) -> tuple[list[Window], list[Window]]:
 
 
 def _prepare(
-    predictor: Predictor, prior: VehicleParams, keep_friction: bool, start: dict[str, float]
+    predictor: Predictor, prior: VehicleParams, known: Collection[str], start: dict[str, float]
 ) -> Fit:
-    fixed = ["laser_yaw"]
-    if keep_friction:
-        fixed.append("friction")
+    fixed = ["laser_yaw", *known]
     if predictor.is_speed_given.all():
         fixed += MOTOR
     return Fit(predictor, Unknowns(prior, fixed), start)
 
 
 def _fit_pacejka(
-    predictor: Predictor, base: VehicleParams, keep_friction: bool, start: dict[str, float] | None
+    predictor: Predictor,
+    base: VehicleParams,
+    known: Collection[str],
+    start: dict[str, float] | None,
 ) -> Fit:
     prior = dataclasses.replace(base, tyres="pacejka")
     safe_friction = max(peak_friction(prior), _grip_used(predictor.windows) / _AT_THE_LIMIT)
     first = start or {**Unknowns.values_of(prior), "friction": safe_friction}
-    fit = _prepare(predictor, prior, keep_friction, first)
+    fit = _prepare(predictor, prior, known, first)
     if start is None:
         fit.search()
     else:
         fit.refine()
-    if not keep_friction and peak_friction(_vehicle(fit)) > safe_friction:
+    if "friction" not in known and peak_friction(_vehicle(fit)) > safe_friction:
         # Drivers would plan with grip that nobody has seen.
         least_peak = min(prior.tyre_d_front, prior.tyre_d_rear)
         capped = dataclasses.replace(prior, friction=safe_friction / least_peak)
-        fit = _prepare(predictor, capped, True, fit.values)
+        fit = _prepare(predictor, capped, {*known, "friction"}, fit.values)
         fit.refine()
     return fit
 

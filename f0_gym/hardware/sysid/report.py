@@ -61,7 +61,7 @@ def describe(found: Identification) -> str:
     )
     lines = [
         f"Given: mass {car.mass:g} kg; centre of gravity {car.cog_to_front:g} m from the front "
-        f"axle, {car.cog_to_rear:g} m from the rear, {car.cog_height:g} m high.",
+        f"axle, {car.cog_to_rear:g} m from the rear.",
         f"Over {found.seconds:.0f} s of driving, the model with {car.tyres} tyres explains "
         f"{found.explained['turning']:.1%} of the turning.",
         speed,
@@ -69,7 +69,7 @@ def describe(found: Identification) -> str:
         "Each value is followed by three standard errors.",
     ]
     for name, it in found.parameters.items():
-        value = f"{it.value:.4g} ± {it.error:.2g}"
+        value = f"{round(it.value, 5):.4g} ± {it.error:.2g}"
         if it.is_mostly_prior:
             value = f"not determined, left at {value}; it needs {it.needs}"
         elif not it.determined:

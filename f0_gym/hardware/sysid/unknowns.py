@@ -28,7 +28,7 @@ _SLIDES = "slides past the limit of grip"
 _FLICKS = "sudden steering above 2 m/s"
 _BOTH_WAYS = "slow corners to both sides"
 _STEPS = "steps in the speed command"
-STEERING = {
+HANDLING = {
     "steering_gain": Unknown(0.3, 3.0, 0.25, 0.1, True, _BOTH_WAYS),
     "steering_offset": Unknown(-0.15, 0.15, 0.03, 0.01, False, _BOTH_WAYS),
     "steering_delay": Unknown(0.0, 0.5, 0.1, 0.01, False, _FLICKS),
@@ -36,6 +36,7 @@ STEERING = {
     "max_steering_rate": Unknown(0.5, 30.0, 0.4, 0.1, True, _FLICKS),
     "max_steering": Unknown(0.16, 1.0, 0.25, 0.1, True, "slow corners at full lock"),
     "inertia": Unknown(0.002, 5.0, 0.35, 0.1, True, _FLICKS),
+    "cog_height": Unknown(0.01, 0.3, 0.3, 0.1, True, "changes of speed in fast corners"),
 }
 # Short of the limit, a drive shows only stiffness times friction. So that product is what is
 # fitted.
@@ -66,7 +67,7 @@ CALIBRATION = {"speed_gain": 1.0, "laser_yaw": 0.0}
 # A limit that is too high is never met, so no slope leads down from it.
 LIMITS = ("max_acceleration", "max_braking", "max_steering_rate", "switching_speed", "max_steering")
 _AXLES = ("front", "rear")
-_LIFT_MARGIN = 0.98  # of the friction at which braking would lift an axle
+_LIFT_MARGIN = 0.98  # of the friction times height at which braking would lift an axle
 
 
 class Unknowns:
@@ -76,12 +77,13 @@ class Unknowns:
         self.prior = prior
         self.fixed = set(fixed)
         shapes = PACEJKA if prior.tyres == "pacejka" else {}
-        table = {**STEERING, **TYRES, **shapes, **MOTOR, **_SENSORS}
+        table = {**HANDLING, **TYRES, **shapes, **MOTOR, **_SENSORS}
         if "friction" in fixed and shapes:  # it stays the grip of the axle that lets go first
             table["rear_to_front_grip"] = table["rear_to_front_grip"]._replace(low=1.0)
-        lifting = min(prior.cog_to_front, prior.cog_to_rear) / max(prior.cog_height, 1e-3)
-        friction = table["friction"]
-        table["friction"] = friction._replace(high=min(friction.high, _LIFT_MARGIN * lifting))
+        self._shortest_arm = _LIFT_MARGIN * min(prior.cog_to_front, prior.cog_to_rear)
+        if "cog_height" in fixed and prior.cog_height > 0.0:
+            highest = min(table["friction"].high, self._shortest_arm / prior.cog_height)
+            table["friction"] = table["friction"]._replace(high=highest)
         self.table = {name: it for name, it in table.items() if name not in fixed}
         self._prior_values = self.values_of(prior)
         self.centre = self.pack(self._prior_values)
@@ -125,6 +127,9 @@ class Unknowns:
             values["friction"] *= min(ratio, 1.0)
             values["tyre_d_front"] = max(1.0 / ratio, 1.0)
             values["tyre_d_rear"] = max(ratio, 1.0)
+            values["cog_height"] = min(
+                values["cog_height"], self._shortest_arm / values["friction"]
+            )
         for axle in _AXLES:
             values[f"stiffness_{axle}"] /= values["friction"]
             if is_pacejka:
