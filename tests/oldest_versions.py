@@ -33,7 +33,7 @@ def import_everything():
 def main():
     import_everything()
     with tempfile.TemporaryDirectory() as folder:
-        race = ["race", "formulazero", "ood1", "--track", HALL, "--laps", "1", "--json"]
+        race = ["race", "formulazero", "follow-gap", "--track", HALL, "--laps", "1", "--json"]
         cars = json.loads(f0(folder, *race, "--replay", "race.html"))["cars"]
         assert all(car["finished"] for car in cars), cars
         f0(folder, "race", "pure-pursuit", "--max-time", "0.5", "--video", "race.mp4")

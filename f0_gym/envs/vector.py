@@ -117,8 +117,9 @@ class RaceVectorEnv(VectorEnv):
         return tuple(self._ego.viewer.frame(race) for race in range(self.num_envs))
 
     def close_extras(self, **_: Any) -> None:
-        self._ego.close()
-        self._ego.races.close()
+        if hasattr(self, "_ego"):  # Gymnasium 1.1 also closes an env whose options were refused
+            self._ego.close()
+            self._ego.races.close()
 
     def _restart(self, ended: Array, own_rows: Array) -> dict[str, Any]:
         """Start the `ended` races now, put their new observations in `own_rows`, and return the
