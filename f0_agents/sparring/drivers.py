@@ -63,7 +63,7 @@ class _Partner(Spliner):
             if other[4] and np.isfinite(other).all():
                 their_s, their_offset, _ = planner.locate(other[0], other[1])
                 lead = math.remainder(s - their_s, planner.reference.frame.length)
-                lead -= car.forward * self._tracker.steering_lag  # as `car` is where ours will be
+                lead -= car.forward * around.lead_time  # as `car` is where ours will be
                 if lead > -self._tracker.length:
                     other[4] = 0.0
                     if lead < position.lead:
@@ -86,15 +86,15 @@ class Blocker(_Partner):
         super().reset(race, seed)
         plans = self._rng.uniform(*_REACTION_TIME) / (self._steps_per_plan * race.period)
         self._sightings: collections.deque[float] = collections.deque(maxlen=round(plans) + 1)
-        self._held: float | None = None
+        self._held_offset: float | None = None
 
     def _misbehave(self, position: _Position, speed: float, elapsed: float) -> tuple[float, float]:
         self._sightings.append(position.their_offset if position.lead < _BLOCKING_RANGE else 0.0)
         if position.lead > self._tracker.length + _ABREAST_GAP:
-            self._held = None
+            self._held_offset = None
             return self._sightings[0], math.inf
-        self._held = position.offset if self._held is None else self._held
-        return self._held, math.inf
+        self._held_offset = position.offset if self._held_offset is None else self._held_offset
+        return self._held_offset, math.inf
 
 
 class Weaver(_Partner):

@@ -1,5 +1,7 @@
 """The `spliner` driver."""
 
+import math
+
 import numpy as np
 
 from f0_agents.control.state import CarState
@@ -9,6 +11,7 @@ from f0_agents.spliner.planner import Planner, Surroundings
 from f0_gym import Observation, Overlay, RaceInfo
 
 PLAN_PERIOD = 0.05  # s
+_SLOWEST = 0.5  # m/s
 
 
 class Spliner(PlanningDriver):
@@ -40,7 +43,11 @@ class Spliner(PlanningDriver):
         errors = np.full(len(traffic.opponents), self._race.pose_noise)
         if self._perception:
             errors = self._perception.opponent_errors[:, 0]
-        around = Surroundings(traffic.opponents, errors, traffic.obstacles, traffic.elapsed)
+        moved = math.hypot(car.x - traffic.car.x, car.y - traffic.car.y)
+        lead_time = moved / max(0.5 * (car.forward + traffic.car.forward), _SLOWEST)
+        around = Surroundings(
+            traffic.opponents, errors, traffic.obstacles, traffic.elapsed, lead_time
+        )
         self._plan_path(car, float(control["grip"]), around)
         self._path = self._planner.path
         self._speed_cap = self._planner.speed_cap

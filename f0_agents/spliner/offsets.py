@@ -10,7 +10,7 @@ from f0_gym.toolkit import Array, kernel
 
 FIXED = 3  # rows at the start that are given: an offset, a slope and a curvature
 BAND = 4  # diagonals on and below the main one
-_PENALTY = 3e3  # 1/m⁴, against squared curvatures
+_PENALTY = 600.0  # 1/m⁴, against squared curvatures
 _MOST_STEPS = 40
 _JERK_LENGTH = 0.5  # m within which a change of curvature costs as much as the curvature
 

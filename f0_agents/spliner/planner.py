@@ -11,6 +11,8 @@ from f0_agents.prediction.reference_line import (
     COS,
     CURVATURE,
     HEADING,
+    LEFT,
+    RIGHT,
     SIN,
     Layout,
     find_row,
@@ -32,6 +34,8 @@ _STEEPEST = 0.8  # rad from the line at which a path may begin
 _BEHIND = 1.0  # m; a car further behind is to keep clear of us
 _LEVEL = 0.15  # m by which we lead a car, from which we no longer give way to it
 _SEEN = 0.15  # m of error, within which a car's place teaches its habits
+_ROOM_BLUR = 1.0  # rows
+_ROOM_BLURS = 4  # each begins within the measured room again
 _WAITS = (5, 17, 9, 23, 13, 30)  # rows of following before a pass, of which each plan tries one
 _FAR = 1e6  # a pose or a speed beyond this is a fault
 _REFLEX_GAP = 0.08  # m from our nose to a tail, and
@@ -46,6 +50,7 @@ class Surroundings(NamedTuple):
     errors: Array  # m, the standard deviation of each one's position
     obstacles: Array  # (N, 4), as perception gives them
     elapsed: float  # s since the last plan
+    lead_time: float  # s by which the state that the plan starts from is later than these
 
 
 class Planner:
@@ -66,6 +71,7 @@ class Planner:
             race.track, race.vehicle, max_speed, _LAYOUT, max(pace, 1.0)
         )
         self._theirs = load_reference_line(race.track, race.vehicle, None, _LAYOUT)
+        self._rows = _smooth_room(self.reference.rows)
         self._tracker = tracker
         self._limits = self.reference.limits
         self._pace = pace if pace < 1.0 else math.inf
@@ -87,8 +93,8 @@ class Planner:
         """Plan once, so that nothing is compiled or loaded while the car moves."""
         own, other = self.reference.rows[[0, FIXED]][:, [X, Y, HEADING]].tolist()
         cars = np.tile([*other, 0.0, 1.0], (others, 1))
-        around = Surroundings(cars, np.zeros(others), np.array([[*other[:2], 0.1, 0.0]]), 0.0)
-        self.plan(CarState(*own, 0.0, 0.0, 0.0), self._limits.grip, around)
+        around = Surroundings(cars, np.zeros(others), np.array([[*other[:2], 0.1, 0.0]]), 0.0, 0.0)
+        self.plan(CarState(own[0], own[1], own[2], 0.0, 0.0, 0.0), self._limits.grip, around)
         self._first = None
         self._choices = {}
         self._hazards = self._hazards[:0]
@@ -122,7 +128,7 @@ class Planner:
         s, offset, heading = self.locate(car.x, car.y)
         first = self.first_row(s)
         rows = np.arange(first, first + ROWS)
-        line = reference.rows.take(rows, axis=0, mode="wrap")
+        line = self._rows.take(rows, axis=0, mode="wrap")
         scene = Scene(
             line=line,
             spacing=spacing,
@@ -131,7 +137,7 @@ class Planner:
             pace=self._pace,
             ahead=s - first * spacing,
             speed=max(car.forward, 0.0),
-            time=self._tracker.steering_lag,
+            time=around.lead_time,
         )
         before = self._carry_over(scene, first, car, offset, heading)
         self.speed_cap = math.inf
@@ -288,3 +294,16 @@ class Planner:
                 hazard["choice"] = hazard["held"] = math.copysign(1, before[row] - offset)
                 hazards.append(hazard)
         return hazards
+
+
+def _smooth_room(rows: Array) -> Array:
+    """A reference line's rows with edges that a path can run along, free of the map's steps."""
+    from scipy import ndimage
+
+    rows = rows.copy()
+    for column, sign in ((RIGHT, -1.0), (LEFT, 1.0)):
+        room = measured = sign * rows[:, column]
+        for _ in range(_ROOM_BLURS):
+            room = ndimage.gaussian_filter1d(np.minimum(room, measured), _ROOM_BLUR, mode="wrap")
+        rows[:, column] = sign * room
+    return rows

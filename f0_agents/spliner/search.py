@@ -29,6 +29,8 @@ from f0_gym.toolkit import Array, kernel
 WALL_GAP = 0.15  # m beside the body, at the edge of the room
 _SEARCHED = 4  # hazards, the nearest first. Any others keep their choices
 _ROUNDS = 3  # of rolling out and optimising
+_LAST_TIME = 1e3  # s; a row that is not reached has a later time
+_ABREAST_TIME = 1.0  # s for which room is left to a car that we lead. Then it is to keep clear
 _REJOIN_SLOPE = 0.15  # at which a car that starts too near a wall or a hazard must draw away
 _WALL_SHARE = 0.45  # of the room that is lacking beside a still hazard, taken from the wall's
 _LEAST_WALL_GAP = 0.05  # m
@@ -163,7 +165,7 @@ def _side(scene: Scene, hazard: Any, plan: Array) -> float:
 def _past_reach(scene: Scene, hazard: Any, plan: Array, row: int) -> float:
     """The metres along the track by which a hazard is out of reach when the car is at a row."""
     time = plan[row, ARRIVAL]
-    if time == math.inf:
+    if time > (_LAST_TIME if hazard.is_ahead else _ABREAST_TIME):
         return math.inf
     apart = abs(progress_at(hazard, time)[0] - row * scene.spacing)
     apart *= min(stretch(scene.line[row, CURVATURE], hazard.offsets[row]), 1.0)
