@@ -33,7 +33,7 @@ def test_watching_changes_no_race_and_sees_the_losses_that_the_belief_learns_fro
     plain = f0_agents.race(["formulazero,member=2", twin], **options)
     assert [car.time for car in watched.cars] == [car.time for car in plain.cars]
 
-    trace, own = watcher.trace(1), driver._pilot.opponents[0].bandit
+    trace, own = watcher.trace(1), driver._loop.opponents[0].bandit
     assert len(trace.losses) == pytest.approx(10 * min(car.time for car in plain.cars), abs=1)
     assert trace.losses.any()
     for losses, before, after in list(
