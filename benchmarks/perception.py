@@ -20,7 +20,7 @@ import f0_agents
 import f0_gym
 from f0_gym.toolkit import Array, Box, cast_scan, make_scanner, occlude_scan
 
-FIRST_SEED = 8000
+FIRST_SEED = 8100
 REAL_MAPS = ("aut", "columbia", "germany2022", "hangar16", "levine", "stata")
 GENERATED = ("random:701,width=1.4,length=40", "random:702,width=2.5,length=50")
 FIELD = ("pure-pursuit,pace=0.7", "follow-gap", "ood1", "ood2")

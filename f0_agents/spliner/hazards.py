@@ -32,11 +32,11 @@ HAZARD = np.dtype(
 )
 STANDING = 0.25  # m/s
 
-_CAR_GAP = 0.12  # m between two cars' sides, for our own tracking
+_CAR_GAP = 0.1  # m between two cars' sides, for our own tracking
 _OBSTACLE_GAP = 0.12  # m
 _GAP_DEVIATIONS = 1.2  # of a forecast's error, on top
 _MOST_EXTRA_GAP = 0.4  # m
-_CORNER = 0.15  # m of a body's length that the rounded ends of a hazard stand for
+_CORNER = 0.1  # m of a body's length that the rounded ends of a hazard stand for
 _DOUBT = 0.04  # m/s
 _OFFSET_MEMORY = 4.0  # m in which a car returns to its habits
 _SLOPE_MEMORY = 1.2  # m in which it stops crossing them
@@ -96,7 +96,7 @@ def forecast_car(
             hazard.offsets[row] = offset
         hazard.gaps[row] = _CAR_GAP + min(gap, _MOST_EXTRA_GAP)
     length, width = size
-    hazard.reach = length - _CORNER + min(error, _MOST_EXTRA_GAP)
+    hazard.reach = length - _CORNER
     hazard.radius = width + (0.0 if speed > STANDING else 0.5 * length * abs(math.sin(course)))
     hazard.doubt = _DOUBT if speed > STANDING else 0.0
     _forecast_progress(line, spacing, ahead, speed if speed > STANDING else 0.0, habits, hazard)

@@ -47,10 +47,13 @@ def _add_square(
 
 
 @kernel
-def solve_offsets(bands: Array, linear: Array, low: Array, high: Array, offsets: Array) -> None:
+def solve_offsets(
+    bands: Array, linear: Array, low: Array, high: Array, near: float, offsets: Array
+) -> None:
     """Minimise ½ xᵀ·bands·x − linear·x between `low` and `high`, from and into `offsets`.
 
-    The first FIXED offsets stay as they are.
+    The first FIXED offsets stay as they are. Bounds count for less in the `near` rows after them,
+    where only a kink could meet them.
     """
     count = len(offsets)
     factors = np.empty((count, BAND))
@@ -70,8 +73,9 @@ def solve_offsets(bands: Array, linear: Array, low: Array, high: Array, offsets:
                 factors[i, k] = bands[i, k] if is_free else 0.0
                 right -= 0.0 if is_free else bands[i, k] * offsets[i - k]
             if sides[i]:
-                factors[i, 0] += _PENALTY
-                right += _PENALTY * (low[i] if sides[i] < 0 else high[i])
+                penalty = _PENALTY * min((i - FIXED + 1) / max(near, 1.0), 1.0) ** 4
+                factors[i, 0] += penalty
+                right += penalty * (low[i] if sides[i] < 0 else high[i])
             offsets[i] = right
         _solve_banded(factors[FIXED:], offsets[FIXED:])
 

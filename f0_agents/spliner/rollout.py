@@ -21,7 +21,8 @@ _PULLING_OUT = 0.9  # m more behind a standing thing, to steer around it
 _PULLING_OUT_SPEED = 1.5  # m/s of the leader, from which none are needed
 _PREVIEW = 0.25  # s by which it slows before the car ahead is expected to
 _DRIVE_SHARE = 0.9  # of the planned acceleration that the car achieves
-_LEAST_SPARE = 0.2  # of its braking and acceleration that it has in any bend
+_LEAST_SPARE = 0.2  # of its acceleration that it has in any bend
+_LEAST_BRAKING = 0.4  # and of its braking
 _OFF_LINE = 0.25  # m from the raceline, where paths change often and run near things
 _OFF_LINE_CAUTION = 0.03  # of the grip that is kept in hand there
 _SKID_GRIP = 1.15  # of the planned grip, beyond which the car slides off a path
@@ -84,10 +85,12 @@ def roll_out(scene: Scene, hazards: Array, plan: Array) -> float:
     speed = scene.speed
     time = scene.time
     skid = 0.0
+    is_in_hand = False  # whether it has been slow enough for all the bends ahead
     for i in range(ROWS):
         length = plan[i - 1, LENGTH] * min(max(i - scene.ahead / scene.spacing, 0.0), 1.0)
         soon = time + length / max(speed, _CRAWL)
         is_blocked = False
+        cornering_speed = plan[i, FASTEST]
         for hazard in hazards:
             if hazard.choice == FOLLOW or i < hazard.release:
                 ahead = max(i * scene.spacing, scene.ahead)
@@ -97,7 +100,10 @@ def roll_out(scene: Scene, hazards: Array, plan: Array) -> float:
         spare = max(spare_share(limits.grip, speed * speed, plan[i, BEND]), _LEAST_SPARE)
         motor = limits.acceleration * limits.switching_speed / max(speed, limits.switching_speed)
         most = speed * speed + 2.0 * length * _DRIVE_SHARE * min(motor, spare * limits.grip)
-        least = speed * speed - 2.0 * length * spare * min(limits.braking, limits.grip)
+        braking = max(spare, _LEAST_BRAKING) * min(limits.braking, limits.grip)
+        least = speed * speed - 2.0 * length * braking
+        is_in_hand |= i >= FIRST and least <= cornering_speed**2
+        least = min(least, cornering_speed**2) if is_in_hand else least
         reached = math.sqrt(max(min(plan[i, FASTEST] ** 2, most), least))
         time += length / max(0.5 * (speed + reached), _CRAWL)
         speed = reached

@@ -29,6 +29,9 @@ from f0_gym.toolkit import Array, kernel
 WALL_GAP = 0.15  # m beside the body, at the edge of the room
 _SEARCHED = 4  # hazards, the nearest first. Any others keep their choices
 _ROUNDS = 3  # of rolling out and optimising
+_NEAR_TIME = 0.7  # s of travel in which the car cannot move far across
+_TAIL_BLUNTNESS = 1.7
+_NOSE_BLUNTNESS = 2.5
 _LAST_TIME = 1e3  # s; a row that is not reached has a later time
 _ABREAST_TIME = 1.0  # s for which room is left to a car that we lead. Then it is to keep clear
 _REJOIN_SLOPE = 0.15  # at which a car that starts too near a wall or a hazard must draw away
@@ -84,7 +87,7 @@ def search(
         low[i] = min(scene.line[i, RIGHT], start + rejoined)
         high[i] = max(scene.line[i, LEFT], start - rejoined)
     free = plan[:, OFFSET].copy()
-    solve_offsets(bands, linear, low, high, free)
+    solve_offsets(bands, linear, low, high, _near_rows(scene), free)
     problem = _Problem(bands, linear, low, high, free, wait)
     cost = _improve(scene, problem, hazards, plan)
     if cost > _STUCK_COST and len(hazards) > 1:
@@ -97,6 +100,11 @@ def search(
             _copy(other, plan)
             for i in range(len(hazards)):
                 hazards[i].choice, hazards[i].release = afresh[i].choice, afresh[i].release
+
+
+@kernel(allocates=False, inline=True)
+def _near_rows(scene: Scene) -> float:
+    return _NEAR_TIME * scene.speed / scene.spacing
 
 
 @kernel
@@ -148,7 +156,7 @@ def _evaluate(scene: Scene, problem: _Problem, hazards: Array, plan: Array) -> f
             break
         for i in range(ROWS):
             low[i], high[i] = _share_room(problem.right[i], problem.left[i], needs[i])
-        solve_offsets(problem.bands, problem.linear, low, high, offsets)
+        solve_offsets(problem.bands, problem.linear, low, high, _near_rows(scene), offsets)
     return _cost(scene, hazards, plan, skid)
 
 
@@ -167,9 +175,13 @@ def _past_reach(scene: Scene, hazard: Any, plan: Array, row: int) -> float:
     time = plan[row, ARRIVAL]
     if time > (_LAST_TIME if hazard.is_ahead else _ABREAST_TIME):
         return math.inf
-    apart = abs(progress_at(hazard, time)[0] - row * scene.spacing)
-    apart *= min(stretch(scene.line[row, CURVATURE], hazard.offsets[row]), 1.0)
-    return max(apart - hazard.reach - hazard.doubt * time, 0.0)
+    ahead = progress_at(hazard, time)[0] - row * scene.spacing
+    apart = abs(ahead) * min(stretch(scene.line[row, CURVATURE], hazard.offsets[row]), 1.0)
+    if hazard.doubt == 0.0:
+        return max(apart - hazard.reach, 0.0)
+    # A car's ends are blunter than a disc, and one that we have passed can see us and brake.
+    reach = hazard.reach + (hazard.doubt * time if ahead > 0.0 else 0.0)
+    return max(apart - reach, 0.0) * (_TAIL_BLUNTNESS if ahead > 0.0 else _NOSE_BLUNTNESS)
 
 
 @kernel(allocates=False)
