@@ -45,8 +45,8 @@ class Estimator:
     rate is a guess from the steering command, and differences of poses are noisy and late. So the
     vehicle model runs on the commands, and the poses and the wheels correct its velocity.
 
-    That also gives a steering angle and a sideways speed, which fill the paper's observation for
-    policies that were trained on it. Drivers with an estimator of their own read neither.
+    That also gives a steering angle and a sideways speed. They only fill the observation of the
+    paper's rules, on which policies have been trained; with wheel odometry drivers get neither.
     """
 
     def __init__(
