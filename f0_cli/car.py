@@ -270,6 +270,8 @@ def identify_vehicle(
     loaded = None if track is None else load_track(track, require_loop=False)
     drives = [read_log(log, settings, loaded, pose_ahead or 0.0) for log in _without_repeats(logs)]
     found = identify(drives, base, known=list(given))
+    if out.exists() and not found.is_credible:
+        raise ValueError(f"{out} is left as it was: {sysid_report.NOT_FOLLOWED}")
     write_vehicle_file(out, dataclasses.asdict(found.vehicle), sysid_report.file_notes(found))
     written = str(out)
     if found.check:

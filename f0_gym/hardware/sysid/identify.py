@@ -122,7 +122,7 @@ def identify(
         is_credible=is_credible,
         is_speed_given=bool(fit.predictor.is_speed_given.all()),
         peak_acceleration=GRAVITY * _grip_used(windows),
-        reached_grip_limit=_is_at_the_limit(fit),
+        reached_grip_limit=is_credible and _is_at_the_limit(fit),
         check=check,
     )
 

@@ -23,6 +23,10 @@ _FAULTS = {
         "or add that to the bridge's --laser-yaw and record another drive",
     ),
 }
+NOT_FOLLOWED = (
+    "the model does not follow this drive, so its values cannot be trusted; check that the logged "
+    "commands are the ones that drove the car, their signs, and that units are metres and radians"
+)
 _DRAWN_WINDOWS = 24  # at most
 _COLOURS = {"real": "#222222", "fitted": "#0072b2", "given": "#d55e00"}
 _LABELS = {"real": "real", "fitted": "fitted vehicle", "given": "vehicle before the fit"}
@@ -75,7 +79,10 @@ def describe(found: Identification) -> str:
         elif not it.determined:
             value += f", roughly; it needs more {it.needs}"
         lines.append(f"{name:<19}{value}")
-    lines += ["", _grip(found), *_faults(found), _held_out(found.check)]
+    verdict = (
+        [_grip(found), *_faults(found)] if found.is_credible else [f"Warning: {NOT_FOLLOWED}."]
+    )
+    lines += ["", *verdict, _held_out(found.check)]
     return "\n".join(lines)
 
 
@@ -90,11 +97,6 @@ def _grip(found: Identification) -> str:
 
 
 def _faults(found: Identification) -> list[str]:
-    if not found.is_credible:
-        return [
-            "Warning: the model does not follow this drive, so do not trust these values. "
-            "Check that the logged commands are the ones that drove the car."
-        ]
     lines = []
     for name, (true, least, meaning) in _FAULTS.items():
         it = found.calibration.get(name)

@@ -323,6 +323,18 @@ def test_a_slow_drive_claims_no_grip_that_it_has_not_seen(tmp_path):
     assert abs(gain.value - 0.85) < min(gain.error, 0.08)
 
 
+def test_a_drive_that_the_model_cannot_follow_replaces_no_file(tmp_path):
+    columns = weave(3, 3.0, (1.5, 2.0))
+    columns["steering_command"] *= -1.0
+    del columns["speed_command"]
+    log, out = write_csv(tmp_path / "a.csv", columns), tmp_path / "car.json"
+    assert "Warning: the model does not follow" in run(log, "--out", out)
+    out.write_text('{"mass": 3.0}')
+    with pytest.raises(ValueError, match="left as it was"):
+        run(log, "--out", out)
+    assert out.read_text() == '{"mass": 3.0}'
+
+
 def test_a_ros_1_bag_with_stamped_poses_and_no_odometry(tmp_path):
     store = typesys.get_typestore(typesys.Stores.ROS1_NOETIC)
     for name, definition in ACKERMANN_MESSAGES.items():
