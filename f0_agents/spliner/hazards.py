@@ -8,11 +8,12 @@ import numpy as np
 from f0_agents.control.paths import SPEED
 from f0_agents.prediction.reference_line import CURVATURE, LEFT, RIGHT
 from f0_agents.spliner.opponent import OFFSET, PACE
+from f0_gym.jit.simd_math import clip
 from f0_gym.toolkit import Array, kernel
 
-ROWS = 80  # of the reference line in a plan
-STEP = 0.2  # s between the points of a forecast
-_STEPS = 36
+ROWS = 96  # of the reference line in a plan
+STEP = 0.1  # s between the points of a forecast
+_STEPS = 80
 PASS_LEFT, FOLLOW, PASS_RIGHT = 1, 0, -1
 HAZARD = np.dtype(
     [
@@ -41,6 +42,8 @@ _DOUBT = 0.04  # m/s
 _OFFSET_MEMORY = 4.0  # m in which a car returns to its habits
 _SLOPE_MEMORY = 1.2  # m in which it stops crossing them
 _PACE_MEMORY = 2.0  # s in which it returns to its usual pace
+_SLOPE_JITTER = 0.08  # by which a tracked course strays; so much is put down to noise
+_PACE_JITTER = 0.04  # and the same for its pace
 _STEEPEST = 0.6  # rad from the line
 _ROOM_EXCESS = 0.1  # m; another driver may run closer to the walls than ours
 _LEAST_STRETCH = 0.5  # m driven for a metre of the line; inside a tight bend it would reach 0
@@ -81,6 +84,7 @@ def forecast_car(
     excess = offset - habits[here, OFFSET]
     usual_slope = (habits[here + 1, OFFSET] - habits[here - 1, OFFSET]) / (2.0 * spacing)
     slope = math.tan(course) * (1.0 - line[here, CURVATURE] * offset) - usual_slope
+    slope -= clip(slope, _SLOPE_JITTER)
     for row in range(ROWS):
         past = row * spacing - ahead
         gap = _GAP_DEVIATIONS * error
@@ -113,6 +117,7 @@ def _forecast_progress(
             row = min(max(int(ahead / spacing + 0.5), 0), ROWS - 1)
             if step == 0:
                 excess = speed / line[row, SPEED] - habits[row, PACE]
+                excess -= clip(excess, _PACE_JITTER)
             row = min(max(int((ahead + 0.5 * STEP * speed) / spacing + 0.5), 0), ROWS - 1)
             pace = habits[row, PACE] + excess * math.exp(-step * STEP / _PACE_MEMORY)
             speed = max(pace * line[row, SPEED], STANDING)

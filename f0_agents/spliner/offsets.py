@@ -48,12 +48,12 @@ def _add_square(
 
 @kernel
 def solve_offsets(
-    bands: Array, linear: Array, low: Array, high: Array, near: float, offsets: Array
+    bands: Array, linear: Array, low: Array, high: Array, firmness: Array, offsets: Array
 ) -> None:
     """Minimise ½ xᵀ·bands·x − linear·x between `low` and `high`, from and into `offsets`.
 
-    The first FIXED offsets stay as they are. Bounds count for less in the `near` rows after them,
-    where only a kink could meet them.
+    The first FIXED offsets stay as they are. `firmness` (2, N) scales the penalties on `low` and
+    on `high`, up to 1.
     """
     count = len(offsets)
     factors = np.empty((count, BAND))
@@ -73,7 +73,7 @@ def solve_offsets(
                 factors[i, k] = bands[i, k] if is_free else 0.0
                 right -= 0.0 if is_free else bands[i, k] * offsets[i - k]
             if sides[i]:
-                penalty = _PENALTY * min((i - FIXED + 1) / max(near, 1.0), 1.0) ** 4
+                penalty = _PENALTY * firmness[int(sides[i] > 0), i]
                 factors[i, 0] += penalty
                 right += penalty * (low[i] if sides[i] < 0 else high[i])
             offsets[i] = right

@@ -22,11 +22,12 @@ _LEAST_NOISE = np.array([0.03, 0.03])  # by which a car differs from one lap to 
 _MEMORY = 3.0  # passes, after which older ones count for less
 _LAUNCH = 3.0  # m from a stand, in which a car shows nothing of its habits
 _STANDING = 0.3  # m/s
-_RECENT_TIME = 0.3  # s, over which braking is noticed, and for which it is taken to go on
-_PACE_JITTER = 0.07  # of a tracked speed
-_HEADWAY = 0.13  # s behind a car
+_RECENT_TIME = 0.3  # s over which its pace is averaged
+_SPEED_JITTER = 0.35  # m/s by which a tracked speed strays
+_LOSS_AHEAD = 3.0  # times the speed that it has lost beyond that, as it will go on braking
+_HEADWAY = 0.06  # s behind a car
 _WARY_HEADWAY = 0.25  # s, once it has been seen to lose
-_SUDDEN_LOSS = 0.15  # this much of its pace at once
+_SUDDEN_LOSS = 0.5  # m/s at once
 
 
 class OpponentModel:
@@ -69,12 +70,19 @@ class OpponentModel:
         self._passes[index] = min(self._passes[index], _MEMORY) + crossed
         self._means[index] += crossed / self._passes[index] * (seen - self._means[index])
 
-    def loss_of_pace(self, pace: float, elapsed: float) -> float:
-        """The pace that a car is about to lose, if it brakes where the line does not."""
-        self._recent_pace += min(elapsed / _RECENT_TIME, 1.0) * (pace - self._recent_pace)
-        loss = max(self._recent_pace - pace - _PACE_JITTER, 0.0)
-        self.headway = _WARY_HEADWAY if loss > _SUDDEN_LOSS else self.headway
-        return loss
+    def coming_speed(self, speed: float, line_speed: float, elapsed: float) -> float:
+        """A tracked speed with its jitter taken out, or less if the car brakes where the line does
+        not.
+        """
+        share = min(elapsed / _RECENT_TIME, 1.0)
+        self._recent_pace += share * (speed / line_speed - self._recent_pace)
+        recent = self._recent_pace * line_speed
+        loss = recent - speed - _SPEED_JITTER
+        if loss > _SUDDEN_LOSS:
+            self.headway = _WARY_HEADWAY
+        if loss > 0.0:
+            return max(recent - _LOSS_AHEAD * loss, 0.0)
+        return max(recent, speed - _SPEED_JITTER) if speed > _STANDING else speed
 
     def habits(self, first: int, count: int) -> tuple[Array, Array]:
         """The mean offset and pace (count, 2) from row `first` on, and the offset's deviation."""

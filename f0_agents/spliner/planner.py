@@ -18,7 +18,15 @@ from f0_agents.prediction.reference_line import (
     find_row,
     load_reference_line,
 )
-from f0_agents.spliner.hazards import FOLLOW, HAZARD, ROWS, STANDING, forecast_car, place_obstacle
+from f0_agents.spliner.hazards import (
+    FOLLOW,
+    HAZARD,
+    ROWS,
+    STANDING,
+    STEP,
+    forecast_car,
+    place_obstacle,
+)
 from f0_agents.spliner.offsets import FIXED, smoothness
 from f0_agents.spliner.opponent import OpponentModel
 from f0_agents.spliner.rollout import COLUMNS, FASTEST, FIRST, OFFSET, Scene
@@ -36,11 +44,12 @@ _LEVEL = 0.15  # m by which we lead a car, from which we no longer give way to i
 _SEEN = 0.15  # m of error, within which a car's place teaches its habits
 _ROOM_BLUR = 1.0  # rows
 _ROOM_BLURS = 4  # each begins within the measured room again
-_WAITS = (5, 17, 9, 23, 13, 30)  # rows of following before a pass, of which each plan tries one
+_WAITS = (4, 13, 8, 19, 6, 10, 16)  # rows of following before a pass, of which each plan tries one
 _FAR = 1e6  # a pose or a speed beyond this is a fault
-_REFLEX_GAP = 0.08  # m from our nose to a tail, and
+_REFLEX_GAP = 0.12  # m from our nose to a tail, and
 _REFLEX_SIDE = 0.03  # m between two cars' sides, within which we brake whatever the plan
-_REFLEX_SHARE = 0.6  # of the car's braking
+_REFLEX_SHARE = 0.4  # of the car's braking, as the other may brake too
+_REFLEX_TIME = 0.2  # s that the brakes take
 
 
 class Surroundings(NamedTuple):
@@ -236,16 +245,14 @@ class Planner:
             is_following = lead < (-0.5 * tracker.length if is_in_line else -_BEHIND)
             if is_following or ahead > ROWS * scene.spacing:
                 continue
-            if is_in_line and lead > 0.0:
-                room = max(lead - tracker.length - _REFLEX_GAP, 0.0)
-                braking = _REFLEX_SHARE * min(tracker.braking, tracker.grip)
-                self.speed_cap = min(self.speed_cap, speed + math.sqrt(2.0 * braking * room))
             hazard = np.zeros(1, HAZARD)[0]
             habits = self._models[index].habits(first, ROWS)
             state = ahead, offset, course, speed, error
             forecast_car(
                 line, scene.spacing, state, *habits, (tracker.length, tracker.width), hazard
             )
+            if is_in_line and lead > 0.0:
+                self.speed_cap = min(self.speed_cap, self._reflex_speed(scene, lead, hazard))
             hazard["row"] = index
             hazard["headway"] = self._models[index].headway
             hazard["is_ahead"] = lead > -_LEVEL
@@ -255,6 +262,15 @@ class Planner:
             hazard["release"] = max(release - self._rows_passed(first), 0)
             hazards.append(hazard)
         return hazards
+
+    def _reflex_speed(self, scene: Scene, lead: float, hazard: Array) -> float:
+        """The most speed that does not run into a car `lead` m straight ahead, whatever the plan."""
+        speeds = np.diff(hazard["ahead"][: round(_REFLEX_TIME / STEP) + 2]) / STEP
+        speed = float(speeds.min())
+        room = max(lead - self._tracker.length - _REFLEX_GAP, 0.0)
+        return speed + math.sqrt(
+            2.0 * _REFLEX_SHARE * min(self._limits.braking, scene.limits.grip) * room
+        )
 
     def _watch(
         self, index: int, x: float, y: float, yaw: float, speed: float, error: float, elapsed: float
@@ -273,8 +289,7 @@ class Planner:
         model = self._models[index]
         if error < _SEEN:
             model.learn(row, offset, speed / line_speed, speed, elapsed)
-        loss = line_speed * model.loss_of_pace(speed / line_speed, elapsed)
-        return s, offset, course, max(speed - loss, 0.0)
+        return s, offset, course, model.coming_speed(speed, line_speed, elapsed)
 
     def _obstacle_hazards(
         self, scene: Scene, first: int, obstacles: Array, before: Array

@@ -26,10 +26,12 @@ from f0_agents.spliner.rollout import (
 )
 from f0_gym.toolkit import Array, kernel
 
-WALL_GAP = 0.15  # m beside the body, at the edge of the room
+WALL_GAP = 0.16  # m beside the body, at the edge of the room
 _SEARCHED = 4  # hazards, the nearest first. Any others keep their choices
 _ROUNDS = 3  # of rolling out and optimising
-_NEAR_TIME = 0.7  # s of travel in which the car cannot move far across
+_HAZARD_NEAR_TIME = 0.7  # s of travel in which the car cannot move far across
+_WALL_NEAR_TIME = 0.3  # s; less, as a wall does not give way
+# How much faster than a disc's a car's gap opens with the distance along the track.
 _TAIL_BLUNTNESS = 1.7
 _NOSE_BLUNTNESS = 2.5
 _LAST_TIME = 1e3  # s; a row that is not reached has a later time
@@ -50,7 +52,8 @@ _SKID_COST = 10.0  # for cornering at twice the grip, or at twice the steering's
 _STOP_COST = 0.5  # for each row that is not reached
 _STUCK_COST = 15.0  # more than any plan costs that reaches the horizon unharmed
 _SWITCH_COST = 0.12  # for changing a choice
-_PASS_WORTH = 1.5  # for being past a car at the horizon, as it would hold us up for long after
+_DELAY_COST = 0.8  # for putting a pass off, which else could go on for ever
+_PASS_WORTH = 2.0  # for being past a car at the horizon, as it would hold us up for long after
 _PASS_LENGTH = 2.4  # m gained on a car from following it to being past it
 # of a shortfall's cost that counts for a pass under way, as giving up has risks too
 _HELD_SHARE = 0.4
@@ -87,7 +90,10 @@ def search(
         low[i] = min(scene.line[i, RIGHT], start + rejoined)
         high[i] = max(scene.line[i, LEFT], start - rejoined)
     free = plan[:, OFFSET].copy()
-    solve_offsets(bands, linear, low, high, _near_rows(scene), free)
+    firmness = np.empty((2, ROWS))
+    for i in range(ROWS):
+        firmness[0, i] = firmness[1, i] = _firmness(scene, i, False)
+    solve_offsets(bands, linear, low, high, firmness, free)
     problem = _Problem(bands, linear, low, high, free, wait)
     cost = _improve(scene, problem, hazards, plan)
     if cost > _STUCK_COST and len(hazards) > 1:
@@ -103,8 +109,10 @@ def search(
 
 
 @kernel(allocates=False, inline=True)
-def _near_rows(scene: Scene) -> float:
-    return _NEAR_TIME * scene.speed / scene.spacing
+def _firmness(scene: Scene, row: int, is_hazard: bool) -> float:
+    """A bound counts for less just ahead of the car, where only a kink could meet it."""
+    near = (_HAZARD_NEAR_TIME if is_hazard else _WALL_NEAR_TIME) * scene.speed / scene.spacing
+    return min(max(row - FIRST, 0) / max(near, 1.0), 1.0) ** 4
 
 
 @kernel
@@ -121,7 +129,7 @@ def _improve(scene: Scene, problem: _Problem, hazards: Array, plan: Array) -> fl
                     continue
                 hazard.choice, hazard.release = choice, release
                 cost = _evaluate(scene, problem, hazards, trial)
-                if cost < least:
+                if cost + _DELAY_COST * (release > first[1] and choice == first[0]) < least:
                     least = cost
                     best = choice, release
                     _copy(trial, plan)
@@ -140,6 +148,7 @@ def _evaluate(scene: Scene, problem: _Problem, hazards: Array, plan: Array) -> f
     """Fill `plan` for the hazards' choices, and return its cost."""
     offsets = problem.free.copy()
     low, high = problem.right.copy(), problem.left.copy()
+    firmness = np.empty((2, ROWS))
     needs = np.empty(ROWS, _NEED)
     for i in range(ROWS):
         needs[i].least, needs[i].most = -math.inf, math.inf
@@ -156,7 +165,9 @@ def _evaluate(scene: Scene, problem: _Problem, hazards: Array, plan: Array) -> f
             break
         for i in range(ROWS):
             low[i], high[i] = _share_room(problem.right[i], problem.left[i], needs[i])
-        solve_offsets(problem.bands, problem.linear, low, high, _near_rows(scene), offsets)
+            firmness[0, i] = _firmness(scene, i, low[i] > problem.right[i])
+            firmness[1, i] = _firmness(scene, i, high[i] < problem.left[i])
+        solve_offsets(problem.bands, problem.linear, low, high, firmness, offsets)
     return _cost(scene, hazards, plan, skid)
 
 
@@ -259,7 +270,7 @@ def _cost(scene: Scene, hazards: Array, plan: Array, skid: float) -> float:
                 overlap = max(overlap, -gap)
         if hazard.doubt > 0.0 and plan[-1, ARRIVAL] < math.inf:
             lead = (ROWS - 1) * scene.spacing - progress_at(hazard, plan[-1, ARRIVAL])[0]
-            cost -= _PASS_WORTH * min(max(0.5 + lead / _PASS_LENGTH, 0.0), 1.0)
+            cost -= _PASS_WORTH * min(max(0.5 + lead / _PASS_LENGTH, 0.0), 1.0) ** 2
         is_held = hazard.choice == hazard.held
         share = _HELD_SHARE if is_held or hazard.choice == FOLLOW else 1.0
         cost += share * (shortfall / _SHORTFALL) ** 2 + (0.0 if is_held else _SWITCH_COST)
