@@ -20,9 +20,9 @@ import f0_agents
 import f0_gym
 from f0_gym.toolkit import Array, Box, cast_scan, make_scanner, occlude_scan
 
-FIRST_SEED = 8100
-REAL_MAPS = ("aut", "columbia", "germany2022", "hangar16", "levine", "stata")
-GENERATED = ("random:701,width=1.4,length=40", "random:702,width=2.5,length=50")
+FIRST_SEED = 8200
+REAL_MAPS = ("e7_fifth", "e7_square", "esp", "gbr", "gym_example", "mco")
+GENERATED = ("random:711,width=1.4,length=40", "random:712,width=2.5,length=50")
 FIELD = ("pure-pursuit,pace=0.7", "follow-gap", "ood1", "ood2")
 OBSTACLES = 3
 NEAR = 6.0  # m

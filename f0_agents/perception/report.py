@@ -13,6 +13,8 @@ _WHOLE_VIEWS = 2  # that show a thing to have a car's size
 _CLEARLY_MOVING = 1.0  # m/s, at which a thing is a car before it has gone far
 _MOVING_VIEWS = 3  # whole ones, for that
 _STALE = 1.0  # s unseen, after which a car gives up its row to one in sight that may be standing
+_SAME_CAR = 0.25  # m, and
+_SAME_CAR_DEVIATIONS = 2.0  # standard deviations, within which a new car is a hidden one
 _FASTEST_REVERSE = 1.5  # m/s; a car that seems to reverse faster faces the other way
 _MAX_SLIP = 0.2  # rad
 _LEAST_OBSTACLE_ERROR = 0.02  # m; views share their errors, so their mean is no better than this
@@ -27,7 +29,9 @@ def assign_rows(known: Knowledge, rows: int, objects: Array) -> None:
             item.row = -1
     for item in objects:
         if item.row < 0 and item.unseen == 0.0 and _is_car(known, item):
-            item.row = _take_row(rows, objects, _is_moving(item))
+            item.row = _inherit_row(objects, item)
+            if item.row < 0:
+                item.row = _take_row(rows, objects, _is_moving(item))
 
 
 @kernel(allocates=False, inline=True)
@@ -46,6 +50,21 @@ def _is_car(known: Knowledge, item: Any) -> bool:
     is_telling = known.shape.box > 0.0 or item.is_on_grid or not known.has_obstacles
     has_size = item.whole_views >= _WHOLE_VIEWS or not known.has_obstacles
     return is_telling and has_size and not is_large(item)
+
+
+@kernel(allocates=False)
+def _inherit_row(objects: Array, item: Any) -> int:
+    """The row of a hidden car that the newly found `item` must be, or -1."""
+    for other in objects:
+        if other.row >= 0 and other.unseen > 0.0 and other.has_moved:
+            apart = math.hypot(other.state[X] - item.state[X], other.state[Y] - item.state[Y])
+            error = math.sqrt(other.covariance[X, X] + other.covariance[Y, Y])
+            if apart < _SAME_CAR + _SAME_CAR_DEVIATIONS * error:
+                row = other.row
+                other.row = -1
+                other.evidence = 0.0
+                return row
+    return -1
 
 
 @kernel(allocates=False)

@@ -26,6 +26,7 @@ _IN_WALL = 0.1  # m inside a wall, where a hidden car's place must be wrong
 _UNCONFIRMED_TIME = 0.25  # s for what was only glimpsed, or moves and has no row
 _MISSED_TIME = 0.12  # s for which a place must be seen empty
 _REMEMBERED = 5.0  # evidence, from which a still thing is kept until it is seen gone
+_REMEMBERED_IN_PART = 30.0  # for one never seen whole, which may be a car at the edge of the view
 
 _GATE = 16.0  # squared Mahalanobis distance within which a detection may be an object's
 _JOLT = 0.3  # m within which it may be in any case, as a car can stop dead
@@ -50,7 +51,8 @@ def move_on(known: Knowledge, elapsed: float, objects: Array) -> None:
     """Predict each object `elapsed` seconds on."""
     for item in objects:
         is_still = not item.has_moved and (is_large(item) or not has_speed(item))
-        if is_still and item.unseen > 0.0 and item.evidence >= _REMEMBERED and not item.is_parked:
+        is_known = item.evidence >= (_REMEMBERED if item.whole_views else _REMEMBERED_IN_PART)
+        if is_still and is_known and item.unseen > 0.0 and not item.is_parked:
             park(item)
         if not item.is_parked:
             motion.predict(known, elapsed, item)

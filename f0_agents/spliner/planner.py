@@ -264,7 +264,7 @@ class Planner:
         return hazards
 
     def _reflex_speed(self, scene: Scene, lead: float, hazard: Array) -> float:
-        """The most speed that does not run into a car `lead` m straight ahead, whatever the plan."""
+        """The most speed behind a car that is `lead` m straight ahead, whatever the plan."""
         speeds = np.diff(hazard["ahead"][: round(_REFLEX_TIME / STEP) + 2]) / STEP
         speed = float(speeds.min())
         room = max(lead - self._tracker.length - _REFLEX_GAP, 0.0)
