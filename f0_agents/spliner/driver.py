@@ -22,7 +22,7 @@ class Spliner(PlanningDriver):
         pace: The share of the raceline's speeds that it drives at.
     """
 
-    _return_length = 2.0  # m over which a path swings back to the raceline
+    _return_length = 3.0  # m over which a path swings back to the raceline
 
     def reset(self, race: RaceInfo, seed: int) -> None:
         super().reset(race, seed)
