@@ -22,7 +22,7 @@ HAZARD = np.dtype(
         ("gaps", "f8", ROWS),  # m to keep from it there
         ("reach", "f8"),  # m along the line over which it blocks its whole width
         ("radius", "f8"),  # m between its offset and ours at which the bodies touch
-        ("doubt", "f8"),  # m/s at which the error in `ahead` grows
+        ("doubt", "f8"),  # m/s at which the error in `ahead` grows; 0 only for a still thing
         ("headway", "f8"),  # s to keep behind it, on top of its reach
         ("choice", "i8"),  # PASS_LEFT, FOLLOW or PASS_RIGHT
         ("release", "i8"),  # the row until which it is followed before it is passed
