@@ -19,7 +19,14 @@ def test_offsets_are_those_of_a_general_least_squares_solver(seed):
     low, high = np.full(count, -0.8), np.full(count, 0.8)
     low[15:22], high[40:44] = 0.5, -0.4
     offsets = np.append(start, np.zeros(count - FIXED))
-    solve_offsets(smoothness(curvatures, weights, spacing, pull), pull * wanted, low, high, np.ones((2, count)), offsets)
+    solve_offsets(
+        smoothness(curvatures, weights, spacing, pull),
+        pull * wanted,
+        low,
+        high,
+        np.ones((2, count)),
+        offsets,
+    )
 
     unit, roots = np.eye(count), np.sqrt(weights)[:, None]
     bending = np.diff(unit, 2, axis=0) / spacing**2 + (curvatures[:, None] ** 2 * unit)[1:-1]
