@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from f0_agents.control.estimator import estimate_from
+from f0_agents.control.estimator import estimate_from, note_command
 from f0_agents.control.state import Tracker, car_state, make_controls, make_tracker
 from f0_agents.control.tracker import drive_arc
 from f0_gym import Observation, RaceInfo
@@ -27,6 +27,11 @@ _BERTH = 0.55  # m to each side of the body that it likes to have
 _CAUTION = 6.0  # rad of turning that it gives up for that berth
 _ARCS = 21
 _GRIP_SHARE = 0.8
+_STUCK_SPEED = 0.25  # m/s
+_PATIENCE = 0.6  # s at less than that, after which it backs up
+_BACKING_TIME = 0.9  # s; it is blind behind, so it goes back about a car's length
+_BACKING_SPEED = 0.7  # m/s
+_STUCK_FOR, _BACKING_LOCK = range(2)  # s, negative while it backs up; and the steering for that
 
 
 class _Sight(NamedTuple):
@@ -41,6 +46,7 @@ class _Sight(NamedTuple):
     ranges: Array  # m (N,)
     depths: Array  # m (N,)
     near: Array  # m (N, 3): how far, how far left and how far ahead each near return is
+    stuck: Array  # (2,)
 
 
 class FollowGap:
@@ -78,6 +84,7 @@ class FollowGap:
             ranges=np.empty(count),
             depths=np.empty(count),
             near=np.empty((count, 3)),
+            stuck=np.zeros(2),
         )
 
     def act(self, observation: Observation) -> tuple[float, float]:
@@ -103,8 +110,7 @@ def _follow_gap(
     course = slip + motion.yaw_rate * tracker.steering_lag
     turn = min(max(sight.angles[aim] - course, -math.pi / 2), math.pi / 2)
     lookahead = 0.7 + 0.35 * speed
-    sharpest = tracker.max_curvature
-    sharpest = min(0.9 * sharpest, 1.2 * control.grip / max(speed * speed, 0.1))
+    sharpest = min(0.9 * tracker.max_curvature, 1.2 * control.grip / max(speed * speed, 0.1))
     pursuit = 2.0 * math.sin(turn) / lookahead
     curvature, room = _choose_arc(sight, course, pursuit, sharpest, lookahead + 0.4)
 
@@ -117,7 +123,24 @@ def _follow_gap(
     )
     wanted = math.sqrt(min(grip, tracker.braking) * max(room, 0.0))  # brakes with half of the grip
     wanted = min(wanted, math.sqrt(grip / max(abs(curvature), abs(pursuit), 1e-6)))
+    if _must_back_up(tracker, sight, aim, speed):
+        backing = min(_BACKING_SPEED, tracker.top_speed)
+        return note_command(control, sight.stuck[_BACKING_LOCK], -backing)
     return drive_arc(tracker, control, curvature, wanted)
+
+
+@kernel(allocates=False, inline=True)
+def _must_back_up(tracker: Tracker, sight: _Sight, aim: int, speed: float) -> bool:
+    """A car that stands before a turn too tight for it reverses, with its nose toward the gap."""
+    stuck = sight.stuck
+    is_stuck = speed < min(_STUCK_SPEED, 0.5 * tracker.top_speed)
+    stuck[_STUCK_FOR] = (
+        stuck[_STUCK_FOR] + tracker.period if is_stuck or stuck[_STUCK_FOR] < 0.0 else 0.0
+    )
+    if stuck[_STUCK_FOR] > _PATIENCE:
+        stuck[_STUCK_FOR] = -_BACKING_TIME
+        stuck[_BACKING_LOCK] = -math.copysign(tracker.max_steering, sight.angles[aim])
+    return stuck[_STUCK_FOR] < 0.0
 
 
 @kernel(allocates=False)

@@ -53,7 +53,7 @@ class Controller:
         return CarState(*state) if is_sound else None
 
     def follow(self, path: Array, speed_cap: float = math.inf) -> tuple[float, float]:
-        """The command that follows an open `path` of contiguous float64, which begins by the car."""
+        """The command that follows an open `path` (contiguous float64) that begins by the car."""
         return self._follow(self.tracker, self.controls, path, float(speed_cap))
 
     def hold(self, steering: float, speed: float) -> tuple[float, float]:

@@ -157,10 +157,10 @@ class FormulaZero(PlanningDriver):
         elif not self._pending:
             self._draw_goals(self._loop, seen, elapsed)
         if self._is_guided or self._needs_routes(traffic):
-            self._candidates = self._propose(self._tracker, self._room, self._memory, traffic, True)
+            self._candidates = self._propose_routes()
             if self._candidates > 1 and self.arms and forecast is not _NOBODY:
                 self._weigh_routes(forecast, self._candidates)
-            self._take_route(traffic, self._candidates)
+            self._take_route(self._candidates)
         else:
             is_stale = (self._steps - self._followed) * self._race.period > _STALE
             self._candidates = 0

@@ -18,6 +18,8 @@ from f0_gym.toolkit import Array, check_number
 PLAN_PERIOD = 0.1  # s
 _CHECK_PERIOD = 0.025  # s between checks of the distance to the car ahead
 _HELD_UP = 0.3  # m/s, a cap below which the car is waiting for something
+# s for which an unsafe planner's route stays unused, so that the car does not waver
+_REJECTED_TIME = 0.6
 _NO_OBSTACLES = np.zeros((0, 4))
 
 
@@ -49,17 +51,19 @@ class PlanningDriver:
         self._perception = Perception(race) if must_look and race.lidar else None
         self._steps_per_plan = max(round(PLAN_PERIOD / race.period), 1)
         self._steps_per_check = max(round(_CHECK_PERIOD / race.period), 1)
+        self._look = fix_types(route_planner.look)
         self._propose = fix_types(route_planner.propose)
         self._take = fix_types(route_planner.take)
         self._cap_behind = fix_types(route_planner.speed_cap)
         self._is_clear = fix_types(route_planner.is_clear)
         self._get_unstuck = fix_types(route_planner.get_unstuck)
         self._warm_up()
-        self._memory = make_memory(race.cars - 1)
+        self._memory = make_memory(race.cars - 1, len(self._room.reference.rows))
         self._path = self._memory.route  # what the tracker follows
         self._speed_cap = math.inf
         self._held: tuple[float, float] | None = None  # the recovery's command
         self._steps = 0
+        self._rejected = -math.inf  # the step at which a subclass's route was last unsafe
         self._planned = self._looked = -self._steps_per_plan  # the steps at which it last did
 
     def act(self, observation: Observation) -> tuple[float, float]:
@@ -76,10 +80,9 @@ class PlanningDriver:
             traffic = self._traffic(car, observation)
             self._plan(traffic, observation)
             self._recover(traffic._replace(elapsed=since_plan * self._race.period), controller)
-        elif since_plan % self._steps_per_check == 0 and self._speed_cap < math.inf:
-            if self._path is self._memory.route:
-                traffic = self._traffic(car, observation)
-                self._speed_cap = self._cap_behind(self._tracker, self._room, self._memory, traffic)
+        elif since_plan % self._steps_per_check == 0 and self._is_following():
+            self._traffic(car, observation)
+            self._keep_distance()
         self._steps += 1
         if self._held:
             return controller.hold(*self._held)
@@ -96,27 +99,42 @@ class PlanningDriver:
 
     def _plan(self, traffic: Traffic, observation: Observation) -> None:
         """Set `_path` and `_speed_cap`."""
-        self._take_route(
-            traffic, self._propose(self._tracker, self._room, self._memory, traffic, self._passes)
+        self._take_route(self._propose_routes())
+
+    def _propose_routes(self) -> int:
+        """Fill the memory's candidates, and return how many there are."""
+        reference, walls = self._room
+        return self._propose(
+            self._tracker, walls, reference.spacing, reference.limits, self._memory, self._passes
         )
 
-    def _take_route(self, traffic: Traffic, candidates: int) -> None:
+    def _take_route(self, candidates: int) -> None:
         """Follow the cheapest of the routes just proposed."""
         self._take(self._memory, candidates)
         self._path = self._memory.route
-        now = traffic._replace(elapsed=0.0)
-        self._speed_cap = self._cap_behind(self._tracker, self._room, self._memory, now)
+        self._keep_distance()
+
+    def _is_following(self) -> bool:
+        return self._path is self._memory.route and self._speed_cap < math.inf
+
+    def _keep_distance(self) -> None:
+        reference = self._room.reference
+        self._speed_cap = self._cap_behind(
+            self._tracker, reference.spacing, len(reference.rows), self._memory
+        )
 
     def _follow_if_clear(self, traffic: Traffic, route: Array, speed_cap: float) -> None:
         """Follow a subclass's own `route`, unless it meets a wall or an obstacle, or stalls."""
         is_stalled = self._held is not None or max(speed_cap, traffic.car.forward) < _HELD_UP
-        if not is_stalled and self._is_clear(self._tracker, self._room, route, traffic.obstacles):
-            self._memory.route[:] = route
+        if is_stalled or not self._is_clear(self._tracker, self._room.walls, route, traffic):
+            self._rejected = self._steps
+        if (self._steps - self._rejected) * self._race.period > _REJECTED_TIME:
+            self._memory.route[: len(route)] = route
             self._path = route
             self._speed_cap = speed_cap
         else:
-            PlanningDriver._plan(self, traffic, {})
-            route[:] = self._path
+            self._take_route(self._propose_routes())
+            route[:] = self._path[: len(route)]
 
     def _perceive(self, observation: Observation) -> None:
         race = self._race
@@ -126,20 +144,23 @@ class PlanningDriver:
             self._perception.update(observation)
 
     def _traffic(self, car: CarState, observation: Observation) -> Traffic:
+        """What is around the car now. It also brings the route planner up to date."""
         elapsed = (self._steps - self._looked) * self._race.period
         self._looked = self._steps
-        opponents = np.zeros((self._race.cars - 1, 5))
         if self._perception:
-            return Traffic(car, self._perception.opponents, self._perception.obstacles, elapsed)
-        if "opponents" in observation:
-            opponents[:] = observation["opponents"]
-        return Traffic(car, opponents, _NO_OBSTACLES, elapsed)
+            traffic = Traffic(car, self._perception.opponents, self._perception.obstacles, elapsed)
+        else:
+            traffic = Traffic(car, np.zeros((self._race.cars - 1, 5)), _NO_OBSTACLES, elapsed)
+            if "opponents" in observation:
+                traffic.opponents[:] = observation["opponents"]
+        self._look(self._tracker, self._room, self._memory, traffic)
+        return traffic
 
     def _recover(self, traffic: Traffic, controller: Controller) -> None:
         is_held_up = self._speed_cap < _HELD_UP
         shunts, lock, direction = self._get_unstuck(
             self._tracker,
-            self._room,
+            self._room.reference.walls,
             self._memory,
             traffic,
             controller.controls,
@@ -155,7 +176,8 @@ class PlanningDriver:
         assert self._controller
         x, y = self._room.reference.rows[0, :2].tolist()
         traffic = Traffic(CarState(x, y, 0.0, 0.0, 0.0, 0.0), np.zeros((0, 5)), _NO_OBSTACLES, 0.0)
-        self._memory = make_memory(0)
-        PlanningDriver._plan(self, traffic, {})
-        self._is_clear(self._tracker, self._room, self._path, _NO_OBSTACLES)
+        self._memory = make_memory(0, 1)
+        self._look(self._tracker, self._room, self._memory, traffic)
+        self._take_route(self._propose_routes())
+        self._is_clear(self._tracker, self._room.walls, self._path, traffic)
         self._recover(traffic, self._controller)

@@ -11,6 +11,8 @@ from f0_agents.prediction.routes import MAX_OFFSET, route_line
 from f0_gym import Track, VehicleParams
 from f0_gym.toolkit import Array, ClearanceField, kernel
 
+ROWS = 110  # of a route: 22 m, in which a car at 80% of our pace can be caught and passed
+_STEERING_SHARE = 0.9  # of the tightest turn that a route may take
 CELL = 0.025  # m across
 _MIDDLE = round(MAX_OFFSET / CELL)  # the column of the line itself
 _COLUMNS = 2 * _MIDDLE + 1
@@ -20,12 +22,20 @@ LEAST_GAP = 0.04  # m, where it must squeeze through
 RIGHT_EDGE, LEFT_EDGE, TIGHT_RIGHT, TIGHT_LEFT = range(4)  # offsets that keep those two gaps
 
 
+class Walls(NamedTuple):
+    """What a route needs to know of the track."""
+
+    rows: Array  # the reference line's
+    gaps: Array  # m, float32 (rows, _COLUMNS): from a body along the line to the nearest wall
+    edges: Array  # m (rows, 4)
+    tightest: float  # 1/m that a route may bend
+
+
 class Room(NamedTuple):
     """A reference line, and the walls around it. It never changes."""
 
     reference: ReferenceLine
-    gaps: Array  # m, float32 (rows, _COLUMNS): from a body along the line to the nearest wall
-    edges: Array  # m (rows, 4)
+    walls: Walls
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Room":
         return self
@@ -37,16 +47,18 @@ def measure_room(
 ) -> Room:
     reference = route_line(track, vehicle, max_speed, pace)
     count = len(reference.rows)
-    room = Room(reference, np.empty((count, _COLUMNS), np.float32), np.empty((count, 4)))
-    _fill(room)
-    return room
+    tightest = _STEERING_SHARE * reference.car.max_curvature
+    walls = Walls(
+        reference.rows, np.empty((count, _COLUMNS), np.float32), np.empty((count, 4)), tightest
+    )
+    _fill(reference.walls, vehicle.length / 2, vehicle.width / 2, walls)
+    return Room(reference, walls)
 
 
 @kernel(allocates=False)
-def _fill(room: Room) -> None:
-    rows = room.reference.rows
-    car = room.reference.car
-    reach = car.half_length - 0.5 * car.half_width  # three discs cover the body
+def _fill(field: ClearanceField, half_length: float, half_width: float, walls: Walls) -> None:
+    rows = walls.rows
+    reach = half_length - 0.5 * half_width  # three discs cover the body
     for row in range(len(rows)):
         dx, dy = reach * rows[row, COS], reach * rows[row, SIN]
         for column in range(_COLUMNS):
@@ -54,10 +66,10 @@ def _fill(room: Room) -> None:
             x, y = beside_row(rows, row, offset)
             least = math.inf
             for end in (-1.0, 0.0, 1.0):
-                least = min(least, wall_distance(room.reference.walls, x + end * dx, y + end * dy))
+                least = min(least, wall_distance(field, x + end * dx, y + end * dy))
             is_folded = offset * rows[row, CURVATURE] > _MOST_INWARD
-            room.gaps[row, column] = min(least - car.half_width, 0.0 if is_folded else math.inf)
-        edges_around(room, row, 0.0, room.edges[row])
+            walls.gaps[row, column] = min(least - half_width, 0.0 if is_folded else math.inf)
+        edges_around(walls.gaps[row], 0.0, walls.edges[row])
 
 
 @kernel(allocates=False)
@@ -79,15 +91,14 @@ def wall_distance(field: ClearanceField, x: float, y: float) -> float:
 
 
 @kernel(allocates=False, inline=True)
-def gap_at(room: Room, row: int, offset: float) -> float:
-    """Metres between the walls and a body at `offset` from a row; negative if they overlap."""
-    return room.gaps[row, min(max(int(offset / CELL + _MIDDLE + 0.5), 0), _COLUMNS - 1)]
+def gap_at(gaps: Array, offset: float) -> float:
+    """Metres from the walls to a body at `offset` in a row of `gaps`; negative in an overlap."""
+    return gaps[min(max(int(offset / CELL + _MIDDLE + 0.5), 0), _COLUMNS - 1)]
 
 
 @kernel(allocates=False)
-def edges_around(room: Room, row: int, offset: float, edges: Array) -> None:
+def edges_around(gaps: Array, offset: float, edges: Array) -> None:
     """Fill `edges` (4,) for the free stretch of a row that holds `offset`, or lies uphill of it."""
-    gaps = room.gaps[row]
     column = min(max(int(offset / CELL + _MIDDLE + 0.5), 1), _COLUMNS - 2)
     start = column
     for step in (-1, 1):

@@ -5,24 +5,37 @@ from typing import NamedTuple
 
 import numpy as np
 
+from f0_agents.control.paths import SPEED, X, Y
 from f0_agents.control.state import WHEELS, CarState, Tracker
-from f0_agents.planning.blockers import BLOCKER, MOST_OBSTACLES, forecast_cars, place_obstacles
-from f0_agents.planning.passing import (
-    CHOICE,
-    MOST_ROUTES,
-    TUNE,
-    Scene,
-    begin_route,
-    following_speed,
-    plan_routes,
-)
+from f0_agents.planning.blockers import BLOCKER, MOST_OBSTACLES, forecast_car, place_obstacle
+from f0_agents.planning.following import following_speed
+from f0_agents.planning.passing import CHOICE, MOST_ROUTES, plan_routes
 from f0_agents.planning.recovery import RECOVERY, recover
-from f0_agents.planning.room import LEAST_GAP, Room, gap_at
-from f0_agents.prediction.routes import ARRIVAL, OFFSET, ROUTE_ROWS, ROW, blank_route
-from f0_gym.toolkit import Array, kernel
+from f0_agents.planning.room import LEAST_GAP, ROWS, Room, Walls, gap_at
+from f0_agents.planning.scene import Scene
+from f0_agents.prediction.reference_line import CURVATURE, find_row
+from f0_agents.prediction.routes import ARRIVAL, OFFSET, ROW
+from f0_agents.prediction.traffic import sight_rival
+from f0_gym.jit.simd_math import clip
+from f0_gym.toolkit import Array, ClearanceField, SpeedLimits, kernel, wrap
 
+_FROZEN_SHARE = 0.75  # of the steering's delay, over which a new route is the old one
+_KEPT = 0.12  # m that the car may be off the old one for that,
+_KEPT_LENGTH = 0.4  # m ahead
+_TIMING = 0.94  # of its planned grip, which is about what the tracker trusts
 _WAITING = 4.0  # times the usual patience, behind a car
 _CHECKED_TIME = 1.3  # s of another planner's route that must be clear
+_CHECKED_ROWS = 12  # at least
+_CHECKED_BRAKING = 0.8  # of the car's, as it must steer too
+_CHECKED_EXCESS = 1.05  # times a route's speed that the car can still follow it at
+_CLEAR_GAP = 0.11  # m from the walls
+_ROLLING = 0.5  # m/s; at less, the velocity says little about the direction of travel
+_STEEPEST_ROOT = 0.9  # rad from the line at which a route may begin
+_ASKEW_SPEED = 1.0  # m/s for a car that points further from it, so that the recovery can act
+_FAR = 1e6  # a pose or a speed beyond this is a fault
+_STATUS = np.dtype(
+    [("row", "i8"), ("fixed", "i8"), ("along", "f8"), ("offset", "f8"), ("speed", "f8"), ("course", "f8")]
+)
 
 
 class Memory(NamedTuple):
@@ -32,19 +45,22 @@ class Memory(NamedTuple):
     routes: Array  # (MOST_ROUTES, ...): the latest candidates
     choices: Array  # CHOICE (MOST_ROUTES,)
     blockers: Array  # BLOCKER: one for each other car, and then the obstacles
+    lines: Array  # m (others, rows): each other car's offsets on its last lap, or NaN
     recovery: Array  # RECOVERY (1,)
-    T: Array
+    status: Array  # _STATUS (1,): where the car was at the latest look
+    first: Array  # m: the offsets that it was then already bound to
 
 
-def make_memory(others: int) -> Memory:
-    route = blank_route()
+def make_memory(others: int, rows: int) -> Memory:
     return Memory(
-        route,
-        np.zeros((MOST_ROUTES, *route.shape)),
+        np.full((ROWS, ARRIVAL + 1), -1.0),
+        np.zeros((MOST_ROUTES, ROWS, ARRIVAL + 1)),
         np.zeros(MOST_ROUTES, CHOICE),
         np.zeros(others + MOST_OBSTACLES, BLOCKER),
+        np.full((others, rows), np.nan),
         np.zeros(1, RECOVERY),
-        np.array(list(TUNE.values())),
+        np.zeros(1, _STATUS),
+        np.zeros(ROWS // 4),
     )
 
 
@@ -54,28 +70,128 @@ class Traffic(NamedTuple):
     car: CarState
     opponents: Array  # (others, 5), as in an observation
     obstacles: Array  # (N, 4), as from perception
-    elapsed: float  # s since the last plan
+    elapsed: float  # s since the last look
 
 
-@kernel
-def _look(tracker: Tracker, room: Room, memory: Memory, traffic: Traffic) -> tuple[Scene, Array]:
-    first = np.empty(ROUTE_ROWS)
-    root, fixed = begin_route(memory.T, tracker, room, traffic.car, memory.route, first)
-    others = len(traffic.opponents)
-    forecast_cars(
-        tracker, room, root.row, traffic.opponents, traffic.elapsed, memory.blockers[:others]
+@kernel(allocates=False)
+def look(tracker: Tracker, room: Room, memory: Memory, traffic: Traffic) -> None:
+    """Find the car and the blockers beside the reference line. The other kernels work from that."""
+    reference = room.reference
+    at, offset, heading = find_row(reference, traffic.car.x, traffic.car.y)
+    _begin_route(
+        tracker, reference.rows, reference.spacing, traffic.car, (at, offset, heading), memory
     )
-    place_obstacles(room, root.row, traffic.obstacles, memory.blockers[others:])
+    row = int(at)
+    others = len(traffic.opponents)
+    for index in range(others):
+        seen = traffic.opponents[index]
+        car = memory.blockers[index]
+        if not (seen[4] > 0.5 and abs(seen[0]) + abs(seen[1]) + abs(seen[2]) + abs(seen[3]) < _FAR):
+            car.is_near = car.was_seen = False
+            continue
+        rival = sight_rival(tracker, reference, float(row), seen)
+        cos, sin = abs(math.cos(rival.course)), abs(math.sin(rival.course))
+        car.half_length = 0.5 * (tracker.length * cos + tracker.width * sin)
+        car.half_width = 0.5 * (tracker.width * cos + tracker.length * sin)
+        forecast_car(
+            room.walls,
+            reference.spacing,
+            tracker.grip,
+            rival,
+            traffic.elapsed,
+            memory.lines[index],
+            car,
+        )
+    for blocker in memory.blockers[others:]:
+        blocker.was_seen = blocker.is_near
+        blocker.is_near = False
+    for obstacle in traffic.obstacles:
+        at, offset, _ = find_row(reference, obstacle[0], obstacle[1])
+        gap = (
+            (at - row) * reference.spacing + tracker.length
+        ) % reference.frame.length - tracker.length
+        if gap < ROWS * reference.spacing:
+            curvature = reference.rows[int(at), CURVATURE]
+            place_obstacle(
+                obstacle[0],
+                obstacle[1],
+                obstacle[2],
+                gap,
+                offset,
+                curvature,
+                memory.blockers[others:],
+            )
+
+
+@kernel(allocates=False, inline=True)
+def _begin_route(
+    tracker: Tracker,
+    rows: Array,
+    spacing: float,
+    car: CarState,
+    place: tuple[float, float, float],
+    memory: Memory,
+) -> None:
+    """Begin on the last route if the car is on it, so tracking errors do not become plans."""
+    at, offset, heading = place
+    row = int(at)
+    last = memory.route
+    speed = max(car.forward, 0.0)
+    fixed = min(3 + int(_FROZEN_SHARE * tracker.steering_lag * speed / spacing), len(memory.first))
+    course = wrap(car.yaw + math.atan2(car.leftward, max(speed, _ROLLING)) - heading, math.tau)
+    slope = math.tan(clip(course, _STEEPEST_ROOT)) * max(1.0 - rows[row, CURVATURE] * offset, 0.3)
+    passed = (row - int(last[0, ROW])) % len(rows)
+    is_on_last = last[0, ROW] >= 0.0 and passed < len(memory.first)
+    if is_on_last:
+        rise = last[passed + 1, OFFSET] - last[passed, OFFSET]
+        error = abs(offset - last[passed, OFFSET] - rise * (at - row))
+        is_on_last = error + _KEPT_LENGTH * abs(slope - rise / spacing) < _KEPT
+    status = memory.status[0]
+    status.row, status.along, status.offset, status.speed = row, (at - row) * spacing, offset, speed
+    status.course = course
+    status.fixed = fixed if is_on_last else 3
+    for i in range(status.fixed):
+        straight_on = offset + slope * (i * spacing - status.along)
+        memory.first[i] = last[passed + i, OFFSET] if is_on_last else straight_on
+
+
+@kernel(allocates=False, inline=True)
+def _scene(tracker: Tracker, spacing: float, memory: Memory) -> Scene:
+    at = memory.status[0]
+    braking = min(tracker.braking, tracker.grip)
     return Scene(
-        tracker, room, memory.blockers, root, max(traffic.car.forward, 0.0), memory.T
-    ), first[:fixed]
+        memory.blockers,
+        at.row,
+        spacing,
+        at.along,
+        at.offset,
+        at.speed,
+        tracker.length,
+        tracker.width,
+        braking,
+    )
 
 
-@kernel
-def propose(tracker: Tracker, room: Room, memory: Memory, traffic: Traffic, passes: bool) -> int:
+@kernel(allocates=False)
+def propose(
+    tracker: Tracker,
+    walls: Walls,
+    spacing: float,
+    limits: SpeedLimits,
+    memory: Memory,
+    passes: bool,
+) -> int:
     """Fill the first of `routes` and `choices`, and return how many."""
-    scene, first = _look(tracker, room, memory, traffic)
-    return plan_routes(scene, first, passes, memory.routes, memory.choices)
+    first = memory.first[: memory.status[0].fixed]
+    scene = _scene(tracker, spacing, memory)
+    limits = SpeedLimits(
+        limits.grip * _TIMING,
+        limits.acceleration,
+        limits.switching_speed,
+        limits.braking,
+        limits.top_speed,
+    )
+    return plan_routes(scene, walls, limits, first, passes, memory.routes, memory.choices)
 
 
 @kernel(allocates=False)
@@ -96,24 +212,39 @@ def take(memory: Memory, count: int) -> int:
     return best
 
 
-@kernel
-def speed_cap(tracker: Tracker, room: Room, memory: Memory, traffic: Traffic) -> float:
+@kernel(allocates=False)
+def speed_cap(tracker: Tracker, spacing: float, rows: int, memory: Memory) -> float:
     """The most speed behind what is on the route. It may be asked at each step between plans."""
-    return following_speed(_look(tracker, room, memory, traffic)[0], memory.route)
+    passed = (memory.status[0].row - int(memory.route[0, ROW])) % rows
+    cap = following_speed(
+        _scene(tracker, spacing, memory), memory.route, passed if passed < ROWS else 0
+    )
+    return min(cap, _ASKEW_SPEED) if abs(memory.status[0].course) > _STEEPEST_ROOT else cap
 
 
-@kernel
-def is_clear(tracker: Tracker, room: Room, route: Array, obstacles: Array) -> bool:
-    """Whether the first second or so of any planner's `route` keeps off walls and obstacles."""
+@kernel(allocates=False)
+def is_clear(tracker: Tracker, walls: Walls, route: Array, traffic: Traffic) -> bool:
+    """Whether the first second or so of any planner's `route` keeps off walls and obstacles.
+
+    The car must also be able to slow down for it.
+    """
+    obstacles = traffic.obstacles
+    braking = _CHECKED_BRAKING * min(tracker.braking, tracker.grip)
+    slowest = traffic.car.forward**2  # squared
     for i in range(1, len(route)):
-        row = int(route[i, ROW])
-        if route[i, ARRIVAL] > _CHECKED_TIME and i * room.reference.spacing > 2.5:
+        slowest -= (
+            2.0 * braking * math.hypot(route[i, X] - route[i - 1, X], route[i, Y] - route[i - 1, Y])
+        )
+        if slowest > (_CHECKED_EXCESS * route[i, SPEED]) ** 2 and route[i, SPEED] > _ROLLING:
+            return False
+        gaps = walls.gaps[int(route[i, ROW])]
+        if route[i, ARRIVAL] > _CHECKED_TIME and i > _CHECKED_ROWS:
             break
-        if gap_at(room, row, route[i, OFFSET]) < min(LEAST_GAP, gap_at(room, row, 0.0) - LEAST_GAP):
+        if gap_at(gaps, route[i, OFFSET]) < min(_CLEAR_GAP, gap_at(gaps, 0.0) - LEAST_GAP):
             return False
         for index in range(len(obstacles)):
             distance = math.hypot(
-                route[i, 0] - obstacles[index, 0], route[i, 1] - obstacles[index, 1]
+                route[i, X] - obstacles[index, 0], route[i, Y] - obstacles[index, 1]
             )
             if distance < obstacles[index, 2] + tracker.length:
                 return False
@@ -123,7 +254,7 @@ def is_clear(tracker: Tracker, room: Room, route: Array, obstacles: Array) -> bo
 @kernel
 def get_unstuck(
     tracker: Tracker,
-    room: Room,
+    walls: ClearanceField,
     memory: Memory,
     traffic: Traffic,
     controls: Array,
@@ -152,7 +283,7 @@ def get_unstuck(
     wheels = controls[0].ahead[WHEELS]
     recover(
         tracker,
-        room.reference.walls,
+        walls,
         traffic.car,
         wheels,
         route,

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from f0_agents.prediction.routes import ROUTE_ROWS
+from f0_agents.planning.room import ROWS
 from f0_gym.jit.memory import on_stack
 from f0_gym.toolkit import Array, kernel
 
@@ -19,27 +19,27 @@ LINE_CURVATURE, MOST_CURVATURE = range(2, 4)  # 1/m
 EXPECTED_SPEED = 4  # m/s
 PROBLEM_COLUMNS = 5
 
-_RETURN_RATE = 1.8  # rad/s at which a free route closes on the line
-_JERK_TIME = 0.15  # s; it makes jerk cost as much as the acceleration that it builds in this time
+_RETURN_RATE = 1.5  # rad/s at which a free route closes on the line
+_JERK_TIME = 0.09  # s; it makes jerk cost as much as the acceleration that it builds in this time
 _SLOWEST = 1.6  # m/s; a slower car is given the same shape
 _FIRST_STIFFNESS = 300.0  # of a bound, for a square metre
 _LAST_STIFFNESS = 1e6
 _STIFFENING = 2.5
 _ROUNDS = 14
-_SKID_WEIGHT = 12.0  # times the cost of sideways acceleration, for that beyond the grip
+_SKID_WEIGHT = 20.0  # times the cost of sideways acceleration, for that beyond the grip
 _STEERING_WEIGHT = 3e3  # for the square of curvature beyond the steering's
 _SETTLED = 0.002  # m
 _BAND = 4
-_BANDS_SIZE = ROUTE_ROWS * _BAND
+_BANDS_SIZE = ROWS * _BAND
 
 
 @kernel(allocates=False)
 def smooth(problem: Array, spacing: float, tightest: float, fixed: int, offsets: Array) -> None:
     """Solve for `offsets`, but for the first `fixed`, three or more. `tightest` is in 1/m."""
     count = len(offsets)
-    base = on_stack(_BANDS_SIZE, np.float64).reshape((ROUTE_ROWS, _BAND))
-    bands = on_stack(_BANDS_SIZE, np.float64).reshape((ROUTE_ROWS, _BAND))
-    pull = on_stack(ROUTE_ROWS, np.float64)
+    base = on_stack(_BANDS_SIZE, np.float64).reshape((ROWS, _BAND))
+    bands = on_stack(_BANDS_SIZE, np.float64).reshape((ROWS, _BAND))
+    pull = on_stack(ROWS, np.float64)
     _write_costs(problem, spacing, base)
     stiffness = _FIRST_STIFFNESS
     for turn in range(_ROUNDS):

@@ -49,6 +49,10 @@ _BRAKING_GRIP_SHARE = 0.85
 _KEPT = 16  # lines for each track; randomised vehicles would otherwise pile up
 
 
+# m/s over which linear tyres lose their extra grip, as slip grows slow
+_FADING_SPEEDS = (8.0, 11.0)
+
+
 class Layout(NamedTuple):
     """How a planner wants its reference line."""
 
@@ -109,11 +113,13 @@ def _build(
 ) -> ReferenceLine:
     from scipy.interpolate import CubicSpline
 
-    line = plan_raceline(track, vehicle, max_speed, objective="time")
+    # The line's shape is the same at every speed, so that its rows mean the same to every driver.
+    line = plan_raceline(track, vehicle, objective="time")
     limits = driving_limits(vehicle, max_speed, pace)
-    speeds = line.speeds * pace
+    speeds = np.minimum(line.speeds, speed_limits(vehicle, max_speed).top_speed) * pace
     if layout.at_limit and not line.has_given_speeds:
-        speeds *= math.sqrt(limits.grip / speed_limits(vehicle, max_speed).grip) / pace
+        gain = math.sqrt(limits.grip / speed_limits(vehicle).grip) / pace
+        speeds *= np.interp(line.speeds, _FADING_SPEEDS, (gain, 1.0))
         limit_speeds(limits, line.curvature.copy(), line.length / len(speeds), True, speeds)
     given = len(line.points)
     frame = Track(track.grid, line.points).frame

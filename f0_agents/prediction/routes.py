@@ -113,7 +113,9 @@ def finish_route(
         row = (root.row + i) % len(rows)
         route[i, ROW] = row
         route[i, X], route[i, Y] = beside_row(rows, row, route[i, OFFSET])
-    curvatures, lengths = _measure_route(route)
+    curvatures = np.empty(count)
+    lengths = np.empty(count)
+    measure_route(route, curvatures, lengths)
     speeds = np.empty(count)
     for i in range(count):
         speeds[i] = rows[int(route[i, ROW]), SPEED]
@@ -123,12 +125,10 @@ def finish_route(
     _time_route(usual_acceleration(tracker), max(speed, 0.0), lengths, route)
 
 
-@kernel
-def _measure_route(route: Array) -> tuple[Array, Array]:
-    """The curvature at each point of a route, and the metres from the point before."""
+@kernel(allocates=False)
+def measure_route(route: Array, curvatures: Array, lengths: Array) -> None:
+    """Fill in the curvature at each point of a route, and the metres from the point before."""
     count = len(route)
-    curvatures = np.zeros(count)
-    lengths = np.zeros(count)
     for i in range(count):
         before = max(i - 1, 0)
         after = min(i + 1, count - 1)
@@ -139,7 +139,6 @@ def _measure_route(route: Array) -> tuple[Array, Array]:
         curvatures[i] = 2.0 * (ax * by - ay * bx) / max(span, 1e-9)
     for i in range(1, count - 1):  # rounding in the rows would otherwise read as tight turns
         curvatures[i] = (curvatures[i - 1] + 2.0 * curvatures[i] + curvatures[i + 1]) / 4.0
-    return curvatures, lengths
 
 
 @kernel(allocates=False)

@@ -1,55 +1,90 @@
+import copy
+import dataclasses
 import math
 
 import numpy as np
 import pytest
 
 import f0_gym
+from f0_agents.control import state
+from f0_agents.control.controller import Controller
 from f0_agents.control.paths import project
-from f0_agents.control.state import CarState, make_tracker
-from f0_agents.control.tracker import follow_path
 
-STRAIGHT = np.column_stack([np.arange(40.0), np.zeros(40), np.full(40, 3.0)])
 SQUARE = np.array([[0.0, 0.0, 1.0], [2.0, 0.0, 2.0], [2.0, 2.0, 3.0], [0.0, 2.0, 4.0]])
-CRUISING = CarState(1.0, 0.0, 0.0, 3.0, 0.0, 0.0)
+TOLD = f0_gym.load_vehicle("roboracer")
 
 
-@pytest.fixture(scope="module")
-def tracker():
-    car = f0_gym.load_vehicle()
-    return make_tracker(
-        f0_gym.RaceInfo(
-            track=f0_gym.load_track("hall"), vehicle=car, lidar=None, period=0.01, cars=2
-        )
+def drive(seconds, told=TOLD, seed=0, **changes):
+    """Ask for 10 m/s along the raceline. Yields the controller and the true state at each step."""
+    vehicle = dataclasses.replace(told, **changes)
+    env = f0_gym.parallel_env(
+        track="hall", cars=1, rules="roboracer", vehicle=vehicle, lidar=None, laps=None
     )
+    seen, _ = env.reset(seed=seed)
+    race = dataclasses.replace(env.race_info("car_0"), vehicle=told)
+    line = f0_gym.plan_raceline(race.track, told).points[:, :2]
+    controller = Controller(race)
+    for _ in range(round(seconds / race.period)):
+        car = controller.observe(seen["car_0"])
+        first = np.hypot(*(line - car[:2]).T).argmin() - 1
+        ahead = line.take(range(first, first + len(line) // 2), axis=0, mode="wrap")
+        command = controller.follow(np.column_stack([ahead, np.full(len(ahead), 10.0)]))
+        yield controller, car, env.ground_truth()
+        seen, _, _, _, infos = env.step({"car_0": command})
+        assert infos["car_0"]["touches"] == 0
+    assert infos["car_0"]["progress"] > 3.0 * seconds
 
 
-def test_points_are_found_across_the_seam_and_past_an_open_end():
+def test_points_are_found_across_the_seam():
     assert project(SQUARE, True, 0, -0.25, 1.5) == pytest.approx((3.25, 0.25))
-    assert look_ahead(SQUARE, True, 3.5, 2.0) == pytest.approx((1.0, 0.0, 1.5))
-    assert look_ahead(SQUARE, False, 2.5, 2.0) == pytest.approx((-1.0, 2.0, 4.0))
 
 
-def test_it_holds_a_straight_and_steers_back_to_it(tracker):
-    assert follow_path(tracker, CRUISING, STRAIGHT, False, 0, math.inf) == pytest.approx((0.0, 3.0))
-    left, right = (
-        follow_path(tracker, CRUISING._replace(y=y), STRAIGHT, False, 0, math.inf)[0]
-        for y in (0.3, -0.3)
+def test_it_finds_the_sideways_speed_that_no_sensor_gives():
+    pairs = np.array([(car.leftward, truth["velocity"][0, 1]) for _, car, truth in drive(12.0)])
+    found, true = pairs[len(pairs) // 3 :].T
+    assert np.std(true) > 0.05
+    assert np.std(found - true) < 0.5 * np.std(true)
+
+
+@pytest.mark.parametrize("share", [0.8, 1.0])
+def test_it_learns_the_grip(share):
+    *_, (controller, _, _) = drive(15.0, friction=share * TOLD.friction)
+    assert math.exp(controller.controls[0]["mean"][state.GRIP]) == pytest.approx(share, abs=0.07)
+
+
+def test_it_learns_a_delay_that_it_was_not_told_of():
+    *_, (controller, _, _) = drive(15.0, steering_delay=TOLD.steering_delay + 0.05)
+    assert controller.controls[0]["mean"][state.STEERING_DELAY] == pytest.approx(0.05, abs=0.02)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_it_stays_on_the_track_in_cars_that_differ_in_everything(seed):
+    names = ("friction", "inertia", "steering_delay", "steering_gain", "speed_response")
+    factors = np.random.default_rng(seed).uniform(
+        [0.9, 0.7, 0.5, 0.92, 0.6], [1.2, 1.4, 1.6, 1.08, 1.4]
     )
-    assert right == pytest.approx(-left)
-    assert right > 0.05
+    changes = {name: getattr(TOLD, name) * k for name, k in zip(names, factors, strict=True)}
+    for controller, _, _ in drive(10.0, seed=seed, **changes):
+        assert np.linalg.eigvalsh(controller.controls[0]["covariance"]).min() > -1e-9
 
 
-@pytest.mark.parametrize(
-    ("opponent", "brakes"),
-    [
-        ((2.5, 0.0, 0.0, 0.0, 1.0), True),
-        ((2.5, 1.2, -1.0, 2.0, 1.0), True),  # about to cross
-        ((2.5, 1.2, 0.0, 0.0, 1.0), False),  # beside the path
-        ((2.5, 0.0, 0.0, 0.0, 0.0), False),  # has left the track
-        ((0.0, 0.0, 0.0, 0.0, 1.0), False),  # behind
-        ((9.0, 0.0, 0.0, 0.0, 1.0), False),  # far ahead
-    ],
-)
-def test_it_brakes_only_for_a_car_in_its_way(tracker, opponent, brakes):
-    cap = keep_distance(tracker, CRUISING, STRAIGHT, False, 0, np.array([opponent], np.float32))
-    assert (cap < CRUISING.forward) == brakes
+def test_it_looks_past_a_long_delay():
+    slow = dataclasses.replace(TOLD, steering_delay=0.2)
+    steps = [
+        (c.controls[0]["ahead"][:2].copy(), truth["pose"][0, :2])
+        for c, _, truth in drive(8.0, slow)
+    ]
+    foreseen, true = np.array(steps).swapaxes(0, 1)
+    later = round(0.2 / 0.025)
+    assert np.median(np.hypot(*(foreseen[:-later] - true[later:]).T)) < 0.06
+
+
+def test_a_copy_goes_its_own_way_and_a_bad_reading_changes_nothing():
+    controller, _, _ = next(drive(1.0))
+    copied = copy.deepcopy(controller)
+    before = controller.controls["mean"].copy()
+    assert copied.observe(
+        {"pose": [1.0, 1.0, 0.0], "velocity": [1.0, 0.0, 0.0]}
+    ).x == pytest.approx(1.0, abs=0.1)
+    assert controller.observe({"pose": [math.nan, 0.0, 0.0], "velocity": [0.0] * 3}) is None
+    assert (controller.controls["mean"] == before).all()
