@@ -17,6 +17,7 @@ from f0_gym.toolkit import Array, check_number
 
 PLAN_PERIOD = 0.1  # s
 _CHECK_PERIOD = 0.025  # s between checks of the distance to the car ahead
+_TRUSTED_GRIP = 0.96  # of the line's, about what the tracker uses on tyres that let go
 _HELD_UP = 0.3  # m/s, a cap below which the car is waiting for something
 # s for which an unsafe planner's route stays unused, so that the car does not waver
 _REJECTED_TIME = 0.6
@@ -47,6 +48,9 @@ class PlanningDriver:
         self._room = measure_room(race.track, race.vehicle, self.max_speed, self.pace)
         self._controller = Controller(race, self.max_speed, self.pace)
         self._tracker = self._controller.tracker
+        self._limits = self._room.reference.limits
+        if race.vehicle.tyres != "linear" and self.pace >= 1.0:
+            self._limits = self._limits._replace(grip=_TRUSTED_GRIP * self._limits.grip)
         must_look = race.obstacles or (race.cars > 1 and not race.share_poses)
         self._perception = Perception(race) if must_look and race.lidar else None
         self._steps_per_plan = max(round(PLAN_PERIOD / race.period), 1)
@@ -105,7 +109,7 @@ class PlanningDriver:
         """Fill the memory's candidates, and return how many there are."""
         reference, walls = self._room
         return self._propose(
-            self._tracker, walls, reference.spacing, reference.limits, self._memory, self._passes
+            self._tracker, walls, reference.spacing, self._limits, self._memory, self._passes
         )
 
     def _take_route(self, candidates: int) -> None:

@@ -22,7 +22,6 @@ from f0_gym.toolkit import Array, ClearanceField, SpeedLimits, kernel, wrap
 _FROZEN_SHARE = 0.75  # of the steering's delay, over which a new route is the old one
 _KEPT = 0.12  # m that the car may be off the old one for that,
 _KEPT_LENGTH = 0.4  # m ahead
-_TIMING = 0.94  # of its planned grip, which is about what the tracker trusts
 _WAITING = 4.0  # times the usual patience, behind a car
 _CHECKED_TIME = 1.3  # s of another planner's route that must be clear
 _CHECKED_ROWS = 12  # at least
@@ -34,7 +33,14 @@ _STEEPEST_ROOT = 0.9  # rad from the line at which a route may begin
 _ASKEW_SPEED = 1.0  # m/s for a car that points further from it, so that the recovery can act
 _FAR = 1e6  # a pose or a speed beyond this is a fault
 _STATUS = np.dtype(
-    [("row", "i8"), ("fixed", "i8"), ("along", "f8"), ("offset", "f8"), ("speed", "f8"), ("course", "f8")]
+    [
+        ("row", "i8"),
+        ("fixed", "i8"),
+        ("along", "f8"),
+        ("offset", "f8"),
+        ("speed", "f8"),
+        ("course", "f8"),
+    ]
 )
 
 
@@ -184,13 +190,6 @@ def propose(
     """Fill the first of `routes` and `choices`, and return how many."""
     first = memory.first[: memory.status[0].fixed]
     scene = _scene(tracker, spacing, memory)
-    limits = SpeedLimits(
-        limits.grip * _TIMING,
-        limits.acceleration,
-        limits.switching_speed,
-        limits.braking,
-        limits.top_speed,
-    )
     return plan_routes(scene, walls, limits, first, passes, memory.routes, memory.choices)
 
 

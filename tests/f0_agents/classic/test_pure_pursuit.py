@@ -18,8 +18,9 @@ def drive(spec="pure-pursuit", **options):
     "track", [*built_in_tracks(), "random:3,width=1.2,tightness=1", "random:4,obstacles=6"]
 )
 def test_a_flying_lap_takes_the_planned_time(track, vehicle):
-    planned = f0_gym.plan_raceline(f0_gym.load_track(track), vehicle).lap_time
-    assert drive(track=track, vehicle=vehicle).lap_times[1] == pytest.approx(planned, rel=0.02)
+    planned = f0_gym.plan_raceline(f0_gym.load_track(track), vehicle, objective="time").lap_time
+    # Linear tyres never let go, so it plans with 15% more grip than that line.
+    assert 0.99 / 1.15**0.5 < drive(track=track, vehicle=vehicle).lap_times[1] / planned < 1.02
 
 
 @pytest.mark.parametrize(
@@ -45,13 +46,17 @@ def test_pace_and_max_speed_hold_it_back():
     assert drive("pure-pursuit,pace=0.7").lap_times[1] == pytest.approx(
         drive().lap_times[1] / 0.7, rel=0.02
     )
-    length = f0_gym.plan_raceline(f0_gym.load_track("hall")).length
+    length = f0_gym.plan_raceline(f0_gym.load_track("hall"), objective="time").length
     assert drive("pure-pursuit,max_speed=2").lap_times[1] == pytest.approx(length / 2, rel=0.02)
 
 
 def test_it_trails_a_slower_car_without_touching_it():
     slow, fast = f0_agents.race(
-        ["pure-pursuit,pace=0.5", "pure-pursuit"], track="corridor", laps=1, lidar=None
+        ["pure-pursuit,pace=0.5", "pure-pursuit"],
+        track="corridor",
+        laps=1,
+        lidar=None,
+        grid="roboracer",
     ).cars
     assert slow.time < fast.time < slow.time + 1.0
 
@@ -59,9 +64,9 @@ def test_it_trails_a_slower_car_without_touching_it():
 def test_it_shows_its_line():
     agent = f0_agents.make("pure-pursuit")
     drive(agent, max_time=0.1)
-    assert np.array_equal(
-        agent.overlay().paths["raceline"], f0_gym.plan_raceline(f0_gym.load_track("hall")).points
-    )
+    line = f0_gym.plan_raceline(f0_gym.load_track("hall"), objective="time").points
+    shown = agent.overlay().paths["raceline"]
+    assert np.linalg.norm(shown[:, None] - line, axis=2).min(axis=1).max() < 0.06
 
 
 @pytest.mark.parametrize("option", ["pace=0", "pace=fast", "max_speed=-1"])

@@ -5,6 +5,7 @@ import pytest
 
 import f0_agents
 import f0_gym
+from f0_agents.control.state import CarState
 from f0_agents.learned.network import Layer, Network
 from f0_agents.ood2 import Ood2, state
 from f0_agents.ood2.lanes import LANES, RACELINE, SIGHT, lay_lanes
@@ -35,8 +36,9 @@ def car_in(lanes, lane, row, speed):
 
 def see(lanes, pose, velocity, opponents):
     ranges, seen = np.empty(SIGHT.beams, np.float32), np.empty(state.STATE_SIZE, np.float32)
-    state.scan_from_map(lanes, pose, opponents, ranges)
-    state.write_state(lanes, ranges, pose, velocity, opponents, seen)
+    own = CarState(*pose.tolist(), *velocity.tolist())
+    state.scan_from_map(lanes, own, opponents, ranges)
+    state.write_state(lanes, ranges, own, opponents, seen)
     return seen
 
 
@@ -66,9 +68,9 @@ def test_lanes_lie_in_order_and_clear_of_the_walls(name):
 )
 def test_the_filter_overrides_only_unsafe_picks(other, pick, filtered, kept):
     lanes, lane_choice = lanes_of("oval"), np.full(1, -1, LANE_CHOICE)[0]
-    pose, velocity = car_in(lanes, RACELINE, 10, 4.0)[:3], np.array([4, 0, 0], np.float32)
+    own = CarState(*car_in(lanes, RACELINE, 10, 4.0)[:4].tolist(), 0.0, 0.0)
     opponents = car_in(lanes, *other)[None] if other else NOBODY
-    steer_for(lanes, lane_choice, blank_route(), pick, filtered, pose, velocity, opponents)
+    steer_for(lanes, lane_choice, blank_route(), pick, filtered, own, opponents)
     assert (lane_choice["lane"] == pick) == kept
 
 
@@ -105,7 +107,8 @@ def test_a_mirrored_state_is_that_of_the_mirrored_world():
 def test_the_scan_from_the_map_stands_in_for_the_lidar():
     env = f0_gym.parallel_env(lidar=SIGHT)
     seen, ranges = env.reset(seed=0)[0]["car_1"], np.empty(SIGHT.beams, np.float32)
-    state.scan_from_map(lay_lanes(env.race_info("car_1")), seen["pose"], seen["opponents"], ranges)
+    own = CarState(*seen["pose"].tolist(), 0.0, 0.0, 0.0)
+    state.scan_from_map(lay_lanes(env.race_info("car_1")), own, seen["opponents"], ranges)
     assert ranges == pytest.approx(seen["scan"], abs=1e-3)
 
 
