@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from f0_agents.control.controller import Controller
 from f0_agents.formulazero.choice import Forecast
 from f0_agents.formulazero.guided import add_robust_costs
 from f0_agents.formulazero.planning_loop import ROUTE_SHAPE, PlanningLoop, Settings
@@ -105,6 +106,7 @@ class FormulaZero(PlanningDriver):
         return vars(self) | {"_worker": None}
 
     def reset(self, race: RaceInfo, seed: int) -> None:
+        self._steps = 0
         super().reset(race, seed)
         members = self.population.members
         settings = Settings(
@@ -156,17 +158,25 @@ class FormulaZero(PlanningDriver):
                 forecast = self._loop.watch(seen, elapsed)
         elif not self._pending:
             self._draw_goals(self._loop, seen, elapsed)
-        if self._is_guided or self._needs_routes(traffic):
+        if self._is_guided or (not self._is_stale() and self._needs_routes(traffic)):
             self._candidates = self._propose_routes()
             if self._candidates > 1 and self.arms and forecast is not _NOBODY:
                 self._weigh_routes(forecast, self._candidates)
             self._take_route(self._candidates)
         else:
-            is_stale = (self._steps - self._followed) * self._race.period > _STALE
             self._candidates = 0
             self._memory.route[0, ROW] = -1.0
             self._path = self._route
-            self._speed_cap = 0.0 if is_stale else math.inf
+            self._speed_cap = 0.0 if self._is_stale() else math.inf
+
+    def _is_stale(self) -> bool:
+        return not self._is_guided and (self._steps - self._followed) * self._race.period > _STALE
+
+    def _recover(self, traffic: Traffic, controller: Controller) -> None:
+        if self._steps and self._is_stale():
+            self._held = None
+        else:
+            super()._recover(traffic, controller)
 
     def _weigh_routes(self, forecast: Forecast, count: int) -> None:
         memory = self._memory

@@ -124,7 +124,7 @@ class PlanningDriver:
     def _keep_distance(self) -> None:
         reference = self._room.reference
         self._speed_cap = self._cap_behind(
-            self._tracker, reference.spacing, len(reference.rows), self._memory
+            self._tracker, reference.spacing, len(reference.rows), self._memory, self._passes
         )
 
     def _follow_if_clear(self, traffic: Traffic, route: Array, speed_cap: float) -> None:

@@ -2,8 +2,9 @@
 
 import math
 
+from f0_agents.control.state import CarState, Tracker
 from f0_agents.planning.blockers import ASIDE, LIKELY, forecast_at
-from f0_agents.planning.scene import END_GAP, NEVER, TAPER, Scene
+from f0_agents.planning.scene import END_GAP, MOVING, NEVER, TAPER, Scene, is_passed
 from f0_agents.prediction.routes import OFFSET
 from f0_gym.toolkit import Array, kernel
 
@@ -17,6 +18,10 @@ _WAY_GAP = 0.05  # m between the route and a car's side, within which that car i
 _OVERLAP = 0.04  # m by which a route may cut an obstacle's circle, as that overstates it
 _CLOSING = 3.5  # m/s at which it may pass a car that is less than
 _NEAR_SIDE = 0.2  # m beside its route
+_CROSSING_TIME = 0.8  # s ahead in which a car beside it may meet it
+_CROSSING_CHECKS = 8
+_CROSSING_GAP = 0.15  # m
+_GIVING_WAY = 1.5  # m/s by which it then falls behind that car
 _CLOSE_ENOUGH = 0.01  # m
 _REACTION = 0.15  # s before the brakes bite
 _TICK = 0.1  # s, over which a forecast's speed is read
@@ -36,7 +41,7 @@ def stay_behind(scene: Scene, sides: Array, times: Array) -> None:
     braking = _BRAKING_SHARE * scene.braking
     for index in range(len(sides)):
         blocker = scene.blockers[index]
-        if sides[index] or not blocker.is_near or blocker.forecast[0, LIKELY] < scene.along:
+        if sides[index] or not blocker.is_near or is_passed(scene, blocker):
             continue
         behind = 0.5 * scene.length + blocker.half_length + TAPER + END_GAP + 2.0 * _CLOSE_ENOUGH
         time = 0.0
@@ -67,7 +72,7 @@ def following_speed(scene: Scene, route: Array, passed: int) -> float:
     cap = math.inf
     for blocker in scene.blockers:
         gap = blocker.forecast[0, LIKELY] - scene.along
-        if not blocker.is_near or gap < 0.0:
+        if not blocker.is_near or is_passed(scene, blocker):
             continue
         reach = 0.5 * scene.length + blocker.half_length
         free = gap - reach
@@ -109,3 +114,24 @@ def following_speed(scene: Scene, route: Array, passed: int) -> float:
                 cap, leader + math.sqrt(closing**2 + 2.0 * braking * max(free - headway, 0.0))
             )
     return cap
+
+
+@kernel(allocates=False)
+def crossing_speed(tracker: Tracker, car: CarState, other: Array) -> float:
+    """The most speed beside a car (a row of `opponents`) whose course converges with its own.
+
+    This is judged in the world, as two cars abreast in a bend can be far apart along the line.
+    """
+    cos, sin = math.cos(car.yaw), math.sin(car.yaw)
+    dx, dy = other[0] - car.x, other[1] - car.y
+    ahead, left = dx * cos + dy * sin, dy * cos - dx * sin
+    if ahead < -tracker.length or abs(left) < tracker.width or other[3] < MOVING:
+        return math.inf
+    forward = other[3] * math.cos(other[2] - car.yaw)
+    leftward = other[3] * math.sin(other[2] - car.yaw)
+    for check in range(1, _CROSSING_CHECKS + 1):
+        time = check * _CROSSING_TIME / _CROSSING_CHECKS
+        is_abreast = abs(ahead + (forward - car.forward) * time) < tracker.length + _CROSSING_GAP
+        if is_abreast and abs(left + leftward * time) < tracker.width + _CROSSING_GAP:
+            return max(forward - _GIVING_WAY, 0.5 * forward, 0.0)
+    return math.inf

@@ -24,7 +24,7 @@ from f0_agents.planning.room import (
     Walls,
     edges_around,
 )
-from f0_agents.planning.scene import NEVER, Scene, shadow, side_taken
+from f0_agents.planning.scene import NEVER, Scene, is_passed, shadow, side_taken
 from f0_agents.planning.smoothing import HIGH, LOW, PROBLEM_COLUMNS, smooth
 from f0_agents.planning.timing import expect_speeds, slow_for_gaps, time_route, urgency
 from f0_agents.prediction.routes import ARRIVAL, OFFSET
@@ -141,8 +141,7 @@ def _nearest_in_the_way(
             aside, wished, _ = shadow(scene, blocker, i, times[i], _FIRST_SLACK)
             if wished == 0.0:
                 continue
-            gap = blocker.forecast[0, LIKELY] - scene.along
-            if gap < 0.0:
+            if is_passed(scene, blocker):
                 sides[index] = side_taken(scene, blocker, 0.0)
             elif passes:
                 is_aside = not blocker.is_car and abs(aside) > blocker.half_width

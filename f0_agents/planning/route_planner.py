@@ -8,7 +8,7 @@ import numpy as np
 from f0_agents.control.paths import SPEED, X, Y
 from f0_agents.control.state import WHEELS, CarState, Tracker
 from f0_agents.planning.blockers import BLOCKER, MOST_OBSTACLES, forecast_car, place_obstacle
-from f0_agents.planning.following import following_speed
+from f0_agents.planning.following import crossing_speed, following_speed
 from f0_agents.planning.passing import CHOICE, MOST_ROUTES, plan_routes
 from f0_agents.planning.recovery import RECOVERY, recover
 from f0_agents.planning.room import LEAST_GAP, ROWS, Room, Walls, gap_at
@@ -40,6 +40,7 @@ _STATUS = np.dtype(
         ("offset", "f8"),
         ("speed", "f8"),
         ("course", "f8"),
+        ("crossing", "f8"),
     ]
 )
 
@@ -89,12 +90,15 @@ def look(tracker: Tracker, room: Room, memory: Memory, traffic: Traffic) -> None
     )
     row = int(at)
     others = len(traffic.opponents)
+    status = memory.status[0]
+    status.crossing = math.inf
     for index in range(others):
         seen = traffic.opponents[index]
         car = memory.blockers[index]
         if not (seen[4] > 0.5 and abs(seen[0]) + abs(seen[1]) + abs(seen[2]) + abs(seen[3]) < _FAR):
             car.is_near = car.was_seen = False
             continue
+        status.crossing = min(status.crossing, crossing_speed(tracker, traffic.car, seen))
         rival = sight_rival(tracker, reference, float(row), seen)
         cos, sin = abs(math.cos(rival.course)), abs(math.sin(rival.course))
         car.half_length = 0.5 * (tracker.length * cos + tracker.width * sin)
@@ -162,7 +166,7 @@ def _begin_route(
 
 
 @kernel(allocates=False, inline=True)
-def _scene(tracker: Tracker, spacing: float, memory: Memory) -> Scene:
+def _scene(tracker: Tracker, spacing: float, memory: Memory, passes: bool) -> Scene:
     at = memory.status[0]
     braking = min(tracker.braking, tracker.grip)
     return Scene(
@@ -175,6 +179,7 @@ def _scene(tracker: Tracker, spacing: float, memory: Memory) -> Scene:
         tracker.length,
         tracker.width,
         braking,
+        0.0 if passes else tracker.length,
     )
 
 
@@ -189,7 +194,7 @@ def propose(
 ) -> int:
     """Fill the first of `routes` and `choices`, and return how many."""
     first = memory.first[: memory.status[0].fixed]
-    scene = _scene(tracker, spacing, memory)
+    scene = _scene(tracker, spacing, memory, passes)
     return plan_routes(scene, walls, limits, first, passes, memory.routes, memory.choices)
 
 
@@ -212,12 +217,13 @@ def take(memory: Memory, count: int) -> int:
 
 
 @kernel(allocates=False)
-def speed_cap(tracker: Tracker, spacing: float, rows: int, memory: Memory) -> float:
+def speed_cap(tracker: Tracker, spacing: float, rows: int, memory: Memory, passes: bool) -> float:
     """The most speed behind what is on the route. It may be asked at each step between plans."""
     passed = (memory.status[0].row - int(memory.route[0, ROW])) % rows
     cap = following_speed(
-        _scene(tracker, spacing, memory), memory.route, passed if passed < ROWS else 0
+        _scene(tracker, spacing, memory, passes), memory.route, passed if passed < ROWS else 0
     )
+    cap = cap if passes else min(cap, memory.status[0].crossing)
     return min(cap, _ASKEW_SPEED) if abs(memory.status[0].course) > _STEEPEST_ROOT else cap
 
 

@@ -12,6 +12,7 @@ _CAR_GAP = 0.125  # m between two cars' sides
 _SURPRISE_TIME = 0.45  # s of a car's usual unforeseen drift that are wished for on top
 _OBSTACLE_GAP = 0.13  # m
 _FAR_APART = 2.0  # m along the line, which rule a blocker out at a glance
+MOVING = 1.0  # m/s
 TAPER = 0.2  # m along the line over which a blocker's bound falls away
 NEVER = 20.0  # s, the time at which a car reaches a row beyond something that it waits behind
 _BLIND_CONE = 0.3  # m more to each side, for each metre behind, in which a follower is ignored
@@ -29,6 +30,7 @@ class Scene(NamedTuple):
     length: float  # m, of its body
     width: float
     braking: float  # m/s²
+    lead: float  # m by which it must lead a car before it stops giving way to it
 
 
 @kernel(allocates=False)
@@ -50,6 +52,8 @@ def shadow(
     apart = abs(along - likely) - reach
     if blocker.is_car:
         lead = scene.along - blocker.forecast[0, LIKELY] - reach
+        if scene.lead and lead < -2.0 * reach:
+            return aside, 0.0, 0.0  # one that does not pass only brakes for a car ahead
         if (
             lead > 0.0
             and abs(blocker.forecast[0, ASIDE] - scene.offset) < breadth + _BLIND_CONE * lead
@@ -69,3 +73,10 @@ def shadow(
 def side_taken(scene: Scene, blocker: Record, side: float) -> float:
     """A car that stays behind a blocker keeps to its own side for as long as they are abreast."""
     return side or math.copysign(1.0, scene.offset - blocker.forecast[0, ASIDE])
+
+
+@kernel(allocates=False, inline=True)
+def is_passed(scene: Scene, blocker: Record) -> bool:
+    """Whether the car no longer gives way to it. Of two slow cars abreast, one must go first."""
+    lead = scene.lead if blocker.speed > MOVING else 0.0
+    return blocker.forecast[0, LIKELY] < scene.along - lead

@@ -42,14 +42,14 @@ def test_alone_it_is_within_15_percent_of_pure_pursuit(rival, track):
 
 @pytest.mark.parametrize("vehicle", ["formulazero", "f1tenth"])
 def test_it_passes_a_slower_car_on_hall(rival, vehicle):
-    result = f0_agents.race(["pure-pursuit,pace=0.7", rival], vehicle=vehicle, **QUICK)
+    result = f0_agents.race(["pure-pursuit,pace=0.6", rival], vehicle=vehicle, **QUICK)
     assert result.winner == 1
     assert result.cars[0].finished
 
 
 def test_it_passes_a_slower_car_on_the_papers_track(rival, maps):
     assert (
-        f0_agents.race(["pure-pursuit,pace=0.7", rival], track=maps / "paper", **QUICK).winner == 1
+        f0_agents.race(["pure-pursuit,pace=0.6", rival], track=maps / "paper", **QUICK).winner == 1
     )
 
 

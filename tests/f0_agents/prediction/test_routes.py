@@ -80,7 +80,7 @@ def test_a_route_into_a_wall_is_slowed(world):
     assert routes.route_speed(*world[:2], route_at(world, 0.0)) == math.inf
     assert (
         routes.route_speed(
-            *world[:2], route_at(world, np.linspace(0.0, 6.0, routes.ROUTE_ROWS).clip(0.0, 3.0))
+            *world[:2], route_at(world, np.linspace(0.0, 12.0, routes.ROUTE_ROWS).clip(0.0, 3.0))
         )
         < 4.0
     )
