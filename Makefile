@@ -5,7 +5,7 @@ OLDEST_PYTHON ?= python3.10
 
 # The core alone, as a user would install it.
 race: .venv/installed
-	.venv/bin/f0 race formulazero ood1 --track hall --replay race.html
+	.venv/bin/f0 race pure-pursuit,pace=0.7 formulazero --rules roboracer --track hall --replay race.html
 
 test: .venv-dev/installed
 	.venv-dev/bin/ruff check .

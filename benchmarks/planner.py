@@ -37,7 +37,8 @@ class Timed(FormulaZero):
         began = time.thread_time()
         action = super().act(observation)
         spent = time.thread_time() - began
-        if self.calls % self.stride == 0 and observation["opponents"][:, -1].any():
+        has_company = "opponents" not in observation or observation["opponents"][:, -1].any()
+        if self.calls % self.stride == 0 and has_company:
             self.times.append(spent)
         self.calls += 1
         return action
@@ -75,6 +76,16 @@ def main() -> int:
             times += driver.times
         median, rare[name] = 1e3 * np.percentile(times, [50, 99])
         print(f"| {name} | {median:.2f} | {rare[name]:.2f} |", flush=True)
+
+    for name, cars in (("Routes under roboracer", 2), ("The same in a field of 4", 4)):
+        times = []
+        for seed in range(arguments.races):
+            driver = Timed()
+            grid = [f"pure-pursuit,pace={0.6 + 0.1 * slot}" for slot in range(cars - 1)]
+            f0_agents.race([*grid, driver], track=track, seed=seed, rules="roboracer", obstacles=2)
+            times += driver.times
+        median, worst = 1e3 * np.percentile(times, [50, 99])
+        print(f"| {name} | {median:.2f} | {worst:.2f} |", flush=True)
 
     print("\n| Self-play, two laps | CPU time of a race (s) |")
     best = population.members[population.best]

@@ -22,6 +22,8 @@ from f0_gym.toolkit import Array, ClearanceField, SpeedLimits, kernel, wrap
 _FROZEN_SHARE = 0.75  # of the steering's delay, over which a new route is the old one
 _KEPT = 0.12  # m that the car may be off the old one for that,
 _KEPT_LENGTH = 0.4  # m ahead
+_KEPT_FAST = 0.35  # m, as the tracker brings a car back sooner than a new route would,
+_FAST = 8.0  # m/s or more
 _WAITING = 4.0  # times the usual patience, behind a car
 _CHECKED_TIME = 1.3  # s of another planner's route that must be clear
 _CHECKED_ROWS = 12  # at least
@@ -155,7 +157,8 @@ def _begin_route(
     if is_on_last:
         rise = last[passed + 1, OFFSET] - last[passed, OFFSET]
         error = abs(offset - last[passed, OFFSET] - rise * (at - row))
-        is_on_last = error + _KEPT_LENGTH * abs(slope - rise / spacing) < _KEPT
+        kept = _KEPT if speed < _FAST else _KEPT_FAST
+        is_on_last = error + _KEPT_LENGTH * abs(slope - rise / spacing) < kept
     status = memory.status[0]
     status.row, status.along, status.offset, status.speed = row, (at - row) * spacing, offset, speed
     status.course = course

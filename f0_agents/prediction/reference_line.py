@@ -50,7 +50,9 @@ _KEPT = 16  # lines for each track; randomised vehicles would otherwise pile up
 
 
 # m/s over which linear tyres lose their extra grip, as slip grows slow
-_FADING_SPEEDS = (8.0, 11.0)
+# Soft linear tyres build their slip slowly at speed, so a fast car strays in an S-bend.
+_FADING_SPEEDS = (5.0, 10.0)  # m/s over which its cornering falls to
+_FAST_GRIP = 0.6  # this share
 
 
 class Layout(NamedTuple):
@@ -118,8 +120,10 @@ def _build(
     limits = driving_limits(vehicle, max_speed, pace)
     speeds = np.minimum(line.speeds, speed_limits(vehicle, max_speed).top_speed) * pace
     if layout.at_limit and not line.has_given_speeds:
-        gain = math.sqrt(limits.grip / speed_limits(vehicle).grip) / pace
-        speeds *= np.interp(line.speeds, _FADING_SPEEDS, (gain, 1.0))
+        speeds *= math.sqrt(limits.grip / speed_limits(vehicle).grip) / pace
+        if vehicle.tyres == "linear":
+            grip = limits.grip * np.interp(line.speeds, _FADING_SPEEDS, (1.0, _FAST_GRIP))
+            speeds = np.minimum(speeds, np.sqrt(grip / np.maximum(np.abs(line.curvature), 1e-9)))
         limit_speeds(limits, line.curvature.copy(), line.length / len(speeds), True, speeds)
     given = len(line.points)
     frame = Track(track.grid, line.points).frame
