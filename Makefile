@@ -14,9 +14,9 @@ test: .venv-dev/installed
 	.venv-dev/bin/lint-imports
 	.venv-dev/bin/pytest -n 2 --dist worksteal
 
-# The oldest Python, with the lowest versions that setup.cfg allows.
+# The oldest Python, with the lowest versions that setup.cfg allows. -I keeps tests/f0_gym from hiding the package.
 oldest: .venv-oldest/installed
-	.venv-oldest/bin/python tests/oldest_versions.py
+	.venv-oldest/bin/python -I tests/oldest_versions.py
 
 # Real ROS 2 for tests/ros, which skip without it. It needs cmake and g++.
 ros:
