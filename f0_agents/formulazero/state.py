@@ -6,8 +6,15 @@ from f0_agents.prediction.reference_line import Layout, ReferenceLine, load_refe
 from f0_gym import Track, VehicleParams
 
 # A goal's speeds are relative to the raceline's own, and the ceilings hold it to the limits.
+# The minimum-time line runs along the walls, where half of the goals drawn around it are wasted.
 _LAYOUT = Layout(
-    spacing=0.1, wall_gap=0.17, max_offset=2.5, most_inward=0.5, room_slope=0.3, at_limit=False
+    spacing=0.1,
+    wall_gap=0.17,
+    max_offset=2.5,
+    most_inward=0.5,
+    room_slope=0.3,
+    at_limit=False,
+    linear_objective="curvature",
 )
 
 

@@ -64,6 +64,7 @@ class Layout(NamedTuple):
     most_inward: float  # of the way to the centre of a bend, where offsets would fold over
     room_slope: float = math.inf  # m of room gained or lost in a metre
     at_limit: bool = True  # its speeds use all of `limits`; else they are the raceline's own
+    linear_objective: str = "time"  # of the raceline, for a car with linear tyres
 
 
 class Car(NamedTuple):
@@ -116,7 +117,8 @@ def _build(
     from scipy.interpolate import CubicSpline
 
     # The line's shape is the same at every speed, so that its rows mean the same to every driver.
-    line = plan_raceline(track, vehicle, objective="time")
+    objective = layout.linear_objective if vehicle.tyres == "linear" else "time"
+    line = plan_raceline(track, vehicle, objective=objective)
     limits = driving_limits(vehicle, max_speed, pace)
     speeds = np.minimum(line.speeds, speed_limits(vehicle, max_speed).top_speed) * pace
     if layout.at_limit and not line.has_given_speeds:

@@ -166,7 +166,8 @@ def test_a_node_that_the_user_starts_races_in_real_time(rig, tmp_path):
     ids=["raises", "nan", "hangs", "absent"],
 )
 def test_a_failing_node_forfeits_and_the_race_goes_on(driver, reason):
-    result = f0_agents.race([driver, "follow-gap"], "oval", laps=1)
+    # Until its time is up, a hung node's car drives on blind.
+    result = f0_agents.race([driver, "follow-gap"], "oval", laps=1, car_contact=False)
     assert result.winner == 1
     assert re.search(reason, result.cars[0].forfeit)
 

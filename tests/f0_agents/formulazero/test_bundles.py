@@ -56,7 +56,7 @@ def test_each_lane_holds_its_own_spiral_motion_and_costs(reference, s):
         )
         ticks = costs.TICK * np.arange(1, int(path["time"][-1] / costs.TICK) + 1)
         assert trajectory["x"][: len(ticks)] == pytest.approx(
-            np.interp(ticks, path["time"], path["x"]), abs=0.03
+            np.interp(ticks, path["time"], path["x"]), abs=0.02
         )
         arguments = {"hysteresis": (path, previous), "progress": (s, trajectory)}
         expected = [getattr(costs, name)(*arguments.get(name, (path,))) for name in COSTS[:9]]

@@ -134,7 +134,7 @@ def three_styles():
 def test_the_belief_finds_the_opponent_from_its_poses(three_styles, update, member):
     driver = FormulaZero(population=three_styles, update=update)
     f0_agents.race([FormulaZero(population=three_styles, member=member, arms=0), driver], **QUICK)
-    assert driver.beliefs[0, member] > 0.6
+    assert driver.beliefs[0, member] > 0.8
 
 
 def test_with_no_adapting_the_belief_stays_even_though_the_losses_differ(three_styles):

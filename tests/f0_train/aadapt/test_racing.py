@@ -70,7 +70,7 @@ def test_a_trained_flow_beats_the_identity_in_races_it_never_saw():
         [4.0 if name in ("progress", "min_speed", "length") else 1.0 for name in COSTS]
     )
     weights /= weights.sum()
-    for seed in range(8):
+    for seed in range(12):
         flow = objective.train(flow, objective.evaluate(weights, flow, seed, math.inf)[1], random)
     trained, identity = (
         np.median(
