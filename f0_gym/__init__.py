@@ -3,6 +3,7 @@
 import gymnasium
 
 from f0_gym import compat
+from f0_gym.agent.batch import AgentBatch
 from f0_gym.agent.protocol import Agent, ForfeitError, Observation, Overlay, RaceInfo
 from f0_gym.envs.batch import RaceBatch
 from f0_gym.envs.parallel import env, parallel_env
@@ -20,6 +21,7 @@ from f0_gym.vehicle.params import VehicleParams, load_vehicle
 
 __all__ = [
     "Agent",
+    "AgentBatch",
     "CarError",
     "ForfeitError",
     "LidarParams",

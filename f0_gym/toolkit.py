@@ -1,5 +1,6 @@
 """Building blocks for compiled drivers and for trainers. docs/toolkit.md describes each."""
 
+from f0_gym.agent.batch import make_batch
 from f0_gym.agent.protocol import end_race, share_poses_with
 from f0_gym.agent.specs import make_agent, read_spec
 from f0_gym.envs.scaling import apply_preset
@@ -61,6 +62,7 @@ __all__ = [
     "locate",
     "locate_near",
     "make_agent",
+    "make_batch",
     "make_scanner",
     "occlude_scan",
     "place",

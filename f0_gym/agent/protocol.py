@@ -39,7 +39,8 @@ class Agent(Protocol):
 
     It may also have `overlay() -> Overlay`, to show its thinking, and `end_race()`, to give back
     what it holds when a race is over or its env is closed. With `needs_poses = True` it is told
-    the other cars' poses under any rules.
+    the other cars' poses under any rules. With `make_batch(size) -> AgentBatch` it drives in all
+    the races of a vector env in one call.
     """
 
     def reset(self, race: RaceInfo, seed: int) -> None:

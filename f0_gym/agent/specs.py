@@ -59,6 +59,11 @@ def read_spec(spec: str) -> tuple[str, dict[str, Any]]:
     return name, {key.strip().replace("-", "_"): _read_value(value) for key, value in pairs}
 
 
+def is_registered(name: str) -> bool:
+    """Whether an installed driver has this `name`."""
+    return name in _registered()
+
+
 def _checked(agent: Any, name: str) -> Agent:
     if isinstance(agent, type):
         raise ValueError(f"{name} is a class; pass an instance, {agent.__name__}()")

@@ -11,11 +11,12 @@ import gymnasium
 import numpy as np
 import numpy.typing as npt
 
+from f0_gym.agent.actions import read_actions
 from f0_gym.compat.laps import StartZones
 from f0_gym.compat.maps import MapLike, load_map
 from f0_gym.compat.params import Params, default_params, merge_params, vehicle_of
 from f0_gym.compat.race_car import RaceCar, ScanSimulator
-from f0_gym.envs.races import Races, read_actions, read_poses
+from f0_gym.envs.races import Races, read_poses
 from f0_gym.sim.options import read_options
 from f0_gym.sim.sensors import LidarParams
 from f0_gym.sim.start.grid import check_poses

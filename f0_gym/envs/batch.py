@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
+from f0_gym.agent.actions import read_actions
 from f0_gym.agent.protocol import Observation, RaceInfo
-from f0_gym.envs.races import Races, read_actions
+from f0_gym.envs.races import Races
 from f0_gym.sim.options import read_options
 from f0_gym.sim.step import SKIP, STEP
 from f0_gym.support.arrays import Array

@@ -10,9 +10,10 @@ import pettingzoo
 from pettingzoo.utils.conversions import parallel_to_aec_wrapper
 from pettingzoo.utils.wrappers import OrderEnforcingWrapper
 
+from f0_gym.agent.actions import read_actions
 from f0_gym.agent.protocol import Agent, Overlay, RaceInfo
 from f0_gym.envs import spaces
-from f0_gym.envs.races import Races, read_actions
+from f0_gym.envs.races import Races
 from f0_gym.envs.scaling import Scaling, apply_preset, scaled_spaces
 from f0_gym.envs.viewer import RENDER_MODES, Viewer
 from f0_gym.sim.options import read_options

@@ -8,6 +8,7 @@ from typing import Any
 import gymnasium
 import numpy as np
 
+from f0_gym.agent.actions import ACTION_FORM, as_numbers
 from f0_gym.agent.protocol import RaceInfo
 from f0_gym.envs.snapshot import Snapshot, byte_views, fingerprint
 from f0_gym.envs.spaces import RowLayout
@@ -25,7 +26,6 @@ from f0_gym.vehicle.params import MAX_YAW_RATE
 START_ORDERS = {"grid": step.START_GRID, "random": step.START_RANDOM}
 _INFO_SCORES = ("laps", "progress", "rank", "finished", "crash", "ittc", "time")
 _INFO_CONTACTS = ("touch", "touches", "crashes", "faults", "restarted")
-_ACTION_FORM = "two finite numbers (steering, speed)"
 
 
 class Races(Simulator):
@@ -80,7 +80,7 @@ class Races(Simulator):
             race, car, _ = np.argwhere(~np.isfinite(commands))[0]
             where = f"car_{car}" + f" in race {race}" * (self.count > 1)
             raise ValueError(
-                f"the action of {where} must be {_ACTION_FORM}, not {commands[race, car].tolist()}"
+                f"the action of {where} must be {ACTION_FORM}, not {commands[race, car].tolist()}"
             )
         return rows
 
@@ -286,58 +286,19 @@ class Races(Simulator):
         self.world.races["rolling"][indices] = True
 
 
-def read_actions(
-    actions: Any, shape: tuple[int, ...], whose: str, check_finite: bool = False
-) -> Array:
-    """`actions` as numbers of `shape`.
-
-    The kernel finds what is not finite, unless something acts on it before.
-    """
-    array = (
-        actions
-        if type(actions) is np.ndarray and actions.dtype.kind == "f"
-        else _as_numbers(actions)
-    )
-    if (
-        array is not None
-        and array.shape == shape
-        and not (check_finite and not np.isfinite(array).all())
-    ):
-        return array
-    if len(shape) == 1:
-        raise ValueError(f"the action of {whose} must be {_ACTION_FORM}, not {actions!r}")
-    if array is not None and array.shape == shape:
-        index = tuple(np.argwhere(~np.isfinite(array))[0][:-1].tolist())
-        raise ValueError(
-            f"action {list(index)} must be {_ACTION_FORM}, not {array[index].tolist()}"
-        )
-    found = "something else" if array is None else f"shape {array.shape}"
-    raise ValueError(
-        f"actions must be numbers of shape {shape}, (steering, speed) for {whose}; not {found}"
-    )
-
-
 def read_poses(given: Any, races: int, cars: int) -> Array:
     """Poses for each car, the same in all races or not, as finite floats (races, cars, 3)."""
     return _read_triples(given, races, cars, ("pose", "poses"), "[x, y, yaw]")
 
 
 def _read_triples(given: Any, races: int, cars: int, noun: tuple[str, str], form: str) -> Array:
-    triples = _as_numbers(given)
+    triples = as_numbers(given)
     if triples is None or triples.shape not in ((cars, 3), (races, cars, 3)):
         raise ValueError(f"{noun[1]} must be {form} for each of the {cars} cars, not {given!r}")
     if not np.isfinite(triples).all():
         car = np.argwhere(~np.isfinite(triples))[0][-2]
         raise ValueError(f"the {noun[0]} of car_{car} must be finite")
     return np.broadcast_to(triples.astype(float), (races, cars, 3))
-
-
-def _as_numbers(values: Any) -> Array | None:
-    try:
-        array = np.asarray(values)
-    except (TypeError, ValueError):
-        return None
-    return array if array.dtype.kind in "fiu" else None
 
 
 def _read_seeds(seed: Any, indices: Array) -> Array:

@@ -4,9 +4,9 @@ from typing import Any
 
 import gymnasium
 
+from f0_gym.agent.actions import read_actions
 from f0_gym.agent.protocol import Agent, Overlay, RaceInfo
 from f0_gym.envs.ego import EgoRaces
-from f0_gym.envs.races import read_actions
 from f0_gym.envs.viewer import RENDER_MODES
 from f0_gym.support.arrays import Array
 

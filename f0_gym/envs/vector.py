@@ -7,8 +7,9 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
+from f0_gym.agent.actions import read_actions
 from f0_gym.envs.ego import EgoRaces
-from f0_gym.envs.races import START_ORDERS, read_actions
+from f0_gym.envs.races import START_ORDERS
 from f0_gym.envs.viewer import RENDER_MODES
 from f0_gym.sim.state import CRASH_KINDS
 from f0_gym.sim.step import STEP

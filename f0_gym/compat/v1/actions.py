@@ -7,9 +7,9 @@ import gymnasium
 import numpy as np
 import numpy.typing as npt
 
+from f0_gym.agent.actions import read_actions
 from f0_gym.compat.base_env import action_box
 from f0_gym.compat.simulator import Simulator
-from f0_gym.envs.races import read_actions
 from f0_gym.support.arrays import Array
 from f0_gym.support.checks import check_name
 
