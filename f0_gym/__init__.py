@@ -7,6 +7,7 @@ from f0_gym.agent.batch import AgentBatch
 from f0_gym.agent.protocol import Agent, ForfeitError, Observation, Overlay, RaceInfo
 from f0_gym.envs.batch import RaceBatch
 from f0_gym.envs.parallel import env, parallel_env
+from f0_gym.envs.scaler import Scaler
 from f0_gym.envs.scaling import Scaling
 from f0_gym.hardware import real_parallel_env
 from f0_gym.hardware.errors import CarError
@@ -31,6 +32,7 @@ __all__ = [
     "RaceBatch",
     "RaceInfo",
     "Raceline",
+    "Scaler",
     "Scaling",
     "Track",
     "TrackError",
