@@ -48,7 +48,11 @@ __all__ = [
     "real_parallel_env",
 ]
 
-for _id, _options in (("F0Race-v0", {}), ("F0RaceRL-v0", {"preset": "rl"})):
+for _id, _options in (
+    ("F0Race-v0", {}),
+    ("F0RaceRL-v0", {"preset": "rl"}),
+    ("F0RaceRL-v1", {"preset": "rl", "rules": "roboracer", "infos": "flat"}),
+):
     gymnasium.register(
         _id,
         "f0_gym.envs.single:RaceEnv",

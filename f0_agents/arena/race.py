@@ -281,5 +281,7 @@ def _check_request(drivers: Sequence[Agent], two_outputs: bool, options: dict[st
         )
     if options.get("preset") or options.get("scaling"):
         raise ValueError("drivers take plain observations; leave preset and scaling out")
+    if options.get("infos", "nested") != "nested":
+        raise ValueError("a race's result is made from nested infos; leave infos out")
     if two_outputs:
         raise ValueError("choose a window or a video; the same seed gives the same race again")

@@ -7,25 +7,28 @@ import numpy as np
 from gymnasium import Space
 
 from f0_gym.agent.protocol import Agent
-from f0_gym.envs import spaces
+from f0_gym.envs.learners import Learners
 from f0_gym.envs.opponents import Opponents, make_lineups
 from f0_gym.envs.parallel import VIEW_OPTIONS
 from f0_gym.envs.pool import read_pool
 from f0_gym.envs.races import Races
-from f0_gym.envs.scaling import Scaling, apply_preset, scaled_spaces
+from f0_gym.envs.scaling import Scaling, apply_preset
 from f0_gym.envs.viewer import Viewer
 from f0_gym.sim.options import read_options
 from f0_gym.sim.rules import apply_rules
 from f0_gym.sim.state import MAX_CARS
 from f0_gym.sim.step import STEP
 from f0_gym.support.arrays import Array
-from f0_gym.support.checks import check_count
+from f0_gym.support.checks import check_count, check_name
 
 _OWN_OPTIONS = ("opponents", "opponent_pool", "slot")
 
 
 class EgoRaces:
-    """All that the Gymnasium environment and its vector form share."""
+    """All that the Gymnasium environment and its vector form share.
+
+    With `slot="random"` the learner drives car 0, and the grid is shuffled.
+    """
 
     def __init__(
         self,
@@ -36,7 +39,8 @@ class EgoRaces:
         *,
         opponents: Sequence[str | Agent] | str | None = None,
         opponent_pool: Any = None,
-        slot: int = 0,
+        slot: int | str = 0,
+        infos: str = "nested",
         render_mode: str | None = None,
         camera: str = "map",
         preset: str | None = None,
@@ -45,90 +49,132 @@ class EgoRaces:
     ) -> None:
         specs, shares = _read_opponents(opponents, opponent_pool, options)
         self.scaling = apply_preset(preset, scaling, options)
-        self.slot = check_count("slot", slot, 0, len(specs[0]))
-        others = [car for car in range(options["cars"]) if car != self.slot]
+        self._has_pool = opponent_pool is not None
+        is_random = isinstance(slot, str) and bool(check_name("slot", slot, ["random"]))
+        self.car = 0 if is_random else check_count("slot", slot, 0, len(specs[0]))
+        others = [car for car in range(options["cars"]) if car != self.car]
         lineups = make_lineups(specs, count)
         # Unless the options say who is told the other cars' poses, drivers that need them are.
         hides_poses = "share_poses" not in options and not apply_rules(options)["share_poses"]
-        if hides_poses and any(any(lineup.needs_poses) for lineup in lineups):
-            options["share_poses"] = [car != self.slot for car in range(options["cars"])]
+        if hides_poses and (self._has_pool or any(lineups[0].needs_poses)):
+            options["share_poses"] = [car != self.car for car in range(options["cars"])]
         settings = read_options(options, count, (*VIEW_OPTIONS, *_OWN_OPTIONS, *also_valid))
-        self.races = Races(count, settings, threads)
-        self.viewer = Viewer(self.races, render_mode, camera, self.slot)
-        self.observation_space: Space
-        raw = spaces.observation_space(settings, self.slot)
-        self.observation_space, self.action_space = (
-            scaled_spaces(self.scaling, raw)
-            if self.scaling
-            else (raw, spaces.action_space(settings, self.slot))
-        )
+        if is_random and len({(one.length, one.width) for one in settings.vehicles}) > 1:
+            raise ValueError("slot='random' needs cars of one size; give a number as the slot")
+        self.races = Races(count, settings, threads, infos)
+        self.races.shuffles_grid = is_random
+        self.viewer = Viewer(self.races, render_mode, camera, self.car)
         self.commands = np.zeros((count, self.races.cars, 2))
         # Else the kernel is the first to read an action.
         self.checks_early = bool(others or self.scaling)
-        self.opponents = Opponents(others, count, lineups, shares, hides_poses) if others else None
-        self.has_pool = opponent_pool is not None
+        self._opponents = Opponents(others, count, lineups, shares, hides_poses) if others else None
+        self._learners = Learners(self.scaling, count)
+        self._slots = np.zeros(count, int)  # where the learner started, counted from the front
         self._rows = np.empty(0)  # what the opponents saw last
         self._kind = f"slot {slot} against {[lineup.names for lineup in lineups]}, {shares}"
         self._show_opponents()
 
+    def spaces(self) -> tuple[Space, Space]:
+        """The learner's observation space and action space."""
+        return self._learners.spaces(self.races.options, self.car)
+
     def start(self, seed: Any, options: Any, chosen: Array | None = None) -> Array:
+        """Start all races, or those at the indices `chosen`. Only their rows are filled."""
         rows = self.races.start(seed, options, chosen)
-        if self.opponents:
-            if chosen is None:
-                self._rows = rows
-            else:
-                others = np.ix_(chosen, np.arange(self.races.cars) != self.slot)
-                self._rows[others] = rows[others]
-            self._start_opponents(list(range(len(rows))) if chosen is None else chosen.tolist())
+        if chosen is None:
+            self._rows = rows
+        elif self._opponents:
+            others = np.ix_(chosen, np.arange(self.races.cars) != self.car)
+            self._rows[others] = rows[others]
+        self._begin(list(range(len(rows))) if chosen is None else chosen.tolist())
         return rows
 
     def step(self, actions: Array, orders: Array | None = None) -> Array:
-        """Step with the learner's checked `actions`. `orders` may start some races anew instead."""
+        """Step with the learner's checked `actions`. `orders` may pause or restart some races."""
         races = self.races
         if self.scaling:
-            actions = self.scaling.command(actions, races.options.vehicles[self.slot].max_steering)
-        self.commands[:, self.slot] = actions
-        if not self.opponents:
-            return races.step(self.commands, orders)
-        races.check_started()
-        running = races.world.cars["running"]
-        if orders is not None:
-            running = running & (orders == STEP)[:, None]
-        self.opponents.act(races, self._rows, running, self.commands)
+            races.check_started()
+            actions = self._learners.command(actions, races.options.vehicles[self.car].max_steering)
+        self.commands[:, self.car] = actions
+        if self._opponents:
+            races.check_started()
+            running = races.world.cars["running"]
+            if orders is not None:
+                running = running & (orders == STEP)[:, None]
+            self._opponents.act(races, self._rows, running, self.commands)
         self._rows = races.step(self.commands, orders)
         if orders is not None:
-            self._start_opponents(np.flatnonzero(orders > STEP).tolist())
+            self._begin(np.flatnonzero(orders > STEP).tolist())
         return self._rows
+
+    def observe(self, rows: Array, fresh: Array | None = None) -> Any:
+        """The learner's observations in all races. Only the races `fresh` have moved, if given."""
+        observations = self.races.layout.many(rows[:, self.car], self.car)
+        return self._learners.observe(observations, fresh)
+
+    def observe_first(self, rows: Array, is_fresh: bool = True) -> Any:
+        """The learner's observation in the first race, which has moved if `is_fresh`."""
+        observation = self.races.layout.one(rows[0, self.car], self.car)
+        return self._learners.observe_one(observation, 0, is_fresh)
+
+    def draws(self) -> dict[str, Array]:
+        """The infos that tell what was drawn for each race's episode."""
+        draws = {}
+        if self._has_pool and self._opponents:
+            draws["opponent"] = self._opponents.drawn.copy()
+        if self.races.shuffles_grid:
+            draws["slot"] = self._slots.copy()
+        return draws
+
+    def configure(self, changes: Mapping[str, Any]) -> None:
+        """Change options for each race's next episode. A refused call changes nothing."""
+        options = self.races.read_changes(changes, ["opponent_pool"])
+        if "opponent_pool" not in changes:
+            self.races.adopt(options)
+            return
+        if not (self._has_pool and self._opponents):
+            raise ValueError("this env has no pool to change; make it with opponent_pool=[...]")
+        members, shares = read_pool(changes["opponent_pool"])
+        lineups = self._opponents.make_pool([[one] * (self.races.cars - 1) for one in members])
+        self.races.adopt(options)
+        self._opponents.change_pool(lineups, shares)
 
     def get_state(self, kind: str, extra: Any = None) -> object:
         """A copy of the races and of their drivers."""
-        opponents = self.opponents and self.opponents.copy()
-        return self.races.get_state(f"{kind}, {self._kind}", (opponents, extra))
+        opponents = self._opponents and self._opponents.copy()
+        own = (opponents, self._learners.copy(), self._slots.copy(), extra)
+        return self.races.get_state(f"{kind}, {self._kind}", own)
 
     def set_state(self, kind: str, state: Any) -> tuple[Array, Any]:
         """Go back to what `get_state` copied. Returns the rows, and that call's `extra`."""
-        rows = self.races.set_state(f"{kind}, {self._kind}", state)
-        opponents, extra = state.extra
-        if opponents:
-            self.opponents = opponents.copy()
-            self._rows = rows
-            self._show_opponents()
-        return rows, extra
+        self._rows = self.races.set_state(f"{kind}, {self._kind}", state)
+        opponents, learners, slots, extra = state.extra
+        self._opponents = opponents and opponents.copy()
+        self._learners = learners.copy()
+        self._slots = slots.copy()
+        self._show_opponents()
+        return self._rows, extra
 
     def close(self) -> None:
+        """Close the window, and have all drivers give back what they hold."""
         self.viewer.close()
-        if self.opponents:
-            self.opponents.close()
+        self._learners.close()
+        if self._opponents:
+            self._opponents.close()
 
-    def _start_opponents(self, started: list[int]) -> None:
-        assert self.opponents
-        self.commands[started] = 0.0
-        self.opponents.start(self.races, started)
-        if 0 in started:
-            self._show_opponents()
+    def _begin(self, started: list[int]) -> None:
+        races = self.races
+        if races.shuffles_grid:
+            self._slots[started] = races.world.scores["rank"][started, self.car] - 1
+        self._learners.begin(races, ((race, race, self.car) for race in started))
+        if self._opponents and started:
+            self.commands[started] = 0.0
+            self._opponents.start(races, started)
+            if 0 in started:
+                self._show_opponents()
 
     def _show_opponents(self) -> None:
-        for car, source, name in self.opponents.shown() if self.opponents else ():
+        for car, source, name in self._opponents.shown() if self._opponents else ():
             self.viewer.show(car, source, name)
 
 

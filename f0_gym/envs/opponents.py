@@ -32,6 +32,10 @@ class Lineup:
     def names(self) -> list[str]:
         return [spec if isinstance(spec, str) else type(spec).__name__ for spec in self.specs]
 
+    def end_race(self) -> None:
+        for batch in self.batches:
+            end_race(batch)
+
 
 def make_lineups(specs: Sequence[Sequence[str | Agent]], races: int) -> list[Lineup]:
     """A lineup for each list of `specs`, with a driver for each of the `races`.
@@ -77,18 +81,42 @@ class Opponents:
         self._groups: list[tuple[Lineup, Array]] = []  # each lineup that races, and where
         self.drawn = np.full(races, _NOBODY)  # each race's place in the pool
 
+    def make_pool(self, specs: Sequence[Sequence[str | Agent]]) -> list[Lineup]:
+        """Lineups for `change_pool`. Specs are made anew, as a checkpoint may have changed."""
+        ready_made = {
+            id(lineup.specs[0]): lineup
+            for lineup in self._lineups()
+            if not isinstance(lineup.specs[0], str)
+        }
+        new = iter(
+            make_lineups([one for one in specs if id(one[0]) not in ready_made], len(self.drawn))
+        )
+        return [ready_made.get(id(one[0])) or next(new) for one in specs]
+
+    def change_pool(self, lineups: list[Lineup], shares: Array) -> None:
+        """Draw from these from now on. Races that are under way keep their drivers."""
+        before = self._lineups()
+        self._pool = lineups
+        self._limits = np.cumsum(shares)
+        self._end_unused(before)
+
     def start(self, races: Races, started: Iterable[int]) -> None:
         """Draw and reset the drivers of the races that have just `started`."""
+        has_changed = False
         for race in started:
             self.drawn[race] = self._draw(races, race)
-            lineup = self._racing[race] = self._pool[self.drawn[race]]
+            lineup = self._pool[self.drawn[race]]
+            has_changed |= lineup is not self._racing[race]
+            self._racing[race] = lineup
             for place, car in enumerate(self._cars):
                 info = races.race_info(race, car)
                 if self._hides_poses and not lineup.needs_poses[place]:
                     info = dataclasses.replace(info, share_poses=False)
                 lineup.batches[place].reset(race, info, races.driver_seed(race, car))
-        if not self._groups or len(self._pool) > 1:
+        if has_changed:
+            before = self._lineups()
             self._regroup()
+            self._end_unused(before)
 
     def act(self, races: Races, rows: Array, running: Array, commands: Array) -> None:
         """Fill the `commands` of their `running` cars (races, cars), from what those saw last."""
@@ -120,8 +148,7 @@ class Opponents:
 
     def copy(self) -> "Opponents":
         """A copy that drives on as these would."""
-        lineups = [*self._pool, *(lineup for lineup, _ in self._groups)]
-        unchanging = {id(lineup.specs): lineup.specs for lineup in lineups}
+        unchanging = {id(lineup.specs): lineup.specs for lineup in self._lineups()}
         try:
             return copy.deepcopy(self, unchanging)
         except Exception as error:  # copying runs the driver's own code
@@ -131,9 +158,18 @@ class Opponents:
             ) from error
 
     def close(self) -> None:
-        for lineup in dict.fromkeys([*self._pool, *(lineup for lineup, _ in self._groups)]):
-            for batch in lineup.batches:
-                end_race(batch)
+        """Have all drivers give back what they hold."""
+        for lineup in self._lineups():
+            lineup.end_race()
+
+    def _lineups(self) -> list[Lineup]:
+        return list(dict.fromkeys([*self._pool, *(lineup for lineup, _ in self._groups)]))
+
+    def _end_unused(self, lineups: list[Lineup]) -> None:
+        in_use = self._lineups()
+        for lineup in lineups:
+            if lineup not in in_use:
+                lineup.end_race()
 
     def _draw(self, races: Races, race: int) -> int:
         if len(self._pool) == 1:

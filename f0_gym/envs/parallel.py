@@ -12,15 +12,15 @@ from pettingzoo.utils.wrappers import OrderEnforcingWrapper
 
 from f0_gym.agent.actions import read_actions
 from f0_gym.agent.protocol import Agent, Overlay, RaceInfo
-from f0_gym.envs import spaces
+from f0_gym.envs.learners import Learners
 from f0_gym.envs.races import Races
-from f0_gym.envs.scaling import Scaling, apply_preset, scaled_spaces
+from f0_gym.envs.scaling import Scaling, apply_preset
 from f0_gym.envs.viewer import RENDER_MODES, Viewer
 from f0_gym.sim.options import read_options
 from f0_gym.support.arrays import Array
 from f0_gym.support.checks import check_name
 
-VIEW_OPTIONS = ("render_mode", "camera", "preset", "scaling")
+VIEW_OPTIONS = ("render_mode", "camera", "preset", "scaling", "infos")
 _NOT_OF_A_TURN = ("env", "metadata", "render_mode", "possible_agents", "state_space")
 
 
@@ -28,6 +28,14 @@ class ParallelRaceEnv(pettingzoo.ParallelEnv):
     """All cars act at once.
 
     Agents are `car_0`, `car_1`, ... in grid order, and leave as they finish or crash.
+
+    Args:
+        render_mode: "human" or "rgb_array".
+        camera: What frames show.
+        preset: Defaults for learners.
+        scaling: A `Scaling` or its fields, for flat observations and actions in [-1, 1].
+        infos: "nested", or "flat" for one finite number under each key.
+        **options: The track, the cars and the rules, as the manual's page on environments lists.
     """
 
     metadata: dict[str, Any] = {  # noqa: RUF012
@@ -43,11 +51,13 @@ class ParallelRaceEnv(pettingzoo.ParallelEnv):
         camera: str = "map",
         preset: str | None = None,
         scaling: Scaling | Mapping[str, Any] | None = None,
+        infos: str = "nested",
         **options: Any,
     ) -> None:
         self.scaling = apply_preset(preset, scaling, options)
         settings = read_options(options, 1, VIEW_OPTIONS)
-        self._races = Races(1, settings)
+        self._races = Races(1, settings, infos=infos)
+        self._learners = Learners(self.scaling, self._races.cars)
         self._viewer = Viewer(self._races, render_mode, camera)
         self._commands = np.zeros((1, self._races.cars, 2))
         self._cars = {f"car_{car}": car for car in range(self._races.cars)}
@@ -57,32 +67,72 @@ class ParallelRaceEnv(pettingzoo.ParallelEnv):
         self.agents: list[str] = []
         self.observation_spaces: dict[str, gymnasium.Space] = {}
         self.action_spaces: dict[str, gymnasium.Space] = {}
-        for agent, car in self._cars.items():
-            raw = spaces.observation_space(settings, car)
-            self.observation_spaces[agent], self.action_spaces[agent] = (
-                scaled_spaces(self.scaling, raw)
-                if self.scaling
-                else (raw, spaces.action_space(settings, car))
-            )
+        self._update_spaces()
 
     def observation_space(self, agent: str) -> gymnasium.Space:
+        """The bounds of a car's observations.
+
+        Args:
+            agent: The car.
+        """
         return self.observation_spaces[agent]
 
     def action_space(self, agent: str) -> gymnasium.Space:
+        """The bounds of a car's actions. Those beyond are clipped.
+
+        Args:
+            agent: The car.
+        """
         return self.action_spaces[agent]
+
+    @property
+    def state_space(self) -> gymnasium.spaces.Box:
+        """The bounds of `state()`."""
+        return self._races.state_space
+
+    def state(self) -> Array:
+        """The true state of the race as one float32 array, for a critic.
+
+        Each car in turn has twelve values: its `pose`, `velocity`, `steering` and `frenet` as in an
+        observation but free of noise, its progress in m, and 1 if it is still on the track. Each
+        obstacle's x, y and side follow, and last the time in s.
+        """
+        return self._races.state()[0]
+
+    def configure(self, **changes: Any) -> None:
+        """Change options from the next reset on, as a curriculum does.
+
+        Args:
+            **changes: New values of `track_pool`, `randomize` or `start`.
+        """
+        self._races.adopt(self._races.read_changes(changes))
+        if not self.scaling:
+            self._update_spaces()
 
     def reset(
         self, seed: int | None = None, options: Mapping[str, Any] | None = None
     ) -> tuple[dict, dict]:
+        """Start a race, and return every car's observation and info.
+
+        Args:
+            seed: Without one, it goes on from the last.
+            options: `start`, or `poses` (cars, 3); and `velocities` (cars, 3).
+        """
         # PettingZoo's checkers send this.
         if isinstance(options, Mapping) and options.get("options") == 1:
             options = None
         rows = self._races.start(seed, options)
         self.agents = list(self._cars)
+        self._learners.begin(self._races, ((car, 0, car) for car in self._cars.values()))
         self._viewer.refresh()
-        return self._observe(rows), self.standings()
+        return self._observe(rows, is_fresh=True), self.standings()
 
     def step(self, actions: Mapping[str, Any]) -> tuple[dict, dict, dict, dict, dict]:
+        """Drive for one period. Returns observations, rewards, terminations, truncations, infos.
+
+        Args:
+            actions: One for each car in `agents`.
+        """
         races = self._races
         commands = self._commands
         self._take(actions)
@@ -96,7 +146,9 @@ class ParallelRaceEnv(pettingzoo.ParallelEnv):
         for agent in self.agents:
             car = self._cars[agent]
             observation = races.layout.one(rows[0, car], car)
-            observations[agent] = self.scaling.observe(observation) if self.scaling else observation
+            if self.scaling:
+                observation = self._learners.observe_one(observation, car)
+            observations[agent] = observation
             rewards[agent], terminated, truncated, infos[agent] = races.report(0, car)
             terminations[agent] = terminated
             truncations[agent] = truncated
@@ -113,6 +165,9 @@ class ParallelRaceEnv(pettingzoo.ParallelEnv):
         """Take a running car off the track.
 
         From the next step on it ranks with the cars that crashed out.
+
+        Args:
+            agent: The car.
         """
         car = self._car(agent)
         if agent in self.agents:
@@ -132,41 +187,71 @@ class ParallelRaceEnv(pettingzoo.ParallelEnv):
 
     def get_state(self) -> object:
         """A copy of the race, for `set_state`."""
-        return self._races.get_state("parallel", tuple(self.agents))
+        return self._races.get_state("parallel", (tuple(self.agents), self._learners.copy()))
 
     def set_state(self, state: Any) -> dict[str, Any]:
-        """Go back to a `state` from `get_state`, and return the observations of its `agents`."""
+        """Go back to a saved state, and return its `agents`' observations.
+
+        Args:
+            state: What `get_state` returned, in an env made with the same options.
+        """
+        options = self._races.options
         rows = self._races.set_state("parallel", state)
-        self.agents = list(state.extra)
-        return self._observe(rows)
+        agents, learners = state.extra
+        self.agents = list(agents)
+        self._learners = learners.copy()
+        if self._races.options is not options and not self.scaling:
+            self._update_spaces()
+        return self._observe(rows, is_fresh=False)
 
     def race_info(self, agent: str) -> RaceInfo:
-        """What to tell this car's driver after a reset."""
+        """What to tell this car's driver after a reset.
+
+        Args:
+            agent: The car.
+        """
         return self._races.race_info(0, self._car(agent))
 
     def driver_seed(self, agent: str) -> int:
-        """A seed for this car's driver that follows from the race's."""
+        """A seed for this car's driver that follows from the race's.
+
+        Args:
+            agent: The car.
+        """
         return self._races.driver_seed(0, self._car(agent))
 
     def show(
         self, agent: str, driver: Agent | Overlay | None = None, name: str | None = None
     ) -> None:
-        """In frames, draw an overlay (or a driver's current one) in this car's colour, and call the
-        car `name`.
+        """In frames, draw an overlay in a car's colour.
+
+        Args:
+            agent: The car.
+            driver: An overlay, or a driver whose current one is drawn.
+            name: What to call the car.
         """
         self._viewer.show(self._car(agent), driver, name)
 
     def render(self) -> Array | None:
+        """A frame in `rgb_array` mode. In `human` mode it brings the window up to date."""
         return self._viewer.render()
 
     def close(self) -> None:
+        """Close the window."""
         self._viewer.close()
+        self._learners.close()
 
-    def _observe(self, rows: Array) -> dict[str, Any]:
+    def _update_spaces(self) -> None:
+        for agent, car in self._cars.items():
+            both = self._learners.spaces(self._races.options, car)
+            self.observation_spaces[agent], self.action_spaces[agent] = both
+
+    def _observe(self, rows: Array, is_fresh: bool) -> dict[str, Any]:
         observations: dict[str, Any] = {}
         for agent in self.agents:
-            plain = self._races.layout.one(rows[0, self._cars[agent]], self._cars[agent])
-            observations[agent] = self.scaling.observe(plain) if self.scaling else plain
+            car = self._cars[agent]
+            plain = self._races.layout.one(rows[0, car], car)
+            observations[agent] = self._learners.observe_one(plain, car, is_fresh)
         return observations
 
     def _car(self, agent: str) -> int:
@@ -188,9 +273,8 @@ class ParallelRaceEnv(pettingzoo.ParallelEnv):
             car = self._cars[agent]
             action = read_actions(actions[agent], (2,), agent, self.scaling is not None)
             if self.scaling:
-                action = self.scaling.command(
-                    action, self._races.options.vehicles[car].max_steering
-                )
+                lock = self._races.options.vehicles[car].max_steering
+                action = self._learners.command(action, lock, car)
             self._commands[0, car] = action
 
 
@@ -198,6 +282,10 @@ class _TurnByTurn(parallel_to_aec_wrapper):
     """PettingZoo's AEC view, whose state also holds whose turn it is and what the others chose."""
 
     env: ParallelRaceEnv
+
+    def configure(self, **changes: Any) -> None:
+        self.env.configure(**changes)
+        self.state_space = self.env.state_space
 
     def get_state(self) -> object:
         turn = {name: value for name, value in vars(self).items() if name not in _NOT_OF_A_TURN}
@@ -225,10 +313,18 @@ def _copy_turn(turn: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def parallel_env(**options: Any) -> ParallelRaceEnv:
-    """A race as a PettingZoo parallel environment. docs/environment.md lists the options."""
+    """A race as a PettingZoo parallel environment.
+
+    Args:
+        **options: The track, the cars and the rules, as the manual's page on environments lists.
+    """
     return ParallelRaceEnv(**options)
 
 
 def env(**options: Any) -> pettingzoo.AECEnv:
-    """The same race as a PettingZoo AEC environment: the world moves once every car has acted."""
+    """The same race as a PettingZoo AEC environment: the world moves once every car has acted.
+
+    Args:
+        **options: Those of `parallel_env`.
+    """
     return OrderEnforcingWrapper(_TurnByTurn(parallel_env(**options)))

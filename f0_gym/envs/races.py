@@ -10,22 +10,22 @@ import numpy as np
 
 from f0_gym.agent.actions import ACTION_FORM, as_numbers
 from f0_gym.agent.protocol import RaceInfo
+from f0_gym.envs.global_state import global_state, state_space
+from f0_gym.envs.infos import INFO_FORMS, report_car, report_races
 from f0_gym.envs.snapshot import Snapshot, byte_views, fingerprint
 from f0_gym.envs.spaces import RowLayout
 from f0_gym.sim import step
-from f0_gym.sim.options import STARTS, Options
-from f0_gym.sim.simulator import Simulator
+from f0_gym.sim.options import Options, change_options, check_start
+from f0_gym.sim.simulator import Simulator, undrawn_setups
 from f0_gym.sim.start.grid import check_poses
-from f0_gym.sim.state import ALL_TERMS, CRASH_KINDS, REWARD_TERMS
 from f0_gym.support.arrays import Array
 from f0_gym.support.checks import check_count, check_name
 from f0_gym.track.track import Track
 from f0_gym.vehicle.model import NUMBERS
 from f0_gym.vehicle.params import MAX_YAW_RATE
 
-START_ORDERS = {"grid": step.START_GRID, "random": step.START_RANDOM}
-_INFO_SCORES = ("laps", "progress", "rank", "finished", "crash", "ittc", "time")
-_INFO_CONTACTS = ("touch", "touches", "crashes", "faults", "restarted")
+CONFIGURABLE = ("track_pool", "randomize", "start")
+_START_ORDERS = {"grid": step.START_GRID, "random": step.START_RANDOM, "fight": step.START_FIGHT}
 
 
 class Races(Simulator):
@@ -34,7 +34,9 @@ class Races(Simulator):
     Its methods return the simulator's rows; `layout` names their parts.
     """
 
-    def __init__(self, count: int, options: Options, threads: int | None = None) -> None:
+    def __init__(
+        self, count: int, options: Options, threads: int | None = None, infos: str = "nested"
+    ) -> None:
         super().__init__(
             count, options, None if threads is None else check_count("threads", threads, 1, 1024)
         )
@@ -42,24 +44,26 @@ class Races(Simulator):
         self.cars = len(options.vehicles)
         self.layout = RowLayout(options)
         self.started = False
+        self.flat_infos = check_name("infos", infos, INFO_FORMS) == "flat"
+        self.shuffles_grid = False
+        self._first_options = options
         self._slides = options.slides
         self._step_all = np.full(count, step.STEP, np.uint8)
         self._look_at_all = np.full(count, step.LOOK, np.uint8)
 
     def start(
-        self, seed: int | Sequence[int] | None, options: Any, chosen: Array | None = None
+        self, seed: int | Sequence[int | None] | None, options: Any, chosen: Array | None = None
     ) -> Array:
         """Start all races, or those at the indices `chosen`. Only their rows are filled."""
         if chosen is not None:
             self.check_started()
         indices = np.arange(self.count) if chosen is None else chosen
-        seeds = None if seed is None else _read_seeds(seed, indices)
+        seeded, seeds = _read_seeds(seed, indices)
         options = {} if options is None else options
         order, poses = self._read_start(options, indices)
         if "velocities" in options:
             self._set_velocities(options["velocities"], indices)
-        if seeds is not None:
-            self.world.races["stream"][indices] = seeds
+        self.world.races["stream"][seeded] = seeds
         if poses is not None:
             for axis, name in enumerate(("x", "y", "yaw")):
                 self.world.cars[name][indices] = poses[..., axis]
@@ -74,6 +78,8 @@ class Races(Simulator):
         """
         if not self.started:
             self.check_started()
+        if orders is not None and self.options.earlier_spans:
+            self.world.setups[orders > step.STEP] = undrawn_setups(self.options)
         rows = self.run(self._step_all if orders is None else orders, commands)
         if rows is None:
             assert commands is not None
@@ -88,54 +94,45 @@ class Races(Simulator):
         if not self.started:
             raise gymnasium.error.ResetNeeded("call reset() first")
 
+    def look(self) -> Array:
+        """The rows that all cars saw last."""
+        return self.step(None, self._look_at_all)
+
+    def start_order(self, start: str) -> int:
+        """The order that starts a race in this way."""
+        is_shuffled = start == "grid" and self.shuffles_grid
+        return step.START_SHUFFLED if is_shuffled else _START_ORDERS[start]
+
+    def read_changes(self, changes: Mapping[str, Any], also_valid: Sequence[str] = ()) -> Options:
+        """Check the arguments of an env's `configure`, and return the options for `adopt`."""
+        for name in changes:
+            check_name("option to configure", name, (*CONFIGURABLE, *also_valid))
+        raced = [self.track(race) for race in range(self.count if self.started else 0)]
+        return change_options(self.options, changes, raced)
+
+    def adopt(self, options: Options) -> None:
+        if options is not self.options:
+            _ = self._fingerprint  # it stays that of the first options
+            super().adopt(options)
+            vars(self).pop("state_space", None)
+
     def report(self, race: int, car: int) -> tuple[float, bool, bool, dict[str, Any]]:
         """One car's reward, termination, truncation and info, as plain Python values."""
-        world = self.world
-        reward, progress, ittc, time, laps, rank, crash, finished, terminated, truncated = (
-            world.scores.item(race, car)
-        )
-        terms = world.terms[race, car].tolist()
-        gain, elapsed, crashes, lap, finish, win, overtake, steering, touch, fault = terms
-        info: dict[str, Any] = {
-            "laps": laps,
-            "lap_times": world.lap_times[race, car, :laps].tolist() if laps else [],
-            "progress": progress,
-            "rank": rank,
-            "finished": finished,
-            "crash": CRASH_KINDS[crash],
-            "ittc": ittc,
-            "time": time,
-            "rewards": {  # REWARD_TERMS written out, which is three times as quick as zipping them
-                "progress": gain,
-                "time": elapsed,
-                "crash": crashes,
-                "lap": lap,
-                "finish": finish,
-                "win": win,
-                "overtake": overtake,
-                "steering": steering,
-            },
-        }
-        if self._slides:
-            contact = world.cars["contact"][race, car]
-            info["touch"] = CRASH_KINDS[contact["touch"]]
-            for name in _INFO_CONTACTS[1:]:
-                info[name] = contact[name].item()
-            info["rewards"].update(touch=touch, fault=fault)
-        return reward, terminated, truncated, info
+        return report_car(self.world, race, car, self._slides, self.flat_infos)
 
     def infos(self, car: int | slice) -> dict[str, Any]:
         """The infos of all races as arrays, for one car or a slice of them."""
-        scores = self.world.scores[:, car]
-        terms = self.world.terms[:, car].copy()
-        infos: dict[str, Any] = {name: scores[name].copy() for name in _INFO_SCORES}
-        infos["lap_times"] = self.world.lap_times[:, car].copy()
-        names = ALL_TERMS if self._slides else REWARD_TERMS
-        infos["rewards"] = {name: terms[..., index] for index, name in enumerate(names)}
-        if self._slides:
-            contacts = self.world.cars["contact"][:, car]
-            infos.update({name: contacts[name].copy() for name in _INFO_CONTACTS})
-        return infos
+        return report_races(self.world, car, self._slides, self.flat_infos)
+
+    @functools.cached_property
+    def state_space(self) -> gymnasium.spaces.Box:
+        """The bounds of one race's `state`."""
+        return state_space(self.options)
+
+    def state(self) -> Array:
+        """The true state of each race, as float32 (races, size)."""
+        self.check_started()
+        return global_state(self.world, self.state_space)
 
     def ground_truth(self, race: int | slice = slice(None)) -> dict[str, Array]:
         """What no sensor spoils and no driver is told, for one race or a slice of them."""
@@ -155,7 +152,8 @@ class Races(Simulator):
         """A copy of the batch for an env of this `kind`, with what that env keeps itself."""
         self.check_started()
         arrays = tuple([view.tobytes() for view in byte_views(self.world)])
-        return Snapshot(kind, self._fingerprint, arrays, extra)
+        options = None if self.options is self._first_options else self.options
+        return Snapshot(kind, self._fingerprint, arrays, options, extra)
 
     def check_state(self, kind: str, state: Any) -> None:
         if not isinstance(state, Snapshot):
@@ -169,12 +167,13 @@ class Races(Simulator):
     def set_state(self, kind: str, state: Any) -> Array:
         """Go back to what `get_state` copied, and return the rows that the cars then observed."""
         self.check_state(kind, state)
+        self.adopt(state.options or self._first_options)
         if len(state.arrays[-1]) != self.world.lap_times.nbytes:
             self.make_lap_room(len(state.arrays[-1]) // self.world.lap_times[..., 0].nbytes)
         for view, saved in zip(byte_views(self.world), state.arrays, strict=True):
             view.data[:] = saved
         self.started = True
-        return self.step(None, self._look_at_all)
+        return self.look()
 
     @functools.cached_property
     def _fingerprint(self) -> bytes:
@@ -210,10 +209,8 @@ class Races(Simulator):
         setup = self.world.setups[race, car]
         vehicle = options.vehicles[car]
         lidar = options.lidar
-        if options.randomize:
-            drawn: dict[str, Any] = {
-                name: float(setup[name]) for name in options.randomize if name in NUMBERS
-            }
+        if varied := options.earlier_spans or options.randomize:
+            drawn: dict[str, Any] = {name: float(setup[name]) for name in varied if name in NUMBERS}
             vehicle = dataclasses.replace(vehicle, **drawn)
             lidar = lidar and dataclasses.replace(
                 lidar, noise=setup["lidar_noise"], dropout=setup["lidar_dropout"]
@@ -250,12 +247,11 @@ class Races(Simulator):
         for name in options:
             check_name("reset option", name, ("start", "poses", "velocities"))
         if "poses" not in options:
-            return START_ORDERS[
-                check_name("start", options.get("start", self.options.start), STARTS)
-            ], None
+            start = check_start(options.get("start", self.options.start), self.options)
+            return self.start_order(start), None
         if "start" in options:
             raise ValueError("give reset either poses or start, not both")
-        if self.options.draws_track:
+        if self.options.pool_size:
             raise ValueError(
                 "poses belong to one track; make the env with track= in place of track_pool="
             )
@@ -301,15 +297,18 @@ def _read_triples(given: Any, races: int, cars: int, noun: tuple[str, str], form
     return np.broadcast_to(triples.astype(float), (races, cars, 3))
 
 
-def _read_seeds(seed: Any, indices: Array) -> Array:
-    """One seed stands for seed + i in race i."""
-    if isinstance(seed, list | tuple | range | np.ndarray) and np.ndim(seed) == 1:
+def _read_seeds(seed: Any, indices: Array) -> tuple[list[int], Array]:
+    """The races that are seeded, and their seeds. One seed stands for seed + i in race i."""
+    if seed is None:
+        seeds = {}
+    elif isinstance(seed, list | tuple | range | np.ndarray) and np.ndim(seed) == 1:
         if len(seed) != len(indices):
             raise ValueError(
                 f"there are {len(seed)} seeds for {len(indices)} races; give one, or one for each"
             )
-        seeds = [check_count("seed", one, 0) for one in seed]
+        pairs = zip(indices.tolist(), seed, strict=True)
+        seeds = {race: check_count("seed", one, 0) for race, one in pairs if one is not None}
     else:
         first = check_count("seed", seed, 0)
-        seeds = [first + index for index in indices.tolist()]
-    return np.array([one % 2**64 for one in seeds], np.uint64)
+        seeds = {race: first + race for race in indices.tolist()}
+    return list(seeds), np.array([one % 2**64 for one in seeds.values()], np.uint64)

@@ -16,6 +16,7 @@ class Snapshot(NamedTuple):
     kind: str  # of the env
     fingerprint: bytes
     arrays: tuple[bytes, ...]  # as in CHANGING
+    options: Options | None  # if `configure` has changed them
     extra: Any  # what that kind of env keeps beside the batch
 
 

@@ -122,8 +122,9 @@ def observation_space(options: Options, car: int | None = None) -> spaces.Dict:
 def action_space(options: Options, car: int) -> spaces.Box:
     """Steering angle and speed. Commands beyond these are clipped."""
     vehicle = options.vehicles[car]
+    varied = {*options.randomize, *options.earlier_spans}
     lock, slowest, fastest = (
-        options.randomize[name][end] if name in options.randomize else getattr(vehicle, name)
+        options.span(name)[end] if name in varied else getattr(vehicle, name)
         for name, end in (("max_steering", 1), ("min_speed", 0), ("max_speed", 1))
     )
     return _box([-lock, slowest], [lock, fastest])

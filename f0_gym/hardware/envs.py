@@ -67,6 +67,7 @@ class ParallelRealEnv(ParallelRaceEnv):
         options["cars"] = len(connection.addresses + connection.opponents)
         super().__init__(**options)
         self._races = self._real = RealRaces(self._races.options, connection)
+        self._real.flat_infos = options.get("infos") == "flat"
         self._viewer = Viewer(self._races, self.render_mode, options.get("camera", "map"))
         for agent in self.possible_agents[len(connection.addresses) :]:
             del self._cars[agent], self.observation_spaces[agent], self.action_spaces[agent]

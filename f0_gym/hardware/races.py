@@ -116,6 +116,9 @@ class RealRaces(Races):
     def get_state(self, kind: str, extra: Any = None) -> NoReturn:
         raise ValueError(_NO_STATE)
 
+    def adopt(self, options: Options) -> NoReturn:
+        raise ValueError("only a simulator can be configured; make a new env for a real car")
+
     def check_state(self, kind: str, state: Any) -> NoReturn:
         raise ValueError(_NO_STATE)
 

@@ -23,7 +23,7 @@ from f0_gym.vehicle.params import VehicleParams, load_vehicle
 
 RewardFunction: TypeAlias = Callable[[dict[str, Array], Array, dict[str, Any]], float]
 
-STARTS = ("grid", "random")
+STARTS = ("grid", "random", "fight")
 DEFAULTS: Mapping[str, Any] = {
     "rules": "paper",
     **RULES["paper"],
@@ -51,7 +51,7 @@ class Options:
     """docs/environment.md describes each."""
 
     tracks: tuple[Track, ...]
-    draws_track: bool
+    pool_size: int  # races draw from that many of the first tracks; 0 if each keeps its own
     vehicles: tuple[VehicleParams, ...]  # one for each car
     laps: int | None
     lidar: LidarParams | None
@@ -73,6 +73,8 @@ class Options:
     reward_function: RewardFunction | None
     flaws: Mapping[str, float]  # by the names in SENSOR_FLAWS
     randomize: Mapping[str, tuple[float, float]]
+    # The spans of what `change_options` has varied, as they were before. Races may still hold them.
+    earlier_spans: Mapping[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
 
     @property
     def period(self) -> float:
@@ -105,12 +107,12 @@ class Options:
         race.
         """
         if name in self.randomize:
-            return self.randomize[name]
-        values = (
-            [self.flaws[name]]
-            if name in self.flaws
-            else [getattr(vehicle, name) for vehicle in self.vehicles]
-        )
+            values = list(self.randomize[name])
+        elif name in self.flaws:
+            values = [self.flaws[name]]
+        else:
+            values = [getattr(vehicle, name) for vehicle in self.vehicles]
+        values += self.earlier_spans.get(name, ())
         return min(values), max(values)
 
 
@@ -138,7 +140,7 @@ def read_options(given: Mapping[str, Any], races: int, also_valid: Sequence[str]
         odometry=check_name("odometry", option["odometry"], ("exact", "wheels")),
         car_box=check_number("car_box (m)", option["car_box"], 0.0, 10.0),
         pose_drift=check_number("pose_drift (s)", option["pose_drift"], 0.0, 1e6),
-        draws_track=option["track_pool"] is not None,
+        pool_size=0,
         vehicles=vehicles,
         laps=laps,
         lidar=lidar,
@@ -161,12 +163,47 @@ def read_options(given: Mapping[str, Any], races: int, also_valid: Sequence[str]
             option["track"], option["track_pool"], races, needs_loop=laps is not None
         ),
     )
+    if option["track_pool"] is not None:
+        options = dataclasses.replace(options, pool_size=len(options.tracks))
     _check_together(options)
     return options
 
 
+def change_options(options: Options, changes: Mapping[str, Any], raced: Sequence[Track]) -> Options:
+    """`options` with a new `track_pool`, `randomize` or `start`, for the races that start next.
+
+    The tracks that are still `raced` on come after a new pool's.
+    """
+    fields: dict[str, Any] = {}
+    if "track_pool" in changes:
+        if changes["track_pool"] is None:
+            raise ValueError("track_pool must list at least one track")
+        pool = _read_tracks(None, changes["track_pool"], 1, options.laps is not None)
+        others = [track for track in dict.fromkeys(raced) if track not in pool]
+        fields |= {"tracks": (*pool, *others), "pool_size": len(pool)}
+    if "randomize" in changes:
+        fields["randomize"] = _read_ranges(changes["randomize"])
+        varied = {*options.randomize, *options.earlier_spans, *fields["randomize"]}
+        fields["earlier_spans"] = {name: options.span(name) for name in sorted(varied)}
+    if "start" in changes:
+        fields["start"] = check_name("start", changes["start"], STARTS)
+    changed = dataclasses.replace(options, **fields)
+    _check_together(changed)
+    return changed
+
+
+def check_start(start: Any, options: Options) -> str:
+    """`start`, if it names a kind of start that every track of `options` allows."""
+    check_name("start", start, STARTS)
+    for track in options.tracks[: options.pool_size or None] if start == "fight" else ():
+        if not track.has_loop:
+            raise ValueError(f"{track.name} has no loop to start a fight on; use start='random'")
+    return start
+
+
 def _check_together(options: Options) -> None:
     """Refuse options that are each valid, but not with one another."""
+    check_start(options.start, options)
     for term in options.weights:
         if term not in REWARD_TERMS and not options.slides:
             raise ValueError(

@@ -19,6 +19,7 @@ from f0_gym.sim.start.obstacles import check_off_walls, check_room
 from f0_gym.sim.state import (
     ALL_TERMS,
     CAR,
+    CHANGING,
     CONTACT_MODES,
     DRAW,
     MAX_CARS,
@@ -97,6 +98,26 @@ class Simulator:
                 self.make_lap_room(2 * self.world.lap_times.shape[2])
         return None if outcome == step.REFUSED else rows
 
+    def adopt(self, options: Options) -> None:
+        """Take other tracks, draws or starts. Races go on as they are, so keep their tracks."""
+        old = self.world
+        new = _build_world(len(old.races), options)
+        commands = new.commands
+        # The ring of commands may have grown. What it did not hold is older than any race's delay.
+        every = np.arange(len(old.races))
+        for age in range(commands.shape[2], 0, -1):
+            held = (old.races["tick"] - min(age, old.commands.shape[2])) % old.commands.shape[2]
+            slots = (old.races["tick"] - age) % commands.shape[2]
+            commands[every, :, slots] = old.commands[every, :, held]
+        if options.tracks != self.options.tracks:
+            places = {track: place for place, track in enumerate(options.tracks)}
+            moved = np.array([places.get(track, 0) for track in self.options.tracks])
+            old.races["track"] = moved[old.races["track"]]
+        self._own_pool().dismiss()  # helpers hold the old arrays
+        kept = {name: getattr(old, name) for name in CHANGING if name != "commands"}
+        self.world = new._replace(**kept)
+        self.options = options
+
     def close(self) -> None:
         self._own_pool().close()
         self._pool = ThreadPool(self._threads, self.row_shape[0])
@@ -154,6 +175,12 @@ def _lay_out_start(track: Track, options: Options) -> Array:
     return poses
 
 
+def undrawn_setups(options: Options) -> Array:
+    """A SETUP for each car, before anything is randomised."""
+    flaws = tuple(options.flaws[name] for name in SENSOR_FLAWS)
+    return np.array([flaws + vehicle_values(vehicle) for vehicle in options.vehicles], SETUP)
+
+
 def _build_world(races: int, options: Options) -> World:
     shape = (races, len(options.vehicles))
     lidar = options.lidar or LidarParams(beams=1)
@@ -163,7 +190,7 @@ def _build_world(races: int, options: Options) -> World:
         "substeps": options.substeps,
         "laps": options.laps or 0,
         "contact": CONTACT_MODES.index(options.contact),
-        "draws_track": options.draws_track,
+        "pool_size": options.pool_size,
         "draws_obstacles": options.draws_obstacles,
         "car_contact": options.car_contact,
         "wheel_odometry": options.odometry == "wheels",
@@ -184,8 +211,6 @@ def _build_world(races: int, options: Options) -> World:
     states = np.zeros(races, RACE)
     states["track"] = np.arange(races) % len(options.tracks)
     states["stream"] = np.frombuffer(secrets.token_bytes(8 * races), np.uint64)
-    flaws = tuple(options.flaws[name] for name in SENSOR_FLAWS)
-    setups = np.array([flaws + vehicle_values(vehicle) for vehicle in options.vehicles], SETUP)
     delay = max(options.span("steering_delay")[1], options.span("speed_delay")[1])
     grids = {track: _lay_out_start(track, options) for track in dict.fromkeys(options.tracks)}
     return World(
@@ -199,7 +224,7 @@ def _build_world(races: int, options: Options) -> World:
         grids=np.array([grids[track] for track in options.tracks]),
         races=states,
         obstacles=np.tile(options.obstacles, (races, 1, 1)),
-        setups=np.tile(setups, (races, 1)),
+        setups=np.tile(undrawn_setups(options), (races, 1)),
         cars=np.zeros(shape, CAR),
         commands=np.zeros((*shape, math.ceil(delay / options.timestep) + 2, 2)),
         scores=np.zeros(shape, SCORE),

@@ -43,8 +43,9 @@ RULES = _record(
         "pose_memory",  # the share of the pose error that outlasts an action
     ),
     # `laps` is 0 for free driving, and `beams` 0 with no LIDAR.
-    int64=("substeps", "laps", "contact", "beams"),
-    bool=("draws_track", "draws_obstacles", "car_contact", "wheel_odometry"),
+    # Races draw from the first `pool_size` tracks, or keep their own if that is 0.
+    int64=("substeps", "laps", "contact", "beams", "pool_size"),
+    bool=("draws_obstacles", "car_contact", "wheel_odometry"),
 )
 # What a car is like in its current race. All are floats, so that a DRAW can name one by its place.
 SETUP = _record(float64=(*SENSOR_FLAWS, *(VEHICLE.names or ())))

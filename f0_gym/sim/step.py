@@ -18,9 +18,9 @@ from f0_gym.sim.state import SLIDE, STEERING_TERM, World
 from f0_gym.support.arrays import Array, Record
 from f0_gym.vehicle.model import Motion, advance
 
-# What to do with a race. All but SKIP then observe it. START_POSED takes the poses that its cars
-# hold.
-SKIP, LOOK, STEP, START_GRID, START_RANDOM, START_POSED = range(6)
+# What to do with a race. All but SKIP then observe it. The starts are in the order of the kinds in
+# start/reset.py.
+SKIP, LOOK, STEP, START_GRID, START_RANDOM, START_POSED, START_FIGHT, START_SHUFFLED = range(8)
 DONE, REFUSED, UNFINISHED = range(3)  # outcomes; UNFINISHED: other threads are still at work
 
 
@@ -73,9 +73,7 @@ def _take_part(
                 if orders[race] == STEP:
                     _step_race(world, race, actions[race])
                 elif orders[race] > STEP:
-                    start_race(
-                        world, race, orders[race] == START_POSED, orders[race] == START_RANDOM
-                    )
+                    start_race(world, race, orders[race] - START_GRID)
                 if orders[race] >= STEP:
                     close_scores(world, race)
             scan_walls(world, first, end, orders, rows)

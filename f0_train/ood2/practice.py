@@ -74,7 +74,7 @@ class Practice:
         obstacles: int = 0,
     ) -> None:
         tracks = list(tracks[:races])
-        timing = {"timestep": FILTER_PERIOD / _STEPS_PER_FILTER / 2, "substeps": 2}
+        timing: dict[str, Any] = {"timestep": FILTER_PERIOD / _STEPS_PER_FILTER / 2, "substeps": 2}
         self._batch = RaceBatch(
             races,
             track=tracks,

@@ -22,7 +22,15 @@ from f0_gym.toolkit import apply_rules, write_atomically
 _FILE = "tournament.json"
 _VERSION = 2
 _RELEASE = "formulazero"  # the setting that holds the package's version
-_NOT_FOR_TOURNAMENTS = ("track_pool", "preset", "scaling", "render_mode", "camera", "reward")
+_NOT_FOR_TOURNAMENTS = (
+    "track_pool",
+    "preset",
+    "scaling",
+    "infos",
+    "render_mode",
+    "camera",
+    "reward",
+)
 # Left out of the settings, so that to give one is the same as not to.
 _DEFAULTS = {"rules": "paper", "max_time": None, "obstacles": None}
 _PAPER_DEFAULTS = {"vehicle": "formulazero", "pose_noise": 0.0}

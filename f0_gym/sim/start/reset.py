@@ -10,37 +10,40 @@ from f0_gym.jit.simd_math import wrap
 from f0_gym.sim.contact.fault import forget_contacts
 from f0_gym.sim.observe import drift_pose_errors
 from f0_gym.sim.rng import random_bits, uniform
+from f0_gym.sim.start.fight import line_up_fight
 from f0_gym.sim.start.grid import Site, line_up
 from f0_gym.sim.start.obstacles import draw_obstacles
 from f0_gym.sim.state import MAX_CARS, NO_CRASH, World, frame_of, walls_of
 from f0_gym.support.arrays import Array, Record
 from f0_gym.track.frame import locate
 
+# How a race starts. POSED takes the poses that its cars hold; SHUFFLED is the grid in any order.
+GRID, RANDOM, POSED, FIGHT, SHUFFLED = range(5)
 _POSES_SIZE = 3 * MAX_CARS
 _PAIRS_SIZE = 2 * MAX_CARS
 _OBSTACLE_KEY = 1 << 10  # a count of the race's key, past those of the drawn parameters
 
 
 @kernel(allocates=False, inline=True)
-def start_race(world: World, race: int, posed: bool, at_random: bool) -> None:
-    """Begin a race from the poses that its cars hold if `posed`, or else from a grid."""
+def start_race(world: World, race: int, kind: int) -> None:
+    """Begin a race by one of the kinds of start."""
     state = world.races[race]
     cars = world.cars[race]
     state.key = random_bits(state.stream, 0)
     state.stream = random_bits(state.stream, 1)
     state.tick = 0
     state.time = 0.0
-    if world.rules[0].draws_track:
-        state.track = int(uniform(state.key, 0) * len(world.tracks))
+    if world.rules[0].pool_size:
+        state.track = int(uniform(state.key, 0) * world.rules[0].pool_size)
     values = world.setups[race].view(np.float64)
     for i in range(len(world.draws)):
         draw = world.draws[i]
         for index in range(draw.place, len(values), len(values) // len(cars)):
             values[index] = draw.low + (draw.high - draw.low) * uniform(state.key, 2 + i)
-    if not posed:
-        _pose_cars(world, race, at_random)
+    if kind != POSED:
+        _pose_cars(world, race, kind)
     track = world.tracks[state.track]
-    _zero_cars(track, not (posed or at_random), state.rolling, cars, world.scores[race])
+    _zero_cars(track, kind in (GRID, SHUFFLED), state.rolling, cars, world.scores[race])
     state.rolling = False
     if world.rules[0].draws_obstacles:
         _draw_obstacles(world, race)
@@ -56,7 +59,7 @@ def start_race(world: World, race: int, posed: bool, at_random: bool) -> None:
 
 
 @kernel(allocates=False)
-def _pose_cars(world: World, race: int, at_random: bool) -> None:
+def _pose_cars(world: World, race: int, kind: int) -> None:
     rules = world.rules[0]
     state = world.races[race]
     track = world.tracks[state.track]
@@ -70,12 +73,23 @@ def _pose_cars(world: World, race: int, at_random: bool) -> None:
     has_loop = track.length > 0.0
     given = world.obstacles[race][: 0 if rules.draws_obstacles else world.obstacles.shape[1]]
     site = Site(walls_of(track), frame_of(track), given, rules.grid_spacing, rules.grid_offset)
-    if not (at_random and has_loop and line_up(site, sizes, at_random, key, poses)):
+    at_random = kind in (RANDOM, FIGHT)
+    speed = 0.0
+    if kind == FIGHT and has_loop:
+        speed = line_up_fight(site, world.setups[race], key, poses)
+    if speed > 0.0 and not state.rolling:
+        state.rolling = True
+        for i in range(count):
+            cars[i].speed = speed
+            cars[i].yaw_rate = cars[i].slip = 0.0
+    if speed == 0.0 and not (at_random and has_loop and line_up(site, sizes, True, key, poses)):
         poses = world.grids[state.track]
     turns = at_random and not has_loop and not len(given)  # it could turn onto an obstacle
+    shift = int(uniform(key, 0) * count) if kind == SHUFFLED else 0
     for i in range(count):
-        cars[i].x, cars[i].y = poses[i, 0], poses[i, 1]
-        cars[i].yaw = math.tau * uniform(key, i) if turns else poses[i, 2]
+        pose = poses[(i + shift) % count]
+        cars[i].x, cars[i].y = pose[0], pose[1]
+        cars[i].yaw = math.tau * uniform(key, i) if turns else pose[2]
 
 
 @kernel(allocates=False)

@@ -14,9 +14,10 @@ def no_screen(monkeypatch):
     monkeypatch.setenv("SDL_VIDEODRIVER", "dummy")
 
 
-@pytest.mark.filterwarnings("error")
-def test_gymnasiums_checker_passes_the_rl_env_without_a_warning():
-    check_env(gymnasium.make("f0_gym:F0RaceRL-v0", opponents=["pure-pursuit"]).unwrapped)
+@pytest.mark.filterwarnings("error", "ignore:.*F0RaceRL-v0 is out of date")
+@pytest.mark.parametrize("version", [0, 1])
+def test_gymnasiums_checker_passes_the_rl_env_without_a_warning(version):
+    check_env(gymnasium.make(f"f0_gym:F0RaceRL-v{version}", opponents=["pure-pursuit"]).unwrapped)
 
 
 # Its actions are in rad and m/s.
