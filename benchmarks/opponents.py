@@ -3,9 +3,9 @@
     python benchmarks/opponents.py [DRIVER ...]
 
 Both have 128 races, 108 beams and one thread. The step that nobody drives is a `RaceBatch`'s, whose
-cars keep to the centreline by commands that are worked out off the clock. So does the env's learner.
-They take turns, and the figure is the median ratio of their CPU times. It includes the env's
-infos, and the resets of episodes that end.
+cars keep to the centreline by commands that are worked out off the clock. So does the env's
+learner. They take turns, and the figure is the median ratio of their CPU times. It includes the
+env's infos, and the resets of episodes that end.
 """
 
 import argparse

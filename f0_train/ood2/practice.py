@@ -7,7 +7,7 @@ the opponent loses against its own pace earns 1. Over a race the two differ by a
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 

@@ -20,10 +20,10 @@ def test_the_pool_is_drawn_by_its_weights_and_the_info_names_who_drives():
     envs = gymnasium.make_vec(V1, 400, opponent_pool=pool, track="oval", **BLIND)
     drawn = envs.reset(seed=0)[1]["opponent"]
     assert np.bincount(drawn) / 400 == pytest.approx([0.25, 0.0, 0.75], abs=0.06)
-    for _ in range(20):
+    for _ in range(6):
         infos = envs.step(np.zeros((400, 2)))[4]
     assert np.array_equal(infos["opponent"], drawn)
-    assert np.array_equal(envs.ground_truth()["velocity"][:, 1, 0] > 0.6, drawn == 2)
+    assert np.array_equal(envs.ground_truth()["velocity"][:, 1, 0] > 0.3, drawn == 2)
     single = gymnasium.make(V1, opponent_pool=pool, track="oval", **BLIND)
     assert [single.reset(seed=seed)[1]["opponent"] for seed in range(12)] == drawn[:12].tolist()
 

@@ -19,7 +19,9 @@ MEMORY = {"features": ["speed", "offset"], "history": 2, "residual": "follow-gap
 def test_torchrl_rolls_out_the_pettingzoo_env(make):
     envs = pytest.importorskip("torchrl.envs")
     race = make(rules="roboracer", preset="rl", infos="flat", **SHORT)
-    env = envs.PettingZooWrapper(race, group_map={"car": race.possible_agents}, use_mask=True, return_state=True, seed=0)
+    env = envs.PettingZooWrapper(
+        race, group_map={"car": race.possible_agents}, use_mask=True, return_state=True, seed=0
+    )
     envs.check_env_specs(env)
     last = env.rollout(50)[-1]["next"]
     assert last["done"].all()

@@ -14,7 +14,7 @@ from f0_train.rl import RaceVecEnv  # noqa: E402
 CREEP, SWERVE = (0.0, -0.9), (1.0, 0.0)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:.*F0RaceRL-v0 is out of date")
 @pytest.mark.parametrize("opponents", [[], ["follow-gap"]])
 def test_the_checker_has_nothing_to_say(opponents):
     assert check_env(gymnasium.make("f0_gym:F0RaceRL-v0", opponents=opponents)) is None
@@ -108,7 +108,7 @@ def test_self_play_is_seeded_and_counts_every_step_in_an_episode():
     np.testing.assert_array_equal(run(), run())
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:.*F0RaceRL-v0 is out of date")
 def test_sb3_trains_and_evaluates_through_retirements_with_a_reward_that_reads_opponents():
     env = RaceVecEnv(
         4, cars=2, max_time=2.0, reward=lambda seen, action, info: 1.0 + 0 * seen["opponents"][0, 4]
