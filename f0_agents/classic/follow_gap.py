@@ -6,14 +6,18 @@ all that it takes from the track.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from f0_agents.control.batch import CompiledDriver
 from f0_agents.control.estimator import estimate_from, note_command
+from f0_agents.control.readings import NONE, VELOCITY, Readings, no_readings
 from f0_agents.control.state import Tracker, car_state, make_controls, make_tracker
 from f0_agents.control.tracker import drive_arc
-from f0_gym import Observation, RaceInfo
+from f0_gym import RaceInfo
+from f0_gym.jit.table import Table
 from f0_gym.toolkit import Array, check_number, kernel
 
 _NO_POSE = np.full(3, np.nan)
@@ -49,10 +53,17 @@ class _Sight(NamedTuple):
     stuck: Array  # (2,)
 
 
-class FollowGap:
-    """Drives by LIDAR and its own velocity, at most `max_speed` m/s.
+class _Car(NamedTuple):
+    tracker: Tracker
+    controls: Array  # CONTROL (1,)
+    sight: _Sight
 
-    It needs no loop and no localisation.
+
+class FollowGap(CompiledDriver):
+    """Drives by LIDAR and its own velocity. It needs no loop and no localisation.
+
+    Args:
+        max_speed: In m/s, if lower than the vehicle's.
     """
 
     def __init__(self, max_speed: float | None = None) -> None:
@@ -60,7 +71,7 @@ class FollowGap:
             None if max_speed is None else check_number("max_speed", max_speed, positive=True)
         )
 
-    def reset(self, race: RaceInfo, seed: int) -> None:
+    def _prepare(self, race: RaceInfo, seed: int) -> None:
         if race.lidar is None:
             raise ValueError(
                 "follow-gap drives by LIDAR, and this race has none; leave out lidar=None"
@@ -72,9 +83,7 @@ class FollowGap:
             x, y = race.track.centerline.T
             # The sign of the enclosed area.
             infield = float(np.sign(x @ np.roll(y, -1) - y @ np.roll(x, -1)))
-        self._tracker = make_tracker(race, self.max_speed)
-        self._controls = make_controls(race)
-        self._sight = _Sight(
+        sight = _Sight(
             starts=starts,
             angles=np.add.reduceat(race.lidar.angles, starts[:-1]) / np.diff(starts),
             max_range=race.lidar.max_range,
@@ -86,14 +95,32 @@ class FollowGap:
             near=np.empty((count, 3)),
             stuck=np.zeros(2),
         )
+        car = _Car(make_tracker(race, self.max_speed), make_controls(race), sight)
+        self._tables["cars"] = Table.of(car)
+        # A first call, so that nothing is compiled or loaded while the car moves.
+        self._step(self._tables, (), NONE, no_readings())
 
-    def act(self, observation: Observation) -> tuple[float, float]:
-        return _follow_gap(
-            self._tracker, self._controls, self._sight, observation["scan"], observation["velocity"]
-        )
+    def _step(
+        self, tables: dict[str, Table], drivers: Sequence[Any], indices: Array, readings: Readings
+    ) -> Array:
+        if len(indices) and not readings.scans.size:
+            raise ValueError("follow-gap drives by LIDAR, and this observation has no scan")
+        commands = np.empty((len(indices), 2))
+        tables["cars"].run(_follow_gaps, indices, readings, commands)
+        return commands
 
 
 @kernel(allocates=False)
+def _follow_gaps(cars: Table, indices: Array, readings: Readings, commands: Array) -> None:
+    for row in range(len(indices)):
+        tracker, controls, sight = cars[indices[row]]
+        velocity = readings.own[row][VELOCITY:]
+        steering, speed = _follow_gap(tracker, controls, sight, readings.scans[row], velocity)
+        commands[row, 0] = steering
+        commands[row, 1] = speed
+
+
+@kernel(allocates=False, inline=True)
 def _follow_gap(
     tracker: Tracker, controls: Array, sight: _Sight, scan: Array, velocity: Array
 ) -> tuple[float, float]:

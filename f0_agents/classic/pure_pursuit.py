@@ -1,7 +1,14 @@
 """The `pure-pursuit` driver: it keeps to the raceline, and brakes for what is in its way."""
 
+from collections.abc import Sequence
+from typing import Any
+
+from f0_agents.control.readings import Readings
 from f0_agents.planning.driver import PlanningDriver
+from f0_agents.planning.racer import take_quickest
 from f0_gym import Overlay
+from f0_gym.jit.table import Table
+from f0_gym.toolkit import Array
 
 
 class PurePursuit(PlanningDriver):
@@ -17,4 +24,14 @@ class PurePursuit(PlanningDriver):
     def overlay(self) -> Overlay:
         """The `raceline`, and the `cars` and `obstacles` that it found in its scans."""
         paths = {name: path for name, path in super().overlay().paths.items() if name != "plan"}
-        return Overlay(paths={"raceline": self._room.reference.rows[:, :2], **paths})
+        return Overlay(paths={"raceline": self._racer.room.reference.rows[:, :2], **paths})
+
+    def _plan_all(
+        self,
+        tables: dict[str, Table],
+        drivers: Sequence[Any],
+        indices: Array,
+        rows: Array,
+        readings: Readings,
+    ) -> None:
+        tables["racers"].run(take_quickest, indices)

@@ -3,12 +3,13 @@
 import math
 import os
 import time
+from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from f0_agents.control.controller import Controller
+from f0_agents.control.readings import NONE, ONLY, Readings
 from f0_agents.formulazero.choice import Forecast
 from f0_agents.formulazero.guided import add_robust_costs
 from f0_agents.formulazero.planning_loop import ROUTE_SHAPE, PlanningLoop, Settings
@@ -16,11 +17,12 @@ from f0_agents.formulazero.population import Population
 from f0_agents.formulazero.trajectory.costs import LONG, POSE
 from f0_agents.formulazero.warmup import warm_up
 from f0_agents.planning.driver import PlanningDriver
+from f0_agents.planning.racer import propose_routes, take_route
 from f0_agents.planning.route_planner import Traffic
 from f0_agents.prediction.routes import ROW
 from f0_gym import Observation, Overlay, RaceInfo
-from f0_gym.jit.dispatch import fix_types
-from f0_gym.toolkit import Array, check_count, check_name, check_number
+from f0_gym.jit.table import Table
+from f0_gym.toolkit import Array, check_count, check_name, check_number, kernel
 
 _STALE = 0.5  # s: the car brakes along a plan that is older than this
 _SLOW = 1.0  # m/s, below which a car with no safe goal takes a route along the track instead
@@ -56,6 +58,8 @@ class FormulaZero(PlanningDriver):
         guided: Choose among routes along the track, in place of goals drawn from the member's flow.
             By default it does unless tyres are linear and it is told where everything is.
     """
+
+    _own_path_shape = ROUTE_SHAPE
 
     def __init__(
         self,
@@ -105,9 +109,8 @@ class FormulaZero(PlanningDriver):
             self._collect(self._pending)
         return vars(self) | {"_worker": None}
 
-    def reset(self, race: RaceInfo, seed: int) -> None:
-        self._steps = 0
-        super().reset(race, seed)
+    def _prepare(self, race: RaceInfo, seed: int) -> None:
+        super()._prepare(race, seed)
         members = self.population.members
         settings = Settings(
             members[self.member],
@@ -123,33 +126,41 @@ class FormulaZero(PlanningDriver):
         self._loop = PlanningLoop(race, settings, np.random.default_rng(seed))
         is_ideal = race.vehicle.tyres == "linear" and not self._perception
         self._is_guided = not is_ideal if self.guided is None else self.guided
-        self._add_robust_costs = fix_types(add_robust_costs)
-        if self._is_guided:
-            self._weigh_routes(_NOBODY, 0)  # so that it is loaded before the car moves
-        self._route = self._room.reference.rows[: ROUTE_SHAPE[0], :3].copy()
+        # So that they are loaded before the car moves.
+        self._tables["racers"].run(_take_routes, NONE, _NOBODY, self.robustness)
+        self._route = self._racer.own_path
+        self._route[:] = self._racer.room.reference.rows[: ROUTE_SHAPE[0], :3]
         self._is_safe = False
-        self._begun = -self._steps_per_plan  # the step at which the latest plan began
+        self._begun = -self._racer.steps_per_plan  # the step at which the latest plan began
         self._followed = 0  # and the one that it follows
         self._begun_at = 0.0  # s on the clock
         self._routes_until = -1  # the step up to which it takes routes in place of goals
         self._candidates = 0  # such routes at the latest plan
         self._pending = self._overlay = None
 
-    def act(self, observation: Observation) -> tuple[float, float]:
-        if self._pending:
-            self._collect_if_due(self._pending)
-        return super().act(observation)
+    @property
+    def _steps(self) -> int:
+        return int(self._status["steps"])
 
-    def _plan(self, traffic: Traffic, observation: Observation) -> None:
+    def _step(
+        self, tables: dict[str, Table], drivers: Sequence[Any], indices: Array, readings: Readings
+    ) -> Array:
+        for index in indices.tolist() if self.background else ():
+            if drivers[index]._pending:
+                drivers[index]._collect_if_due(drivers[index]._pending)
+        return super()._step(tables, drivers, indices, readings)
+
+    def _plan(self, scan: Array) -> None:
         assert self._loop
+        traffic = self._traffic()
         car = traffic.car
         seen = {
             "pose": np.array(car[:3]),
             "velocity": np.array(car[3:]),
             "opponents": traffic.opponents,
         }
-        if "scan" in observation and not self._race.car_box:  # the flows know cars by their bodies
-            seen["scan"] = np.array(observation["scan"])
+        if len(scan) and not self._race.car_box:  # the flows know cars by their bodies
+            seen["scan"] = scan
         elapsed = (self._steps - self._begun) * self._race.period
         forecast = _NOBODY
         if self._is_guided:
@@ -159,38 +170,24 @@ class FormulaZero(PlanningDriver):
         elif not self._pending:
             self._draw_goals(self._loop, seen, elapsed)
         if self._is_guided or (not self._is_stale() and self._needs_routes(traffic)):
-            self._candidates = self._propose_routes()
-            if self._candidates > 1 and self.arms and forecast is not _NOBODY:
-                self._weigh_routes(forecast, self._candidates)
-            self._take_route(self._candidates)
+            weighed = forecast if self.arms else _NOBODY
+            racers = self._tables["racers"]
+            self._candidates = racers.run(_take_routes, ONLY, weighed, self.robustness)
         else:
             self._candidates = 0
-            self._memory.route[0, ROW] = -1.0
-            self._path = self._route
-            self._speed_cap = 0.0 if self._is_stale() else math.inf
+            self._racer.memory.route[0, ROW] = -1.0
+            self._follow_own_path(0.0 if self._is_stale() else math.inf)
+        self._status["may_recover"] = not (self._steps and self._is_stale())
 
     def _is_stale(self) -> bool:
         return not self._is_guided and (self._steps - self._followed) * self._race.period > _STALE
-
-    def _recover(self, traffic: Traffic, controller: Controller) -> None:
-        if self._steps and self._is_stale():
-            self._held = None
-        else:
-            super()._recover(traffic, controller)
-
-    def _weigh_routes(self, forecast: Forecast, count: int) -> None:
-        memory = self._memory
-        car = self._room.reference.car
-        self._add_robust_costs(
-            car, memory.routes, memory.choices[:count], forecast, self.robustness
-        )
 
     def _needs_routes(self, traffic: Traffic) -> bool:
         """Whether goals will not do: they know of no obstacle, and can fail in a tight place."""
         car = traffic.car
         reach = _OBSTACLE_TIME * max(car.forward, _SLOW)
         is_blocked = any(math.dist(car[:2], place) < reach for place in traffic.obstacles[:, :2])
-        if is_blocked or self._held or (car.forward < _SLOW and not self._is_safe):
+        if is_blocked or self._status["is_held"] or (car.forward < _SLOW and not self._is_safe):
             self._routes_until = self._steps + round(_ROUTE_TIME / self._race.period)
         return self._steps <= self._routes_until
 
@@ -246,9 +243,24 @@ class FormulaZero(PlanningDriver):
         paths = {**self._overlay.paths, **super().overlay().paths}
         plan = paths.pop("plan", None)
         if self._candidates and plan is not None:
-            paths["candidates"] = self._memory.routes[: self._candidates, :, :2].copy()
+            paths["candidates"] = self._racer.memory.routes[: self._candidates, :, :2].copy()
             paths["chosen"] = plan
         return Overlay(paths, self._overlay.bars)
+
+
+@kernel(allocates=False)
+def _take_routes(racers: Table, indices: Array, forecast: Forecast, robustness: float) -> int:
+    """Follow the route of least robust cost, and return how many there were."""
+    count = 0
+    for index in indices:
+        racer = racers[index]
+        count = propose_routes(racer)
+        if count > 1 and len(forecast.trajectories):
+            memory = racer.memory
+            car = racer.room.reference.car
+            add_robust_costs(car, memory.routes, memory.choices[:count], forecast, robustness)
+        take_route(racer, count)
+    return count
 
 
 def _plan_in_background(

@@ -5,12 +5,13 @@ import math
 import numpy as np
 
 from f0_agents.control.paths import X, Y
+from f0_agents.control.readings import NONE, ONLY
 from f0_agents.control.state import CarState, Tracker
 from f0_agents.ood1.costmap import COLUMNS, map_ahead, map_walls
 from f0_agents.ood1.mpc import Predictor
 from f0_agents.ood1.rrt import DRAWS, NODE, SEED_STRIDE, grow_tree, read_best, set_scene
 from f0_agents.planning.driver import PlanningDriver
-from f0_agents.planning.route_planner import Traffic
+from f0_agents.planning.racer import follow_if_clear
 from f0_agents.prediction.reference_line import HEADING, ReferenceLine, points_beside
 from f0_agents.prediction.routes import (
     ROUTE_ROWS,
@@ -29,7 +30,7 @@ from f0_agents.prediction.traffic import (
     give_way,
     sight_rival,
 )
-from f0_gym import Observation, Overlay, RaceInfo
+from f0_gym import Overlay, RaceInfo
 from f0_gym.toolkit import Array, check_count, kernel, wrap
 
 _PREDICTED = 2  # the nearest cars get the MPC; the rest are extrapolated
@@ -47,19 +48,24 @@ class Ood1(PlanningDriver):
         pace: The share of the raceline's speeds that it drives at.
     """
 
+    _own_path_shape = blank_route().shape
+
     def __init__(
         self, max_speed: float | None = None, samples: int = 120, pace: float = 1.0
     ) -> None:
         super().__init__(max_speed, pace)
         self.samples = check_count("samples", samples, 1, 5000)
 
-    def reset(self, race: RaceInfo, seed: int) -> None:
-        super().reset(race, seed)
-        self._reference = self._room.reference
+    def _prepare(self, race: RaceInfo, seed: int) -> None:
+        super()._prepare(race, seed)
+        self._tracker = self._racer.tracker
+        self._route = self._racer.own_path
+        self._tables["racers"].run(follow_if_clear, NONE)
+        self._reference = self._racer.room.reference
         self._predictor = Predictor(race.vehicle, self._tracker, self._reference)
         self._walls = map_walls(self._tracker, self._reference)
         self._tree = np.zeros(self.samples + 4 * ROUTE_ROWS // SEED_STRIDE, NODE)
-        self._plan_period = self._steps_per_plan * race.period
+        self._plan_period = self._racer.steps_per_plan * race.period
         self._forget(seed)
         # A warm-up, so that the solver is not loaded in mid-race, when the first car comes near.
         own, other = self._reference.rows[np.ix_([0, 10], [X, Y, HEADING])].tolist()
@@ -86,15 +92,16 @@ class Ood1(PlanningDriver):
 
     def _forget(self, seed: int) -> None:
         self._rng = np.random.default_rng(seed)
-        self._route = blank_route()
+        self._route[:] = blank_route()
         self._root = Root(0, 0.0, 0.0, 0.0)
         self._tree_size = 0
         self._forecasts = np.zeros((0, FORECAST_STEPS + 1, 2))
         self._last_yaws: Array | None = None
 
-    def _plan(self, traffic: Traffic, observation: Observation) -> None:
-        speed_cap = self._grow_route(traffic.car, traffic.opponents)
-        self._follow_if_clear(traffic, self._route, speed_cap)
+    def _plan(self, scan: Array) -> None:
+        traffic = self._traffic()
+        self._follow_own_path(self._grow_route(traffic.car, traffic.opponents))
+        self._tables["racers"].run(follow_if_clear, ONLY)
 
     def _grow_route(self, car: CarState, opponents: Array) -> float:
         """Replace the route, and return the most speed on it."""

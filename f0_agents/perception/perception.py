@@ -6,13 +6,23 @@ from typing import Any, NamedTuple
 import numpy as np
 import numpy.typing as npt
 
+from f0_agents.control.readings import (
+    NONE,
+    ONLY,
+    POSE,
+    TIME,
+    VELOCITY,
+    Readings,
+    no_readings,
+    read_one,
+)
 from f0_agents.perception import report, tracking
 from f0_agents.perception.detection import DETECTION, detect
 from f0_agents.perception.knowledge import Knowledge, Shape, gather_knowledge
 from f0_agents.perception.matching import FIT, carry_over, fit_scan, mount
 from f0_agents.perception.objects import OBJECT
 from f0_gym import Observation, RaceInfo
-from f0_gym.jit.dispatch import fix_types
+from f0_gym.jit.table import Table
 from f0_gym.toolkit import Array, kernel, wrap
 
 _MOST_OBJECTS = 64
@@ -41,6 +51,16 @@ class Memory(NamedTuple):
     points: Array  # (beams, 4)
     detections: Array  # DETECTION (_MOST_DETECTIONS,)
     costs: Array  # (_MOST_OBJECTS, _MOST_DETECTIONS)
+
+
+class Perceiver(NamedTuple):
+    """One car's perception, as a row of a table."""
+
+    known: Knowledge
+    memory: Memory
+    period: float  # s between observations, if they do not tell the time
+    shared_error: float  # m, of the poses that it is told
+    time: Array  # s (1,), of the last observation
 
 
 def make_memory(beams: int, others: int) -> Memory:
@@ -128,6 +148,51 @@ def _is_on_a_car(shape: Shape, opponents: Array, found: Any) -> bool:
     return False
 
 
+def perceive_all(perceivers: Table, indices: Array, readings: Readings) -> None:
+    """Have the `Perceiver` at each of `indices` take in its row of `readings`, if there is one."""
+    misfit = perceivers.run(_perceive_all, perceivers.is_set, indices, readings)
+    if misfit >= 0:
+        memory = perceivers[misfit].memory
+        beams = len(memory.points)
+        name, wanted, given = (
+            ("scan", (beams,), readings.scans)
+            if beams and beams != readings.scans.shape[1]
+            else ("opponents", memory.opponents.shape, readings.opponents)
+        )
+        raise ValueError(
+            f"{name} must have the shape {wanted} in this race, not {given.shape[1:]}; "
+            "give the RaceInfo of the race that the observation is from"
+        )
+
+
+@kernel(allocates=False)
+def _perceive_all(perceivers: Table, is_set: Array, indices: Array, readings: Readings) -> int:
+    """Returns -1, or the first index whose race does not fit the readings."""
+    others = readings.opponents.shape[1]
+    for row in range(len(indices)):
+        if not is_set[indices[row]]:
+            continue
+        known, memory, elapsed, shared_error, time = perceivers[indices[row]]
+        beams = len(memory.points)
+        if (beams and beams != readings.scans.shape[1]) or (
+            others and others != len(memory.opponents)
+        ):
+            return indices[row]
+        own = readings.own[row]
+        for axis in range(3):
+            memory.pose[axis] = own[POSE + axis]
+        for other in range(others):
+            for column in range(5):
+                memory.opponents[other, column] = readings.opponents[row, other, column]
+            memory.errors[other, 0] = shared_error
+            memory.errors[other, 1] = 0.0
+        if own[TIME] > time[0]:
+            elapsed = min(own[TIME] - time[0], _LONGEST_PAUSE)
+        time[0] = own[TIME]
+        perceive(known, memory, readings.scans[row][:beams], own[VELOCITY], elapsed, others > 0)
+    return -1
+
+
 class Perception:
     """Finds the other cars and the unmapped obstacles in one car's scans, through one race.
 
@@ -139,15 +204,13 @@ class Perception:
         if not isinstance(race, RaceInfo):
             raise ValueError(f"race must be the RaceInfo that a driver's reset gets, not {race!r}")
         self._known = gather_knowledge(race)
-        self._period = float(race.period)
-        self._shared_error = float(race.pose_noise)
-        self._scan = np.zeros(race.lidar.beams if race.lidar else 0, np.float32)
-        self._perceive = fix_types(perceive)
-        self._time = math.nan
+        self._memory = make_memory(race.lidar.beams if race.lidar else 0, race.cars - 1)
+        period = float(race.period)
+        time = np.full(1, math.nan)
+        perceiver = Perceiver(self._known, self._memory, period, float(race.pose_noise), time)
+        self._table = Table.of(perceiver)
         # A first call, so that nothing is compiled or loaded while the car moves.
-        spare = make_memory(len(self._scan), race.cars - 1)
-        self._perceive(self._known, spare, self._scan, 0.0, self._period, False)
-        self._memory = make_memory(len(self._scan), race.cars - 1)
+        perceive_all(self._table, NONE, no_readings())
 
     def update(self, observation: Observation, pose: npt.ArrayLike | None = None) -> None:
         """Take in the observation of one step.
@@ -158,19 +221,8 @@ class Perception:
                 searched only for obstacles.
             pose: The car's x, y and yaw, if the driver knows them better than the observation.
         """
-        memory = self._memory
-        _copy("pose", observation["pose"] if pose is None else pose, memory.pose)
-        if len(self._scan):
-            _copy("scan", observation.get("scan"), self._scan)
-        is_shared = "opponents" in observation
-        if is_shared:
-            _copy("opponents", observation["opponents"], memory.opponents)
-            memory.errors[:] = self._shared_error, 0.0
-        time = np.asarray(observation.get("time", math.nan)).item()
-        elapsed = min(time - self._time, _LONGEST_PAUSE) if time > self._time else self._period
-        self._time = time
-        speed = float(observation["velocity"][0]) if "velocity" in observation else math.nan
-        self._perceive(self._known, memory, self._scan, speed, float(elapsed), is_shared)
+        seen = {**observation, "pose": observation["pose"] if pose is None else np.asarray(pose)}
+        perceive_all(self._table, ONLY, read_one(seen))
 
     @property
     def opponents(self) -> Array:
@@ -210,11 +262,6 @@ class Perception:
         }
 
 
-def _copy(name: str, given: Any, target: Array) -> None:
-    values = np.asarray(given)
-    if values.shape != target.shape:
-        raise ValueError(
-            f"{name} must have the shape {target.shape} in this race, not {values.shape}; "
-            "make the Perception from the RaceInfo of the race that the observation is from"
-        )
-    target[...] = values
+def table_of(perception: Perception) -> Table:
+    """Its `Perceiver` in a table of one, for `perceive_all`."""
+    return perception._table

@@ -50,8 +50,8 @@ class _Partner(Spliner):
     needs_poses = True
     _return_length = _SWERVE_LENGTH
 
-    def reset(self, race: RaceInfo, seed: int) -> None:
-        super().reset(race, seed)
+    def _prepare(self, race: RaceInfo, seed: int) -> None:
+        super()._prepare(race, seed)
         self._rng = np.random.default_rng(seed)
 
     def _plan_path(self, car: CarState, grip: float, around: Surroundings) -> None:
@@ -64,7 +64,7 @@ class _Partner(Spliner):
                 their_s, their_offset, _ = planner.locate(other[0], other[1])
                 lead = math.remainder(s - their_s, planner.reference.frame.length)
                 lead -= car.forward * around.lead_time  # as `car` is where ours will be
-                if lead > -self._tracker.length:
+                if lead > -self._racer.tracker.length:
                     other[4] = 0.0
                     if lead < position.lead:
                         position = _Position(s, offset, lead, their_offset)
@@ -82,15 +82,15 @@ class _Partner(Spliner):
 class Blocker(_Partner):
     """Moves across in front of the car behind, and holds its offset once that car is abreast."""
 
-    def reset(self, race: RaceInfo, seed: int) -> None:
-        super().reset(race, seed)
-        plans = self._rng.uniform(*_REACTION_TIME) / (self._steps_per_plan * race.period)
+    def _prepare(self, race: RaceInfo, seed: int) -> None:
+        super()._prepare(race, seed)
+        plans = self._rng.uniform(*_REACTION_TIME) / (self._racer.steps_per_plan * race.period)
         self._sightings: collections.deque[float] = collections.deque(maxlen=round(plans) + 1)
         self._held_offset: float | None = None
 
     def _misbehave(self, position: _Position, speed: float, elapsed: float) -> tuple[float, float]:
         self._sightings.append(position.their_offset if position.lead < _BLOCKING_RANGE else 0.0)
-        if position.lead > self._tracker.length + _ABREAST_GAP:
+        if position.lead > self._racer.tracker.length + _ABREAST_GAP:
             self._held_offset = None
             return self._sightings[0], math.inf
         self._held_offset = position.offset if self._held_offset is None else self._held_offset
@@ -100,8 +100,8 @@ class Blocker(_Partner):
 class Weaver(_Partner):
     """Swings from side to side, whoever is beside it."""
 
-    def reset(self, race: RaceInfo, seed: int) -> None:
-        super().reset(race, seed)
+    def _prepare(self, race: RaceInfo, seed: int) -> None:
+        super()._prepare(race, seed)
         self._wavenumber = math.tau / self._rng.uniform(*_WAVELENGTH)
         self._amplitude = self._rng.uniform(*_AMPLITUDE)
         self._wander_waves = self._rng.uniform(*_WANDER_WAVES)
@@ -123,8 +123,8 @@ class Weaver(_Partner):
 class Braker(_Partner):
     """Keeps to the raceline and brakes hard without warning, more often with a car close behind."""
 
-    def reset(self, race: RaceInfo, seed: int) -> None:
-        super().reset(race, seed)
+    def _prepare(self, race: RaceInfo, seed: int) -> None:
+        super()._prepare(race, seed)
         self._waiting = self._rng.uniform(*_BRAKING_INTERVAL)  # s
         self._braking = 0.0  # s left
         self._braked_speed = math.inf

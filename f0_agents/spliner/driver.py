@@ -6,9 +6,10 @@ import numpy as np
 
 from f0_agents.control.state import CarState
 from f0_agents.planning.driver import PlanningDriver
-from f0_agents.planning.route_planner import Traffic
+from f0_agents.spliner.hazards import ROWS
 from f0_agents.spliner.planner import Planner, Surroundings
-from f0_gym import Observation, Overlay, RaceInfo
+from f0_gym import Overlay, RaceInfo
+from f0_gym.toolkit import Array
 
 PLAN_PERIOD = 0.05  # s
 _SLOWEST = 0.5  # m/s
@@ -23,11 +24,13 @@ class Spliner(PlanningDriver):
     """
 
     _return_length = 3.0  # m over which a path swings back to the raceline
+    _plan_interval = PLAN_PERIOD
+    _own_path_shape = (ROWS, 3)
 
-    def reset(self, race: RaceInfo, seed: int) -> None:
-        super().reset(race, seed)
-        self._steps_per_plan = max(round(PLAN_PERIOD / race.period), 1)
-        self._planner = Planner(race, self._tracker, self.max_speed, self.pace, self._return_length)
+    def _prepare(self, race: RaceInfo, seed: int) -> None:
+        super()._prepare(race, seed)
+        tracker = self._racer.tracker
+        self._planner = Planner(race, tracker, self.max_speed, self.pace, self._return_length)
 
     def overlay(self) -> Overlay:
         """The `plan`, the `prediction` of each car ahead, and the `cars` and `obstacles` seen."""
@@ -36,9 +39,9 @@ class Spliner(PlanningDriver):
             paths["prediction"] = predictions
         return Overlay(paths)
 
-    def _plan(self, traffic: Traffic, observation: Observation) -> None:
-        assert self._controller
-        control = self._controller.controls[0]
+    def _plan(self, scan: Array) -> None:
+        traffic = self._traffic()
+        control = self._racer.controls[0]
         car = CarState(*control["ahead"][:6].tolist())
         errors = np.full(len(traffic.opponents), self._race.pose_noise)
         if self._perception:
@@ -49,8 +52,8 @@ class Spliner(PlanningDriver):
             traffic.opponents, errors, traffic.obstacles, traffic.elapsed, lead_time
         )
         self._plan_path(car, float(control["grip"]), around)
-        self._path = self._planner.path
-        self._speed_cap = self._planner.speed_cap
+        self._racer.own_path[:] = self._planner.path
+        self._follow_own_path(self._planner.speed_cap)
 
     def _plan_path(self, car: CarState, grip: float, around: Surroundings) -> None:
         self._planner.plan(car, grip, around)
