@@ -16,9 +16,11 @@ from timing import microseconds
 
 import f0_agents
 import f0_gym
-from f0_agents.control.controller import Controller
+from f0_agents.control.estimator import estimate_from
+from f0_agents.control.state import Tracker, make_controls, make_tracker
+from f0_agents.control.tracker import follow_path
 from f0_agents.prediction.routes import route_line
-from f0_gym.toolkit import limit_lap
+from f0_gym.toolkit import kernel, limit_lap
 
 LAPS = 3
 FIRST_SEED = 2000
@@ -90,26 +92,35 @@ def drive_in_peer(agent: str, checkout: Path, folder: Path) -> str:
     return "stalled"
 
 
+@kernel(allocates=False)
+def control_step(
+    tracker: Tracker, controls: np.ndarray, pose: np.ndarray, velocity: np.ndarray, path: np.ndarray
+) -> tuple[float, float]:
+    estimate_from(tracker, controls[0], pose, velocity)
+    return follow_path(tracker, controls[0], path, False, 0, np.inf)
+
+
 def print_cost() -> None:
     """Replay a recorded drive through the estimator and the tracker, from Python."""
     env = f0_gym.parallel_env(track="circuit", cars=1, rules="roboracer", laps=1)
     seen, _ = env.reset(seed=0)
     race = env.race_info("car_0")
     rows = route_line(race.track, race.vehicle, None, 1.0).rows[:, :3]
-    controller = Controller(race)
+    tracker = make_tracker(race)
+    controls = make_controls(race)
     steps, actions = [], []
     while env.agents:
-        first = np.hypot(*(rows[:, :2] - seen["car_0"]["pose"][:2]).T).argmin() - 1
-        steps.append((seen["car_0"], rows.take(range(first, first + 80), axis=0, mode="wrap")))
-        controller.observe(steps[-1][0])
-        actions.append({"car_0": controller.follow(steps[-1][1])})
+        pose = seen["car_0"]["pose"]
+        first = np.hypot(*(rows[:, :2] - pose[:2]).T).argmin() - 1
+        path = rows.take(range(first, first + 80), axis=0, mode="wrap")
+        steps.append((pose, seen["car_0"]["velocity"], path))
+        actions.append({"car_0": control_step(tracker, controls, *steps[-1])})
         seen = env.step(actions[-1])[0]
 
     def control() -> int:
-        controller = Controller(race)
-        for observation, path in steps:
-            controller.observe(observation)
-            controller.follow(path)
+        controls = make_controls(race)
+        for step in steps:
+            control_step(tracker, controls, *step)
         return len(steps)
 
     def simulate() -> int:

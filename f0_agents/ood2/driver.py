@@ -101,7 +101,7 @@ class Ood2(PlanningDriver):
         if self._network is None:
             for row, index in enumerate(picking[:count].tolist()):
                 rng = drivers[index]._rng
-                values[row, rng.integers(LANES) if rng else self.lane] = 1.0
+                values[row, rng.integers(LANES) if rng else int(self.lane or 0)] = 1.0
         elif count:  # as a stack of single rows, since a product of matrices would round otherwise
             values[:] = self._network(states[:count])[:, 0]
         choosers.run(_steer_all, racers, indices, values)

@@ -117,9 +117,9 @@ def _flatten(value: tuple[Any, ...], words: list[Any], parts: list[Any]) -> None
             parts += (field.dtype, field.ndim)
         elif isinstance(field, tuple):
             _flatten(field, words, parts)
-        elif isinstance(field, int):
-            words.append(field)
-            parts.append(type(field))
+        elif isinstance(field, int | np.int64 | np.bool_):
+            words.append(int(field))
+            parts.append(bool if isinstance(field, bool | np.bool_) else int)
         else:
             raise TypeError(f"a table cannot hold the {type(field)} in a {type(value).__name__}")
 

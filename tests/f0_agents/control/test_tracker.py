@@ -1,4 +1,3 @@
-import copy
 import dataclasses
 import math
 
@@ -7,15 +6,16 @@ import pytest
 
 import f0_gym
 from f0_agents.control import state
-from f0_agents.control.controller import Controller
+from f0_agents.control.estimator import estimate
 from f0_agents.control.paths import project
+from f0_agents.control.tracker import follow_path
 
 SQUARE = np.array([[0.0, 0.0, 1.0], [2.0, 0.0, 2.0], [2.0, 2.0, 3.0], [0.0, 2.0, 4.0]])
 TOLD = f0_gym.load_vehicle("roboracer")
 
 
 def drive(seconds, told=TOLD, seed=0, **changes):
-    """Ask for 10 m/s along the raceline. Yields the controller and the true state at each step."""
+    """Ask for 10 m/s along the raceline. Yields the record, the estimated and true state."""
     vehicle = dataclasses.replace(told, **changes)
     env = f0_gym.parallel_env(
         track="hall", cars=1, rules="roboracer", vehicle=vehicle, lidar=None, laps=None
@@ -23,13 +23,20 @@ def drive(seconds, told=TOLD, seed=0, **changes):
     seen, _ = env.reset(seed=seed)
     race = dataclasses.replace(env.race_info("car_0"), vehicle=told)
     line = f0_gym.plan_raceline(race.track, told).points[:, :2]
-    controller = Controller(race)
+    tracker = state.make_tracker(race)
+    control = state.make_controls(race)[0]
     for _ in range(round(seconds / race.period)):
-        car = controller.observe(seen["car_0"])
+        estimate(
+            tracker,
+            control,
+            np.hstack([seen["car_0"]["pose"], seen["car_0"]["velocity"]], dtype=float),
+        )
+        car = state.CarState(*control["mean"][:6])
         first = np.hypot(*(line - car[:2]).T).argmin() - 1
         ahead = line.take(range(first, first + len(line) // 2), axis=0, mode="wrap")
-        command = controller.follow(np.column_stack([ahead, np.full(len(ahead), 10.0)]))
-        yield controller, car, env.ground_truth()
+        path = np.column_stack([ahead, np.full(len(ahead), 10.0)])
+        command = follow_path(tracker, control, path, False, 0, math.inf)
+        yield control, car, env.ground_truth()
         seen, _, _, _, infos = env.step({"car_0": command})
         assert infos["car_0"]["touches"] == 0
     assert infos["car_0"]["progress"] > 3.0 * seconds
@@ -48,13 +55,13 @@ def test_it_finds_the_sideways_speed_that_no_sensor_gives():
 
 @pytest.mark.parametrize("share", [0.8, 1.0])
 def test_it_learns_the_grip(share):
-    *_, (controller, _, _) = drive(15.0, friction=share * TOLD.friction)
-    assert math.exp(controller.controls[0]["mean"][state.GRIP]) == pytest.approx(share, abs=0.07)
+    *_, (control, _, _) = drive(15.0, friction=share * TOLD.friction)
+    assert math.exp(control["mean"][state.GRIP]) == pytest.approx(share, abs=0.07)
 
 
 def test_it_learns_a_delay_that_it_was_not_told_of():
-    *_, (controller, _, _) = drive(15.0, steering_delay=TOLD.steering_delay + 0.05)
-    assert controller.controls[0]["mean"][state.STEERING_DELAY] == pytest.approx(0.05, abs=0.02)
+    *_, (control, _, _) = drive(15.0, steering_delay=TOLD.steering_delay + 0.05)
+    assert control["mean"][state.STEERING_DELAY] == pytest.approx(0.05, abs=0.02)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -64,27 +71,13 @@ def test_it_stays_on_the_track_in_cars_that_differ_in_everything(seed):
         [0.9, 0.7, 0.5, 0.92, 0.6], [1.2, 1.4, 1.6, 1.08, 1.4]
     )
     changes = {name: getattr(TOLD, name) * k for name, k in zip(names, factors, strict=True)}
-    for controller, _, _ in drive(10.0, seed=seed, **changes):
-        assert np.linalg.eigvalsh(controller.controls[0]["covariance"]).min() > -1e-9
+    for control, _, _ in drive(10.0, seed=seed, **changes):
+        assert np.linalg.eigvalsh(control["covariance"]).min() > -1e-9
 
 
 def test_it_looks_past_a_long_delay():
     slow = dataclasses.replace(TOLD, steering_delay=0.2)
-    steps = [
-        (c.controls[0]["ahead"][:2].copy(), truth["pose"][0, :2])
-        for c, _, truth in drive(8.0, slow)
-    ]
+    steps = [(c["ahead"][:2].copy(), truth["pose"][0, :2]) for c, _, truth in drive(8.0, slow)]
     foreseen, true = np.array(steps).swapaxes(0, 1)
     later = round(0.2 / 0.025)
     assert np.median(np.hypot(*(foreseen[:-later] - true[later:]).T)) < 0.06
-
-
-def test_a_copy_goes_its_own_way_and_a_bad_reading_changes_nothing():
-    controller, _, _ = next(drive(1.0))
-    copied = copy.deepcopy(controller)
-    before = controller.controls["mean"].copy()
-    assert copied.observe(
-        {"pose": [1.0, 1.0, 0.0], "velocity": [1.0, 0.0, 0.0]}
-    ).x == pytest.approx(1.0, abs=0.1)
-    assert controller.observe({"pose": [math.nan, 0.0, 0.0], "velocity": [0.0] * 3}) is None
-    assert (controller.controls["mean"] == before).all()
