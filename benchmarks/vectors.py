@@ -36,6 +36,8 @@ def report(cpu: str) -> None:
         choice._meet,
     )
     for kernel in hot:
+        # One that only other kernels call has no machine code of its own yet.
+        kernel.compile(next(iter(kernel._parts)))
         code = next(iter(kernel.inspect_asm().values()))
         kinds = ARITHMETIC.findall(code)
         widest = next((name for name in ("zmm", "ymm", "xmm") if name in code), "none")
@@ -56,6 +58,7 @@ def main() -> None:
     for cpu, variables in CPUS.items():
         with tempfile.TemporaryDirectory() as cache:
             environment = {**os.environ, **variables, "F0_CACHE_DIR": cache}
+            environment["F0_COMPILE_WORKERS"] = "0"  # code from the cache cannot be inspected
             subprocess.run([sys.executable, __file__, cpu], env=environment, check=True)
 
 

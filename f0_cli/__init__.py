@@ -9,6 +9,8 @@ from typing import Any
 
 import typer
 
+from f0_cli.waiting import announce_first_run, showing_compiling
+
 # name: (module, its Typer app, summary)
 _COMMANDS = {
     "race": ("f0_agents.cli", "race_app", "Race drivers against each other and print the result."),
@@ -29,6 +31,7 @@ _COMMANDS = {
     "car": ("f0_cli.car", "app", "Connect, check, drive and identify a real car."),
 }
 _RESUMABLE = ("tournament", "train", "experiment")
+_RACING = ("race", "tournament")  # they always compile, from an empty cache
 _USER_MISTAKE = 2  # exit status
 _INTERRUPTED = 130  # exit status
 
@@ -71,8 +74,12 @@ def _run(name: str, arguments: list[str]) -> int:
     if name not in _COMMANDS:
         raise ValueError(f"unknown command {name!r}; choose from: {', '.join(_COMMANDS)}")
     module, app, _ = _COMMANDS[name]
+    announced = (
+        name in _RACING and bool(arguments) and "--help" not in arguments and announce_first_run()
+    )
     command = typer.main.get_command(getattr(importlib.import_module(module), app))
-    status = command.main(arguments, prog_name=f"f0 {name}", standalone_mode=False)
+    with showing_compiling(announced):
+        status = command.main(arguments, prog_name=f"f0 {name}", standalone_mode=False)
     return status if isinstance(status, int) else 0
 
 

@@ -19,6 +19,7 @@ from f0_gym.support.checks import (
     check_number,
     import_extra,
 )
+from f0_gym.support.cores import usable_cores
 from f0_gym.support.storage import cache_folder, load_arrays, save_arrays, write_atomically
 from f0_gym.track.frame import TrackFrame, locate, locate_near, place
 from f0_gym.track.grid import ClearanceField, Walls, clearance_at
@@ -71,6 +72,7 @@ __all__ = [
     "share_poses_with",
     "speed_limits",
     "time_to_touch",
+    "usable_cores",
     "where",
     "wrap",
     "write_atomically",

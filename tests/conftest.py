@@ -8,6 +8,9 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+# The tests keep every core busy by themselves.
+os.environ.setdefault("F0_COMPILE_WORKERS", "0")
+
 # No deadline: a kernel's first call compiles it.
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import f0_gym
+from f0_agents.arena.rehearsal import rehearse
 from f0_agents.arena.replay.page import write_replay
 from f0_agents.arena.replay.recorder import Recorder
 from f0_agents.arena.replay.recording import Recording
@@ -194,10 +195,9 @@ def race(
     _check_request(drivers, render and video is not None, options)
     options.setdefault("render_mode", "human" if render else None if video is None else "rgb_array")
     names = [name_of(spec) for spec in agents]
-    running = Race(
-        drivers, names, seed, {"track": track, "laps": laps, **options}, bool(page or file)
-    )
-    with contextlib.ExitStack() as cleanup:
+    options = {"track": track, "laps": laps, **options}
+    with rehearse(agents, drivers, options), contextlib.ExitStack() as cleanup:
+        running = Race(drivers, names, seed, options, bool(page or file))
         cleanup.callback(running.env.close)
         for driver in drivers:
             cleanup.callback(end_race, driver)

@@ -1,158 +1,116 @@
-"""Keep kernels' machine code in the user's cache folder.
+"""Keep compiled kernels in the user's cache folder, under the content of all that they use.
 
 numba's own cache sits beside the source and is keyed by one file. It fails in a read-only install
-and misses edits to a callee in another file, so ours is keyed by the content of all that a kernel
-uses. That takes numba's private cache classes. If a release of numba changes them, its public cache
-is pointed at a folder with the same key.
+and misses edits to a callee in another file. Any fault in ours only costs time.
 """
 
 import contextlib
 import functools
 import hashlib
 import inspect
+import os
+import pickle
+import re
 import sys
-import tempfile
-from collections.abc import Callable
+import uuid
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
 import numba
 import numpy as np
 
 from f0_gym.support.storage import cache_folder
 
-
-def compile_cached(function: Any, **options: Any) -> Any:
-    """`numba.njit(function, **options)`, with the best cache that can be had."""
-    if numba.config.DISABLE_JIT:
-        return function
-    content_cache = _content_cache_class()
-    if content_cache is None:
-        return _with_public_cache(function, options)
-    compiled = numba.njit(function, **options)
-    compiled._cache = content_cache(function)
-    return compiled
+# Group 1 is any string but a docstring. It is matched so that a # in it starts no comment.
+_STRING_OR_REMARK = re.compile(
+    rb'''^[ \t]*""".*?"""|[ \t]*\#[^\n]*'''
+    rb'''|(""".*?"""|\'\'\'.*?\'\'\'|"(?:\\.|[^"\\\n])*"|'(?:\\.|[^'\\\n])*')''',
+    re.MULTILINE | re.DOTALL,
+)
+_MAKE_NO_CODE = {f"f0_gym.jit.{name}" for name in ("cache", "claims", "lookahead", "workers")}
+_CHECKSUM_SIZE = hashlib.sha256().digest_size
 
 
-def _with_public_cache(function: Any, options: dict[str, Any]) -> Any:
-    """Unlike ours, this cache makes its folder at import, and raises on a damaged file."""
-    users_folder = numba.config.CACHE_DIR
+def folder_of(function: Any) -> Path | None:
+    """Where the function's code is kept, or None if it has no source file, as in a notebook."""
     try:
-        folder = _folder_of(function)
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()  # or numba would cache beside the source
-        numba.config.CACHE_DIR = str(folder)
-        return numba.njit(function, cache=True, **options)
-    except (OSError, RuntimeError, TypeError):  # nowhere to write, or a function with no file
-        return numba.njit(function, **options)
-    finally:
-        numba.config.CACHE_DIR = users_folder
-
-
-@functools.cache
-def _content_cache_class() -> Callable[[Any], Any] | None:
-    """Our cache, or None if numba's private classes no longer fit it."""
-    try:
-        content_cache = _define_content_cache()
-        usual = numba.njit(_folder_of)._cache
-        files = content_cache(_folder_of).files
-        fits = files.cache_path == str(_folder_of(_folder_of)) and all(
-            hasattr(cache, method)
-            for cache in (usual, files)
-            for method in ("load_overload", "save_overload", "flush")
-        )
-    except Exception:  # private classes can change in any way
+        digest = _digest(function.__module__)
+    except (KeyError, OSError, TypeError):
         return None
-    return content_cache if fits else None
+    return cache_folder() / "kernels" / f"{function.__module__}-{digest}"
 
 
-def _define_content_cache() -> Any:
-    from numba.core import caching
-
-    class Locator(caching._CacheLocator):
-        def __init__(self, function: Any, source_file: str) -> None:
-            self._py_file = source_file
-            self._function = function
-
-        @classmethod
-        def from_function(cls, function: Any, source_file: str) -> "Locator":
-            return cls(function, source_file)
-
-        def get_cache_path(self) -> str:
-            return str(_folder_of(self._function))
-
-        def get_source_stamp(self) -> str:
-            return _digest(self._function.__module__)
-
-        def get_disambiguator(self) -> str:
-            return str(self._function.__code__.co_firstlineno)
-
-    class CacheImpl(caching.CompileResultCacheImpl):
-        _locator_classes = (Locator,)
-
-    class FunctionCache(caching.FunctionCache):
-        _impl_class = CacheImpl
-
-    class ContentCache(caching.NullCache):
-        """A cache that opens at first use, when the kernel's module is whole.
-
-        Any fault in it only costs time.
-        """
-
-        def __init__(self, function: Any) -> None:
-            self._function = function
-
-        @functools.cached_property
-        def files(self) -> Any:
-            return FunctionCache(self._function)
-
-        def load_overload(self, *arguments: Any) -> Any:
-            try:
-                return self.files.load_overload(*arguments)
-            except Exception:  # a damaged file can fail to unpickle in any way
-                with contextlib.suppress(Exception):
-                    self.files.flush()
-                return None
-
-        def save_overload(self, *arguments: Any) -> None:
-            with contextlib.suppress(Exception):
-                self.files.save_overload(*arguments)
-
-    return ContentCache
+def load(path: Path | None) -> Any:
+    """What `save` stored, or None if it is missing or damaged."""
+    try:
+        content = path.read_bytes() if path else b""
+        checksum, body = content[:_CHECKSUM_SIZE], content[_CHECKSUM_SIZE:]
+        return pickle.loads(body) if hashlib.sha256(body).digest() == checksum else None
+    except Exception:  # unpickling can fail in any way
+        return None
 
 
-def _folder_of(function: Any) -> Path:
-    return cache_folder() / "kernels" / f"{function.__module__}-{_digest(function.__module__)}"
+def save(path: Path | None, value: Any) -> None:
+    """With a checksum, which spares the wait for the disk that `write_atomically` has."""
+    if path is None:
+        return
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    with contextlib.suppress(Exception):
+        body = cloudpickle.dumps(value)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            partial.write_bytes(hashlib.sha256(body).digest() + body)
+            os.replace(partial, path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+def without_remarks(source: bytes) -> bytes:
+    """Python source without its comments, docstrings and empty lines."""
+    lines = _STRING_OR_REMARK.sub(rb"\1", source).splitlines()
+    return b"\n".join(line for line in lines if line.strip())
 
 
 @functools.cache
 def _digest(root: str) -> str:
-    """Hash a module's source and constants, and those of every module that it takes compiled code
-    from.
-    """
-    parts: dict[str, bytes] = {}
+    """Hash a module, and every module that it takes compiled code from."""
+    contents: dict[str, bytes] = {}
     # The compiler holds the options, and imports the modules that define operators.
     pending = [root, "f0_gym.jit.compiler"]
     while pending:
         name = pending.pop()
-        if name in parts:
-            continue
-        module = sys.modules[name]
-        parts[name] = Path(inspect.getfile(module)).read_bytes()
-        for key, value in vars(module).items():
-            if key.startswith("__"):
-                continue
-            if isinstance(value, int | float | np.generic | np.dtype):
-                parts[name] += f"{key}={value!r}".encode()
-            pending.extend(_modules_behind(value))
+        if name not in contents and name not in _MAKE_NO_CODE:
+            contents[name], used = _read_module(name)
+            pending.extend(used)
     hashed = hashlib.sha256(f"{numba.__version__} {np.__version__}".encode())
-    for name in sorted(parts):
-        hashed.update(parts[name])
+    for name in sorted(contents):
+        hashed.update(contents[name])
     return hashed.hexdigest()[:16]
 
 
+def _read_module(name: str) -> tuple[bytes, list[str]]:
+    """A module's code and constants, and the modules that it takes compiled code from."""
+    module = sys.modules[name]
+    content = _code_in(inspect.getfile(module))
+    used = []
+    for key, value in vars(module).items():
+        if key.startswith("__"):
+            continue
+        if isinstance(value, int | float | np.generic | np.dtype):
+            content += f"{key}={value!r}".encode()
+        used.extend(_modules_behind(value))
+    return content, used
+
+
+@functools.cache
+def _code_in(file: str) -> bytes:
+    return without_remarks(Path(file).read_bytes())
+
+
 def _modules_behind(value: Any) -> list[str]:
-    if type(value).__module__.startswith("numba.") and hasattr(value, "__wrapped__"):
+    is_compiled = type(value).__module__.startswith(("numba.", "f0_gym.jit."))
+    if is_compiled and hasattr(value, "__wrapped__"):
         return [value.__wrapped__.__module__]  # a kernel or an intrinsic
     if isinstance(value, type) and issubclass(value, tuple) and hasattr(value, "_fields"):
         return [value.__module__]

@@ -50,6 +50,23 @@ def at_address(_: Any, address: Any, shape: Any, dtype: Any) -> Any:
     return array_type(address, types.UniTuple(types.intp, len(shape)), dtype), emit
 
 
+@intrinsic
+def reinterpret(_: Any, array: Any, dtype: Any) -> Any:
+    """A contiguous array's bytes as a flat array of `dtype`. `view` takes 0.3 s to compile."""
+    if array.layout != "C":
+        return None
+    array_type = types.Array(dtype.dtype, 1, "C")
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        given = context.make_array(array)(context, builder, values[0])
+        size = builder.mul(given.nitems, given.itemsize)
+        item_size = context.get_abi_sizeof(context.get_data_type(dtype.dtype))
+        length = builder.udiv(size, size.type(item_size))
+        return _make_array(context, builder, array_type, given.data, [length])
+
+    return array_type(array, dtype), emit
+
+
 def _atomic(operation: str, counters: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         data = context.make_array(counters)(context, builder, values[0]).data

@@ -1,6 +1,5 @@
 """The owner of a batch's arrays, and of the threads that work on them."""
 
-import functools
 import math
 import os
 import secrets
@@ -33,6 +32,7 @@ from f0_gym.sim.state import (
 )
 from f0_gym.sim.thread_pool import ThreadPool
 from f0_gym.support.arrays import Array
+from f0_gym.support.cores import usable_cores
 from f0_gym.track.track import Track
 from f0_gym.vehicle.model import vehicle_values
 
@@ -52,9 +52,10 @@ class Simulator:
         self.row_shape = (races, cars, OPPONENTS + OPPONENT_SIZE * options.shared_others + beams)
         work = cars * (0.4 * options.substeps + 0.012 * beams)  # µs for a race, roughly
         self._threads = min(
-            threads or min(_usable_cores(), max(int(races * work / _THREAD_WORK), 1)), races
+            threads or min(usable_cores(), max(int(races * work / _THREAD_WORK), 1)), races
         )
         self._chunk = max(min(int(_CHUNK_WORK / work), races // self._threads), 1)
+        self._slides_or_none = options.slides or None
         self._no_actions = np.zeros((races, cars, 2))
         self._may_outgrow = options.laps is None or options.laps > _LAP_ROOM
         self._pool = ThreadPool(self._threads, races)
@@ -87,8 +88,11 @@ class Simulator:
             rows,
             self._pool.board,
             self._chunk,
+            self._slides_or_none,
         )
-        run_races = _compiled[0] if _compiled else _compile(*job, 0)
+        run_races = _compiled.get(self._slides_or_none)
+        if run_races is None:
+            run_races = _compiled[self._slides_or_none] = machine_code(step.run_races, *job, 0)
         outcome = (
             run_races(*job, 0) if self._threads == 1 else self._run_with_helpers(run_races, job)
         )
@@ -146,21 +150,9 @@ class Simulator:
         self.world = self.world._replace(lap_times=times)
 
 
-_compiled: list[Any] = []
-
-
-def _compile(*arguments: Any) -> Any:
-    """The kernel's machine code itself.
-
-    All batches have the same types, so numba need not look at them each step.
-    """
-    _compiled.append(machine_code(step.run_races, *arguments))
-    return _compiled[0]
-
-
-@functools.cache
-def _usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+# The kernel's machine code itself, for each kind of contact. Batches differ in no other type, so
+# numba need not look at the types in each step.
+_compiled: dict[bool | None, Any] = {}
 
 
 def _lay_out_start(track: Track, options: Options) -> Array:

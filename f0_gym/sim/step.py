@@ -14,7 +14,7 @@ from f0_gym.sim.contact.swept import stop_at_contacts
 from f0_gym.sim.observe import drift_pose_errors, observe_race, scan_walls
 from f0_gym.sim.referee import close_scores, count_progress, open_scores
 from f0_gym.sim.start.reset import start_race
-from f0_gym.sim.state import SLIDE, STEERING_TERM, World
+from f0_gym.sim.state import STEERING_TERM, World
 from f0_gym.support.arrays import Array, Record
 from f0_gym.vehicle.model import Motion, advance
 
@@ -26,11 +26,19 @@ DONE, REFUSED, UNFINISHED = range(3)  # outcomes; UNFINISHED: other threads are 
 
 @kernel(allocates=False)
 def run_races(
-    world: World, orders: Array, actions: Array, rows: Array, board: Array, chunk: int, thread: int
+    world: World,
+    orders: Array,
+    actions: Array,
+    rows: Array,
+    board: Array,
+    chunk: int,
+    slides: bool | None,
+    thread: int,
 ) -> int:
     """Thread 0 carries out each race's order.
 
-    Others help with that step and the next ones, while they come.
+    Others help with that step and the next ones, while they come. `slides` is True where contact
+    slides. Elsewhere it is None, so that only one kind of contact is compiled.
     """
     count = len(orders)
     if thread == 0:
@@ -43,7 +51,7 @@ def run_races(
                     return REFUSED
         thread_pool.post_step(board, orders, actions, rows)
     while thread == 0 or thread_pool.await_step(board, count, thread):
-        _take_part(world, rows.shape, board, chunk, thread)
+        _take_part(world, rows.shape, board, chunk, slides, thread)
         if thread == 0:
             return DONE if thread_pool.await_helpers(board, count) else UNFINISHED
     return DONE
@@ -51,7 +59,12 @@ def run_races(
 
 @kernel(allocates=False, inline=True)
 def _take_part(
-    world: World, row_shape: tuple[int, int, int], board: Array, chunk: int, thread: int
+    world: World,
+    row_shape: tuple[int, int, int],
+    board: Array,
+    chunk: int,
+    slides: bool | None,
+    thread: int,
 ) -> None:
     """Begin with the thread's own share of the races, which so stay in its core's cache, then help
     with the others.
@@ -71,7 +84,7 @@ def _take_part(
             rows = at_address(board[thread_pool.ROWS_AT], row_shape, np.float32)
             for race in range(first, end):
                 if orders[race] == STEP:
-                    _step_race(world, race, actions[race])
+                    _step_race(world, race, actions[race], slides)
                 elif orders[race] > STEP:
                     start_race(world, race, orders[race] - START_GRID)
                 if orders[race] >= STEP:
@@ -85,7 +98,7 @@ def _take_part(
 
 
 @kernel(allocates=False, inline=True)
-def _step_race(world: World, race: int, actions: Array) -> None:
+def _step_race(world: World, race: int, actions: Array, slides: bool | None) -> None:
     rules = world.rules[0]
     state = world.races[race]
     cars = world.cars[race]
@@ -109,7 +122,7 @@ def _step_race(world: World, race: int, actions: Array) -> None:
         if running == 0:
             break
         state.tick += 1
-        if rules.contact >= SLIDE:
+        if slides is not None:
             slide_at_contacts(world, race)
             call_crashes(world, race)
         else:

@@ -39,7 +39,10 @@ def build_frame(grid: OccupancyGrid, centerline: Array, length: float) -> TrackF
     grid = grid.crop_around(centerline, _LABELLED_MARGIN)
     nearest = np.full(grid.free.shape, -1, np.int32)
     on_map = np.flatnonzero(grid.is_free(centerline))
-    _spread_stations(grid.free, on_map, grid.to_cells(centerline[on_map]).astype(np.int64), nearest)
+    cells = grid.to_cells(centerline[on_map]).astype(np.int64)
+    queue = np.empty(nearest.size + 1, np.int32)
+    distance = np.zeros_like(nearest)
+    _spread_stations(grid.free, on_map, cells, nearest, distance, distance.astype(bool), queue)
     return TrackFrame(grid.placement, length, stations, nearest)
 
 
@@ -123,13 +126,21 @@ def place_all(frame: TrackFrame, sd: Array, xy: Array) -> None:
         xy[i, 0], xy[i, 1], _ = place(frame, sd[i, 0], sd[i, 1])
 
 
-@kernel
-def _spread_stations(free: Array, stations: Array, cells: Array, nearest: Array) -> None:
-    """Label free cells with their nearest station by chamfer distance, never across a wall."""
+@kernel(allocates=False)
+def _spread_stations(
+    free: Array,
+    stations: Array,
+    cells: Array,
+    nearest: Array,
+    distance: Array,
+    queued: Array,
+    queue: Array,
+) -> None:
+    """Label free cells with their nearest station by chamfer distance, never across a wall.
+
+    `distance` and `queued` come as zeros. `queue` is a ring; a cell is in it at most once.
+    """
     rows, columns = free.shape
-    distance = np.zeros((rows, columns), np.int32)
-    queued = np.zeros((rows, columns), np.bool_)
-    queue = np.empty(rows * columns + 1, np.int32)  # a ring; a cell is in it at most once
     head = tail = 0
     for i in range(len(stations)):
         column, row = cells[i, 0], cells[i, 1]

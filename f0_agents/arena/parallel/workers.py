@@ -9,7 +9,6 @@ import concurrent.futures
 import contextlib
 import importlib.metadata
 import logging
-import os
 import pickle
 import threading
 import time
@@ -22,7 +21,7 @@ from typing import Any
 import cloudpickle
 
 from f0_agents.arena.parallel.worker_process import WorkerDiedError, WorkerProcess, pack_call
-from f0_gym.toolkit import check_count, import_extra
+from f0_gym.toolkit import check_count, import_extra, usable_cores
 
 _ATTEMPTS = 5  # of a call whose process keeps dying
 _CONNECT_TIMEOUT = 10.0  # s
@@ -69,7 +68,7 @@ def open_workers(*, workers: int | None = None, scheduler: str | None = None) ->
     """
     if scheduler is None:
         return _LocalWorkers(
-            _cores() if workers is None else check_count("workers", workers, 1, 4096)
+            usable_cores() if workers is None else check_count("workers", workers, 1, 4096)
         )
     if workers is not None:
         raise ValueError("give workers or scheduler, not both: a cluster brings its own workers")
@@ -246,7 +245,3 @@ def _close_processes(run: str) -> None:
 
 def _release() -> str:
     return importlib.metadata.version("formulazero")
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

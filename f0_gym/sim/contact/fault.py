@@ -1,4 +1,4 @@
-"""Which of two cars that touch is to blame. docs/simulator.md states the rule."""
+"""Which of two cars that touch is to blame. docs/rules.md states the rule."""
 
 import math
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from f0_gym.jit.compiler import kernel
-from f0_gym.jit.memory import on_stack
+from f0_gym.jit.memory import on_stack, reinterpret
 from f0_gym.jit.simd_math import wrap
 from f0_gym.sim.contact.fault import forget_contacts
 from f0_gym.sim.observe import drift_pose_errors
@@ -35,7 +35,7 @@ def start_race(world: World, race: int, kind: int) -> None:
     state.time = 0.0
     if world.rules[0].pool_size:
         state.track = int(uniform(state.key, 0) * world.rules[0].pool_size)
-    values = world.setups[race].view(np.float64)
+    values = reinterpret(world.setups[race], np.float64)
     for i in range(len(world.draws)):
         draw = world.draws[i]
         for index in range(draw.place, len(values), len(values) // len(cars)):

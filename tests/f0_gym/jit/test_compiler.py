@@ -1,8 +1,14 @@
+import ast
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
+
+from f0_gym.jit.cache import without_remarks
+
+ROOT = Path(__file__).parents[3]
 
 CALLEE = "from f0_gym.toolkit import kernel\n@kernel\ndef inner(x):\n    return x + {}\n"
 CALLER = """
@@ -42,9 +48,35 @@ def run(tmp_path):
 def test_the_cache_notices_an_edit_to_a_callee_in_another_file_and_survives_damage(run, tmp_path):
     cache = tmp_path / "cache"
     assert [run(1, cache), run(1, cache), run(2, cache)] == [(20, 0), (20, 1), (30, 0)]
-    for file in cache.rglob("*.nb?"):
+    for file in [*cache.rglob("*.code"), *cache.rglob("*.part")]:
         file.write_bytes(b"rubbish")
     assert run(2, cache) == (30, 0)
+
+
+def test_comments_and_docstrings_do_not_count_as_edits(run, tmp_path):
+    assert run(1, tmp_path / "cache") == (20, 0)
+    (tmp_path / "source/caller.py").write_text(
+        CALLER.replace("    return", '    """Ten times\n    as much."""\n\n    # Why.\n    return')
+    )
+    assert run("1  # one", tmp_path / "cache") == (20, 1)
+
+
+def test_only_comments_and_docstrings_are_left_out_of_any_of_our_modules():
+    def code_of(source):
+        tree = ast.parse(source)
+        for node in ast.walk(tree):
+            if isinstance(getattr(node, "body", None), list):
+                node.body = [one for one in node.body if not is_text(one)]
+        return ast.dump(tree)
+
+    def is_text(node):
+        return isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)
+
+    paths = [path for path in ROOT.glob("f0_*/**/*.py") if b"\n@kernel" in path.read_bytes()]
+    assert len(paths) > 40
+    for path in paths:
+        assert code_of(without_remarks(path.read_bytes())) == code_of(path.read_bytes()), path
+    assert without_remarks(b"a = '#1'  # b\n") == b"a = '#1'"
 
 
 def test_kernels_run_where_no_cache_can_be_written(run, tmp_path):
@@ -52,7 +84,7 @@ def test_kernels_run_where_no_cache_can_be_written(run, tmp_path):
     assert run(1, tmp_path / "file" / "cache") == (20, 0)
 
 
-RENAMED = "from numba.core import caching; del caching._CacheLocator"
+RENAMED = "from numba.core import compiler_machinery, registry; del compiler_machinery.AnalysisPass"
 
 
 def test_numbas_public_cache_takes_over_if_its_private_classes_change(run, tmp_path):
