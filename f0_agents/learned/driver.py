@@ -9,22 +9,82 @@ import numpy as np
 
 from f0_agents.learned.policy import TrainingConditions, load_policy
 from f0_agents.learned.resample import Resampler
-from f0_gym import Observation, RaceInfo
+from f0_gym import Observation, RaceInfo, Scaler
 from f0_gym.toolkit import Array, check_number
 
 _SHIPPED = Path(__file__).with_name("ppo.safetensors")
 # A policy corners up to this many times harder on linear tyres than saturating ones allow.
 _LINEAR_TYRE_REACH = 2.0
+_FIRST = np.zeros(1, int)
+
+
+class PolicyBatch:
+    """Many cars that drive by `decide`, a function from features (N, inputs) to actions (N, 2).
+
+    Any race is made to look like the `conditions` in which that was trained.
+    """
+
+    def __init__(
+        self,
+        decide: Callable[[Array], Array],
+        conditions: TrainingConditions,
+        size: int,
+        max_speed: float,
+        pace: float | None,
+    ) -> None:
+        self._decide = decide
+        self._conditions = conditions
+        self._max_speed = max_speed
+        self._pace = pace
+        self._scaler = Scaler(conditions.scaling, size)
+        self._resample: Resampler | None = None
+        self._calls_per_decision = np.ones(size, int)
+        self._calls = np.zeros(size, int)
+        self._locks = np.zeros(size)  # rad
+        self._commands = np.zeros((size, 2))
+
+    def reset(self, index: int, race: RaceInfo, seed: int) -> None:
+        conditions = self._conditions
+        scaling = conditions.scaling
+        self._scaler.reset(index, race, seed, self._pace or _safe_pace(conditions, race))
+        if "scan" in scaling.features and not (scaling.scan_sectors or self._resample):
+            assert race.lidar and conditions.lidar
+            self._resample = Resampler(race.lidar, conditions.lidar)
+        self._calls_per_decision[index] = max(int(conditions.period / race.period + 1e-6), 1)
+        self._calls[index] = 0
+        self._locks[index] = race.vehicle.max_steering
+        self._commands[index] = 0.0
+
+    def act(self, observations: Observation, indices: Array) -> Array:
+        is_due = self._calls[indices] % self._calls_per_decision[indices] == 0
+        self._calls[indices] += 1
+        if is_due.all():
+            self._choose(observations, indices)
+        elif is_due.any():
+            self._choose({key: part[is_due] for key, part in observations.items()}, indices[is_due])
+        return self._commands[indices]
+
+    def end_race(self) -> None:
+        self._scaler.close()
+
+    def _choose(self, observations: Observation, indices: Array) -> None:
+        """A car that is blind keeps its steering, and stops."""
+        scan = self._resample(observations["scan"]) if self._resample else None
+        features = self._scaler.observe(observations, indices, scan)
+        is_blind = np.isnan(features.sum(axis=1))
+        features[is_blind] = 0.0
+        actions = self._decide(features)
+        commands = self._scaler.command(actions, self._conditions.max_steering, indices)
+        locks = self._locks[indices]
+        commands[:, 0] = np.minimum(np.maximum(commands[:, 0], -locks), locks)
+        commands[:, 1] = np.minimum(commands[:, 1], self._max_speed)
+        if is_blind.any():
+            commands[is_blind] = self._commands[indices[is_blind]] * (1.0, 0.0)
+        self._commands[indices] = commands
 
 
 class PolicyDriver:
-    """Drives by `decide`, a function from a scaled observation to an action.
-
-    Any race is made to look like the `conditions` in which that was trained.
-
-    At a `pace` below 1 the policy is told that the car is that much faster than it is, and its
-    speeds are scaled down.
-    """
+    """One car of a `PolicyBatch`."""
 
     def __init__(
         self,
@@ -40,45 +100,27 @@ class PolicyDriver:
         self.pace = None if pace is None else check_number("pace", pace, high=2.0, positive=True)
         self._decide = decide
         self._conditions = conditions
+        self._batch: PolicyBatch | None = None
+
+    def make_batch(self, size: int) -> PolicyBatch:
+        """`size` such drivers as one."""
+        return PolicyBatch(self._decide, self._conditions, size, self.max_speed, self.pace)
 
     def reset(self, race: RaceInfo, seed: int) -> None:
-        conditions = self._conditions
-        self._resample = None
-        if conditions.lidar and "scan" in conditions.scaling.features:
-            if race.lidar is None:
-                raise ValueError(
-                    "this policy drives by LIDAR, and the race has none; drop lidar=None"
-                )
-            self._resample = Resampler(race.lidar, conditions.lidar)
-        self._calls_per_decision = max(int(conditions.period / race.period + 1e-6), 1)
-        self._pace = self.pace or _safe_pace(conditions, race)
-        self._max_steering = race.vehicle.max_steering
-        self._calls = 0
-        self._command = (0.0, 0.0)
+        self.end_race()
+        self._batch = self.make_batch(1)
+        self._batch.reset(0, race, seed)
 
     def act(self, observation: Observation) -> tuple[float, float]:
-        if self._calls % self._calls_per_decision == 0:
-            self._command = self._choose(observation) or (self._command[0], 0.0)
-        self._calls += 1
-        return self._command
+        if self._batch is None:
+            raise ValueError("call reset(race, seed) before act")
+        alone = {key: np.asarray(part)[None] for key, part in observation.items()}
+        steering, speed = self._batch.act(alone, _FIRST)[0].tolist()
+        return steering, speed
 
-    def _choose(self, observation: Observation) -> tuple[float, float] | None:
-        """None when the car is blind, and must stop."""
-        seen = {**observation, "velocity": observation["velocity"] / self._pace}
-        scaling = self._conditions.scaling
-        if self._resample:
-            if (scan := self._resample(observation["scan"])) is None:
-                return None
-            seen["scan"] = scan
-        features = scaling.observe(seen)
-        if np.isnan(features).any():
-            return None
-        steering, speed = scaling.command(
-            self._decide(features), self._conditions.max_steering
-        ).tolist()
-        return min(max(steering, -self._max_steering), self._max_steering), min(
-            speed * self._pace, self.max_speed
-        )
+    def end_race(self) -> None:
+        if self._batch:
+            self._batch.end_race()
 
 
 class Ppo(PolicyDriver):

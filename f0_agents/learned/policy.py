@@ -11,7 +11,7 @@ from f0_gym import LidarParams, Scaling
 from f0_gym.toolkit import Array, check_number, load_arrays, save_arrays
 
 _KIND = "policy"
-_VERSION = 1
+_VERSION = 2  # 1 had fewer fields in its scaling
 _CONDITIONS = "habitat"  # the key of the training conditions in a file
 
 
@@ -41,10 +41,7 @@ class TrainingConditions:
     @property
     def inputs(self) -> int:
         """The length of a scaled observation."""
-        return sum(
-            self.lidar.beams if self.lidar and name == "scan" else 1
-            for name in self.scaling.features
-        )
+        return self.scaling.size(self.lidar.beams if self.lidar else 0)
 
 
 @dataclass(frozen=True)

@@ -39,6 +39,9 @@ _SPEED, _TIME = 3, 4  # a reading's columns, after the pose
 _SIZE = TRACK_SIZE + CARS_SIZE + OBSTACLES_SIZE
 _FAR = 1e6  # a pose or a speed beyond this is a fault
 _LONGEST_PAUSE = 5.0  # s
+# Fitting a scan to the map is the largest cost of training, so fewer of a sparse one's points are.
+_FEWEST_FITTED = 30
+_SPARSE_STRIDE = 6  # beams
 _SPARE_SITES = 256  # kept for later races, beside those in use
 # Perception takes other cars to be this one, in the size of our own. So all cars on a track share
 # what it knows, whatever their drawn friction.
@@ -132,8 +135,13 @@ class Surroundings:
             line = policy_line(race.track)
             other = dataclasses.replace(_OTHER_CAR, length=car.length, width=car.width)
             known = gather_knowledge(dataclasses.replace(race, vehicle=other, cars=1))
+            beams = len(known.lidar.directions)
+            stride = max(known.lidar.fit_stride, min(beams // _FEWEST_FITTED, _SPARSE_STRIDE))
+            known = known._replace(
+                lidar=known.lidar._replace(fit_stride=stride), line=Line(line.frame, line.waypoints)
+            )
             self._site_numbers[key] = len(self._sites)
-            self._sites.append(_Site(known._replace(line=Line(line.frame, line.waypoints)), line))
+            self._sites.append(_Site(known, line))
         return self._site_numbers[key]
 
 

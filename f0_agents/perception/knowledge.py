@@ -11,6 +11,7 @@ from f0_gym import LidarParams, RaceInfo, Track
 from f0_gym.toolkit import GRAVITY, Array, ClearanceField, Scanner, TrackFrame, make_scanner
 
 _LAYOUT = Layout(spacing=0.2, wall_gap=0.05, max_offset=3.0, most_inward=0.9)
+_FITTED_POINTS = 90  # of a scan, roughly
 _ONE_BEAM = LidarParams(beams=1, offset=0.0)
 _DISTANCES: weakref.WeakKeyDictionary[Track, ClearanceField] = weakref.WeakKeyDictionary()
 
@@ -22,6 +23,7 @@ class Lidar(NamedTuple):
     max_range: float  # m
     noise: float  # m
     offset: float  # m ahead of the centre of gravity
+    fit_stride: int  # beams from one that is fitted to the map to the next
 
 
 class Shape(NamedTuple):
@@ -77,6 +79,7 @@ def _lidar(lidar: LidarParams) -> Lidar:
         max_range=lidar.max_range,
         noise=lidar.noise,
         offset=lidar.offset,
+        fit_stride=max(lidar.beams // _FITTED_POINTS, 1),
     )
 
 

@@ -30,7 +30,6 @@ FIT = np.dtype(
 )
 MAX_RANGE = 15.0  # m; points further off are too coarse to use
 _NO_RETURN = 0.999  # of the LIDAR's range, from which a beam is taken to have met nothing
-_POINTS = 90  # of a scan that are fitted, roughly
 _FEW_POINTS = 12  # with fewer, as in an open hall, the given pose is trusted
 _FACING_AWAY = 0.5  # the cosine between a beam and the normal of a wall's back
 _MOST_STEPS = 6
@@ -161,7 +160,7 @@ def _normal_equations(
     equations.fill(0.0)
     points = inliers = 0
     squares = 0.0
-    for beam in range(0, len(scan), max(len(scan) // _POINTS, 1)):
+    for beam in range(0, len(scan), lidar.fit_stride):
         if not (is_return(lidar, scan[beam]) and scan[beam] < MAX_RANGE):
             continue
         cos, sin = beam_direction(lidar, sensor, beam)

@@ -51,6 +51,9 @@ class Evaluation:
             / sum(end["time"] for end in ends.values()),
         }
 
+    def close(self) -> None:
+        self.env.close()
+
 
 def policy_score(result: dict[str, Any]) -> float:
     """The score by which the best policy is chosen. With no lap completed, speed still counts."""

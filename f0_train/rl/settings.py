@@ -9,6 +9,7 @@ from typing import Any
 
 from f0_gym import load_vehicle
 from f0_gym.toolkit import apply_rules, check_count, check_name, check_number
+from f0_train.rl.league.recipe import LEAGUE
 
 # algo: (steps, envs)
 ALGOS = {"ppo": (768_000, 128), "sac": (96_000, 16), "td3": (96_000, 16)}
@@ -41,6 +42,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "env": {"scaling": {"min_speed": 1.0}},
         "hyper": {"n_steps": 64, "batch_size": 2048, "n_epochs": 3, "learning_rate": 7e-4},
     },
+    "league": LEAGUE,
 }
 _REWARD = {"progress": 1.0, "crash": -30.0, "steering": -0.2}
 _EPISODE = 20.0  # s
@@ -94,6 +96,7 @@ class Settings:
     reward: dict[str, float] = field(default_factory=dict)
     env: dict[str, Any] = field(default_factory=dict)
     hyper: dict[str, Any] = field(default_factory=dict)
+    league: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         check_name("algo", self.algo, ALGOS)
@@ -104,7 +107,7 @@ class Settings:
         check_count("cars", self.cars, 1)
         check_count("obstacles", self.obstacles, 0)
         check_number("max_speed", self.max_speed, positive=True)
-        for name in ("randomize", "reward", "env", "hyper"):
+        for name in ("randomize", "reward", "env", "hyper", "league"):
             if not isinstance(getattr(self, name), dict):
                 raise ValueError(
                     f"{name} must be a dict of names and values, not {getattr(self, name)!r}"

@@ -1,6 +1,7 @@
 """The tracks that a run learns on, and those that it is evaluated on."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -9,15 +10,23 @@ from f0_gym import OccupancyGrid, Track, generate_track, load_track
 from f0_gym.toolkit import Array
 from f0_train.rl.settings import Settings
 
+
+class _Sizes(NamedTuple):
+    """The least and the most, in metres."""
+
+    widths: tuple[float, float]  # drawn log-uniformly, as narrow tracks are the harder ones
+    pointed_widths: tuple[float, float]
+    lengths: tuple[float, float]
+
+
 _HELD_OUT = 25  # generated tracks, at most
-_WIDTHS = (1.2, 4.5)  # m; drawn log-uniformly, as narrow tracks are the harder ones
-_LENGTHS = (40.0, 120.0)  # m
+_SIZES = _Sizes(widths=(1.2, 4.5), pointed_widths=(1.5, 3.2), lengths=(40.0, 120.0))
+_LEAGUE_SIZES = _Sizes(widths=(1.1, 3.4), pointed_widths=(1.3, 3.2), lengths=(28.0, 110.0))
 _TIGHTNESSES = (0.2, 1.2)  # clipped to 1, so that a fifth are as tight as can be
 _OBSTACLE_SHARE = 0.4  # of the tracks that are wide enough
 _LEAST_WIDTH_WITH_OBSTACLES = 1.7  # m
 _ROOMS_SHARE = 0.5
 _POINTED_SHARE = 0.35
-_POINTED_WIDTHS = (1.5, 3.2)  # m
 _SHARPEST_CORNER = math.radians(25.0)
 _LARGEST_RADIUS = 18.0  # m from a pointed track's middle to a corner
 _THINNEST_WALL = 0.3  # m
@@ -27,6 +36,12 @@ _SURROUND = 5.0  # m added around a map, to make room for rooms
 _ROOM_SPACING = 7.0  # m of track for each room
 # m; a wall stays wherever its two sides are further apart than this along the track
 _SHORTCUT = 2.5
+_BULGES_SHARE = 0.5
+_BULGE_SPACING = 5.0  # m of track for each
+_BULGE_RADII = (0.2, 1.5)  # m
+_BULGE_DEPTH = 0.5  # m, at most
+_BULGE_FREE = 0.42  # m that stay free to each side of the centreline
+_BULGE_FREE_START = 7.0  # m before the line, for the grid
 
 
 def split_tracks(settings: Settings) -> tuple[list[Track], list[Track]]:
@@ -40,14 +55,21 @@ def split_tracks(settings: Settings) -> tuple[list[Track], list[Track]]:
     return named + generated[:count], named + generated[count:]
 
 
-def _draw_track(rng: np.random.Generator) -> Track:
-    width = math.exp(rng.uniform(math.log(_WIDTHS[0]), math.log(_WIDTHS[1])))
+def league_track(seed: list[int]) -> Track:
+    """A generated track that may be as narrow, short and uneven as those of competitions."""
+    rng = np.random.default_rng(seed)
+    track = _draw_track(rng, _LEAGUE_SIZES)
+    return add_bulges(track, rng) if rng.random() < _BULGES_SHARE else track
+
+
+def _draw_track(rng: np.random.Generator, sizes: _Sizes = _SIZES) -> Track:
+    width = math.exp(rng.uniform(math.log(sizes.widths[0]), math.log(sizes.widths[1])))
     if rng.random() < _POINTED_SHARE:
-        return pointed_track(float(np.clip(width, *_POINTED_WIDTHS)), rng)
+        return pointed_track(float(np.clip(width, *sizes.pointed_widths)), rng)
     has_obstacles = width > _LEAST_WIDTH_WITH_OBSTACLES and rng.random() < _OBSTACLE_SHARE
     track = generate_track(
         int(rng.integers(2**31)),
-        length=rng.uniform(*_LENGTHS),
+        length=rng.uniform(*sizes.lengths),
         width=width,
         tightness=min(rng.uniform(*_TIGHTNESSES), 1.0),
         obstacles=int(rng.integers(1, 4)) if has_obstacles else 0,
@@ -126,6 +148,24 @@ def add_rooms(track: Track, rng: np.random.Generator) -> Track:
     return Track(
         OccupancyGrid(free, size, (corner[0], corner[1], 0.0)), track.centerline, track.name
     )
+
+
+def add_bulges(track: Track, rng: np.random.Generator) -> Track:
+    """Push the walls in here and there, as ducts and pillars do."""
+    grid = track.grid
+    free = grid.free.copy()
+    rows, columns = np.ogrid[: free.shape[0], : free.shape[1]]
+    for _ in range(round(track.length / _BULGE_SPACING)):
+        s = rng.uniform(1.0, track.length - _BULGE_FREE_START)
+        side = int(rng.integers(2))
+        radius = rng.uniform(*_BULGE_RADII)
+        wall = track.widths[int(s / track.length * len(track.widths)), side]
+        middle = track.to_world([s, (2 * side - 1) * (wall + radius - _BULGE_DEPTH * rng.random())])
+        radius = min(radius, np.linalg.norm(track.centerline - middle, axis=1).min() - _BULGE_FREE)
+        column, row = grid.to_cells(middle)
+        if radius > 0.0:
+            free &= (rows - row) ** 2 + (columns - column) ** 2 > (radius / grid.resolution) ** 2
+    return Track(grid.with_free(free), track.centerline, track.name)
 
 
 def _barriers(shape: tuple[int, ...], cells: Array, length: float) -> Array:

@@ -20,6 +20,7 @@ from f0_gym.toolkit import check_count, import_extra, load_arrays, save_arrays, 
 from f0_train.rl.checkpoint import model_arrays, restore_model
 from f0_train.rl.evaluation import Evaluation, policy_score
 from f0_train.rl.export import export_policy
+from f0_train.rl.league.run import League
 from f0_train.rl.learners import Metered, make_learner
 from f0_train.rl.settings import Settings, read_settings
 from f0_train.rl.tracks import split_tracks
@@ -33,6 +34,7 @@ _CURVE = "curve.json"
 _ROUNDS = 15
 # The least and the most for each env: a whole episode, and a bound on what a kill loses.
 _ROUND_STEPS = (500, 2500)
+_LEAGUE_ROUND = 960  # steps for each env, after which tracks and opponents are drawn anew
 
 
 def train(
@@ -56,16 +58,11 @@ def train(
             Progress(console=Console(stderr=True, quiet=not progress), transient=True)
         )
         task = bar.add_task(settings.algo, total=settings.steps)
-        training_tracks, evaluation_tracks = split_tracks(settings)
-        env = Metered(
-            RaceVecEnv(
-                settings.envs, threads=threads, track_pool=training_tracks, **settings.env_options()
-            )
-        )
+        league = League(settings, out, threads) if settings.league else None
+        env, evaluate = (Metered(league.env), league) if league else _make_envs(settings, threads)
         cleanup.callback(env.close)
+        cleanup.callback(evaluate.close)
         env.seconds = curve[-1]["env_seconds"] if curve else 0.0
-        evaluate = Evaluation(settings, evaluation_tracks, threads)
-        cleanup.callback(evaluate.env.close)
         model = make_learner(settings, env)
         if stored:
             try:
@@ -81,6 +78,8 @@ def train(
         model.set_logger(configure(str(out / "tensorboard"), ["tensorboard"]))
         cleanup.callback(model.logger.close)
         while model.num_timesteps < settings.steps:
+            if league:
+                league.begin_round(model, curve)
             _learn_round(model, settings, lambda: bar.update(task, completed=model.num_timesteps))
             point = {"steps": model.num_timesteps, **evaluate(model)}
             point |= {"cpu_seconds": time.process_time() - began, "env_seconds": env.seconds}
@@ -88,6 +87,8 @@ def train(
             if _best(curve) is point:
                 export_policy(model, out / _POLICY)
             summary = _write_run(out, model, settings, curve)
+            if league:
+                league.log(model.logger, curve)
             _log_evaluation(model, point)
             bar.console.print(
                 _describe(point) + "  best" * (_best(curve) is point),
@@ -95,6 +96,14 @@ def train(
                 soft_wrap=True,
             )
     return summary
+
+
+def _make_envs(settings: Settings, threads: int) -> tuple[Metered, Any]:
+    """The env to learn in, and the evaluation."""
+    training_tracks, evaluation_tracks = split_tracks(settings)
+    options = settings.env_options()
+    env = RaceVecEnv(settings.envs, threads=threads, track_pool=training_tracks, **options)
+    return Metered(env), Evaluation(settings, evaluation_tracks, threads)
 
 
 def _learn_round(model: Any, settings: Settings, show: Callable[[], None]) -> None:
@@ -105,13 +114,13 @@ def _learn_round(model: Any, settings: Settings, show: Callable[[], None]) -> No
         return True
 
     each = math.ceil(settings.steps / _ROUNDS / settings.envs)
-    each = min(max(each, _ROUND_STEPS[0]), _ROUND_STEPS[1])
+    each = _LEAGUE_ROUND if settings.league else min(max(each, _ROUND_STEPS[0]), _ROUND_STEPS[1])
     model.set_env(model.env, force_reset=True)
     model.set_random_seed(
         int(np.random.SeedSequence([settings.seed, model.num_timesteps]).generate_state(1)[0])
     )
     model.learn(
-        min(each * settings.envs, settings.steps - model.num_timesteps),
+        min(each * model.n_envs, settings.steps - model.num_timesteps),
         on_step,
         log_interval=1 if settings.algo == "ppo" else 20,
         reset_num_timesteps=False,
@@ -125,6 +134,9 @@ def _log_evaluation(model: Any, point: dict[str, Any]) -> None:
 
 
 def _best(curve: list[dict[str, Any]]) -> dict[str, Any] | None:
+    """In a league the latest, as its evaluation is too noisy to choose by."""
+    if curve and "duels" in curve[-1]:
+        return curve[-1]
     return max(reversed(curve), key=policy_score, default=None)
 
 

@@ -19,7 +19,34 @@ from f0_train.rl.self_play import SelfPlay
 _FINAL_INFO = ("laps", "progress", "rank", "finished", "crash", "time", "practice", *COUNTS)
 
 
-class RaceVecEnv(VecEnv):
+class BatchVecEnv(VecEnv):
+    """Envs that are rows of one batch, and so share their attributes and methods."""
+
+    spec: EnvSpec  # its options say what a policy that learns here sees and does
+
+    def step_async(self, actions: Array) -> None:
+        self._actions = actions
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        return [getattr(self, attr_name) for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        raise ValueError(
+            f"{attr_name} cannot be set, as a batch's options are fixed; make a new RaceVecEnv"
+        )
+
+    def env_method(
+        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
+    ) -> list[Any]:
+        return [getattr(self, method_name)(*args, **kwargs)] * len(list(self._get_indices(indices)))
+
+    def env_is_wrapped(
+        self, wrapper_class: type[gymnasium.Wrapper], indices: VecEnvIndices = None
+    ) -> list[bool]:
+        return [wrapper_class is Monitor for _ in self._get_indices(indices)]
+
+
+class RaceVecEnv(BatchVecEnv):
     """`num_envs` cars of `F0RaceRL-v0`, whose options it takes.
 
     Each races alone, or against `opponents`; or with `cars=N` they share races of N in self-play.
@@ -58,9 +85,6 @@ class RaceVecEnv(VecEnv):
         self._lengths[:] = 0
         return observations
 
-    def step_async(self, actions: Array) -> None:
-        self._actions = actions
-
     def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
         observations, rewards, terminated, truncated, batched = self._env.step(self._actions)
         self._returns += rewards
@@ -91,22 +115,3 @@ class RaceVecEnv(VecEnv):
         return (
             list(self._env.render()) if self.render_mode == "rgb_array" else [None] * self.num_envs
         )
-
-    # The envs are rows of one batch, so they share their attributes and methods.
-    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        return [getattr(self, attr_name) for _ in self._get_indices(indices)]
-
-    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        raise ValueError(
-            f"{attr_name} cannot be set, as a batch's options are fixed; make a new RaceVecEnv"
-        )
-
-    def env_method(
-        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
-    ) -> list[Any]:
-        return [getattr(self, method_name)(*args, **kwargs)] * len(list(self._get_indices(indices)))
-
-    def env_is_wrapped(
-        self, wrapper_class: type[gymnasium.Wrapper], indices: VecEnvIndices = None
-    ) -> list[bool]:
-        return [wrapper_class is Monitor for _ in self._get_indices(indices)]

@@ -44,6 +44,11 @@ def bradley_terry(beats: Array) -> Array:
     return _AVERAGE + _POINTS * np.column_stack([best, ends])
 
 
+def most_likely_ratings(beats: Array) -> Array:
+    """The ratings (N,) of `bradley_terry` alone, which take far less time than their intervals."""
+    return _AVERAGE + _POINTS * _maximise(beats, np.zeros(len(beats)), None)
+
+
 def _interval_end(beats: Array, best: Array, driver: int, side: int, floor: float) -> float:
     """The log-odds of `driver`, on one `side` of the peak, at which the profile falls to `floor`.
 
