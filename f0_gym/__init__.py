@@ -51,7 +51,7 @@ __all__ = [
 for _id, _options in (
     ("F0Race-v0", {}),
     ("F0RaceRL-v0", {"preset": "rl"}),
-    ("F0RaceRL-v1", {"preset": "rl", "rules": "roboracer", "infos": "flat"}),
+    ("F0RaceRL-v1", {"preset": "rl-v1", "rules": "roboracer", "infos": "flat"}),
 ):
     gymnasium.register(
         _id,

@@ -1,4 +1,4 @@
-"""A multilayer perceptron in numpy, to run what torch has trained."""
+"""A multilayer perceptron in compiled code, to run what torch has trained."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import numpy.typing as npt
 
-from f0_gym.toolkit import Array, check_name
+from f0_gym.toolkit import Array, check_name, kernel
 
 # By the names of torch's modules, in lower case.
 _ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
@@ -17,6 +17,7 @@ _ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
     "leakyrelu": lambda x: np.maximum(x, 0.01 * x),
     "silu": lambda x: 0.5 * x * (1.0 + np.tanh(0.5 * x)),
 }
+_UNROLLED = 4
 _TORCH_DEFAULTS = {"alpha": 1.0, "negative_slope": 0.01}
 
 
@@ -53,12 +54,18 @@ class Network:
                 raise ValueError(f"layer {index} holds numbers that are not finite")
         self.inputs = self.layers[0].weight.shape[1]
         self.outputs = len(self.layers[-1].bias)
+        self._transposed = [np.ascontiguousarray(layer.weight.T) for layer in self.layers]
 
     def __call__(self, inputs: npt.ArrayLike) -> Array:
-        values = np.asarray(inputs, np.float32)
-        for weight, bias, activation in self.layers:
-            values = _ACTIVATIONS[activation](values @ weight.T + bias)
-        return values
+        given = np.array(inputs, np.float32, order="C")
+        if given.shape[-1:] != (self.inputs,):
+            raise ValueError(f"the network takes {self.inputs} numbers, not shape {given.shape}")
+        values = given.reshape(-1, self.inputs)
+        for weights, (_, bias, activation) in zip(self._transposed, self.layers, strict=True):
+            sums = np.empty((len(values), len(bias)), np.float32)
+            _apply_layer(weights, bias, values, sums)
+            values = _ACTIVATIONS[activation](sums)
+        return values.reshape(*given.shape[:-1], self.outputs)
 
     @classmethod
     def from_torch(cls, modules: Iterable[Any]) -> "Network":
@@ -110,3 +117,24 @@ class Network:
             )
         except KeyError as error:
             raise ValueError(f"the network lacks the array {error}") from None
+
+
+@kernel(allocates=False)
+def _apply_layer(weights: Array, bias: Array, inputs: Array, sums: Array) -> None:
+    """sums = inputs @ weights + bias. Unlike with BLAS, a row's bits do not depend on the others.
+
+    Four inputs go through each pass over the units, to save loads and stores.
+    """
+    count, size = inputs.shape
+    for row in range(count):
+        for unit in range(len(bias)):
+            sums[row, unit] = bias[unit]
+        whole = size - size % _UNROLLED
+        for i in range(0, whole, _UNROLLED):
+            a, b, c, d = inputs[row, i], inputs[row, i + 1], inputs[row, i + 2], inputs[row, i + 3]
+            for unit in range(len(bias)):
+                first = a * weights[i, unit] + b * weights[i + 1, unit]
+                sums[row, unit] += first + (c * weights[i + 2, unit] + d * weights[i + 3, unit])
+        for i in range(whole, size):
+            for unit in range(len(bias)):
+                sums[row, unit] += inputs[row, i] * weights[i, unit]

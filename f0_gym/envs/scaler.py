@@ -1,10 +1,9 @@
 """A `Scaling` at work for some cars, with all that it remembers of their races."""
 
-from typing import Any
-
 import numpy as np
 import numpy.typing as npt
 
+from f0_gym.agent.batch import make_batch
 from f0_gym.agent.protocol import Observation, RaceInfo, end_race
 from f0_gym.agent.specs import make_agent
 from f0_gym.envs.scaling import (
@@ -46,7 +45,10 @@ class Scaler:
             max_speed=scaling.max_speed,
         )
         self._sources = [source(count) for source in dict.fromkeys(sources.values()) if source]
-        self._drivers = [make_agent(scaling.residual) for _ in self._all if scaling.residual]
+        self._drivers = make_batch(scaling.residual, count) if scaling.residual else None
+        self._needs_poses = bool(
+            scaling.residual and getattr(make_agent(scaling.residual), "needs_poses", False)
+        )
         self._sectors: Sectors | None = None
         self._columns: dict[str, slice] = {}
         self._is_new = np.ones(count, bool)
@@ -68,6 +70,11 @@ class Scaler:
         scaling = self.scaling
         if "scan" in scaling.features and race.lidar is None:
             raise ValueError("this policy drives by LIDAR, and the race has none; drop lidar=None")
+        if self._needs_poses and race.cars > 1 and not race.share_poses:
+            raise ValueError(
+                f"the residual driver {scaling.residual} needs the other cars' poses; "
+                "add share_poses=True"
+            )
         if scaling.scan_sectors and race.lidar and not self._sectors:
             self._sectors = Sectors(race.lidar, scaling.scan_sectors, scaling.scan_fov)
         self._paces[row] = pace
@@ -78,7 +85,7 @@ class Scaler:
         for source in self._sources:
             source.reset(row, race, pace)
         if self._drivers:
-            self._drivers[row].reset(race, seed)
+            self._drivers.reset(row, race, seed)
 
     def observe(
         self, observation: Observation, rows: Array | None = None, scan: Array | None = None
@@ -138,8 +145,7 @@ class Scaler:
 
     def close(self) -> None:
         """Have the `residual` drivers give back what they hold."""
-        for driver in self._drivers:
-            end_race(driver)
+        end_race(self._drivers)
 
     def _lay_out(self, beams: int) -> None:
         """Find the columns of each feature, and of the history."""
@@ -166,7 +172,7 @@ class Scaler:
         if self.scaling.history:
             self._add_history(features, rows)
         if self._drivers:
-            self._ask_drivers(observation, rows)
+            self._driver_commands[rows] = self._drivers.act(observation, rows)
             units = np.column_stack([self._locks[rows], np.full(len(rows), self.scaling.max_speed)])
             features[:, -ACTION_SIZE:] = (self._driver_commands[rows] / units).clip(-1.0, 1.0)
         self._speeds[rows] = observation["velocity"][:, 0] / self._paces[rows]
@@ -184,8 +190,3 @@ class Scaler:
                 [features[is_new][:, self._repeated_columns], self._actions[rows[is_new]]]
             )
             features[is_new, self._history_columns] = np.tile(first, self.scaling.history)
-
-    def _ask_drivers(self, observation: Observation, rows: Array) -> None:
-        for place, row in enumerate(rows.tolist()):
-            own: dict[str, Any] = {name: values[place] for name, values in observation.items()}
-            self._driver_commands[row] = self._drivers[row].act(own)

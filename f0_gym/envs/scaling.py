@@ -34,6 +34,9 @@ _LONGEST_HISTORY = 100  # steps
 _NEEDS_SCALER = "this scaling needs to know the race and its earlier steps; use f0_gym.Scaler"
 _RL_BEAMS = 108
 _RL_SUBSTEPS = 4
+# It keeps all of the LIDAR's beams, as 108 often miss a car's 12 cm box. A car whose steering
+# answers late needs to feel its yaw rate and its last command.
+_V1_SCALING = {"features": ("scan", "speed", "yaw_rate", "steering"), "scan_sectors": _RL_BEAMS}
 _ROWS_AT_ONCE = 32  # one row is too short for a vectorised loop
 
 
@@ -211,13 +214,14 @@ def scaled_spaces(scaling: Scaling, raw: spaces.Dict) -> tuple[spaces.Box, space
 
 def apply_preset(preset: str | None, scaling: Any, options: dict[str, Any]) -> Scaling | None:
     """Add a preset's defaults to `options`, and return the scaling that goes with it."""
-    if preset is not None:
-        check_name("preset", preset, ["rl"])
+    if preset is not None and check_name("preset", preset, ["rl", "rl-v1"]) == "rl":
         if options.get("rules", "paper") == "paper":  # other rules fix their own period
             options.setdefault("substeps", _RL_SUBSTEPS)
         lidar = options.get("lidar", {})
         options["lidar"] = {"beams": _RL_BEAMS, **lidar} if isinstance(lidar, Mapping) else lidar
         scaling = {} if scaling is None else scaling
+    elif preset is not None and isinstance(scaling, Mapping | None):
+        scaling = _V1_SCALING | dict(scaling or {})
     if scaling is None or isinstance(scaling, Scaling):
         return scaling
     if not isinstance(scaling, Mapping):

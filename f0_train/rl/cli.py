@@ -20,7 +20,9 @@ def _option(text: str, metavar: str | None = None) -> Any:
 def rl_command(
     out: Annotated[Path, _option("The run's folder. A run that it holds is resumed.", "DIR")],
     algo: Annotated[str | None, _option("ppo (the default), sac or td3.")] = None,
-    preset: Annotated[str | None, _option("general: the recipe of the shipped ppo.")] = None,
+    preset: Annotated[
+        str | None, _option("general: the recipe of ppo. league: that of champion.")
+    ] = None,
     steps: Annotated[
         int | None, _option("Env steps in all. Raise it to train a finished run further.")
     ] = None,
@@ -63,6 +65,10 @@ def rl_command(
     hyper: Annotated[
         list[str] | None, _option("A hyperparameter, such as gamma=0.98.", "NAME=JSON")
     ] = None,
+    group: Annotated[
+        list[str] | None,
+        _option("Add or replace a group of the league; NAME=null takes one out.", "NAME=JSON"),
+    ] = None,
     threads: Annotated[int, _option("For torch and the env; 1 by default.")] = 1,
     as_json: Annotated[
         bool, typer.Option("--json", help="Print the settings and the curve as JSON.")
@@ -87,6 +93,7 @@ def rl_command(
         "reward": _read_pairs("reward", reward),
         "env": _read_pairs("env", env),
         "hyper": _read_pairs("hyper", hyper),
+        "league": _read_pairs("group", group),
     }
     with redirect_stdout(sys.stderr):  # what an opponent prints must not spoil the result
         summary = rl.train(out, threads=threads, **options)
@@ -95,10 +102,12 @@ def rl_command(
     else:
         best = summary["best"]
         spec = shlex.quote(f"ppo,policy={out / 'policy.safetensors'}")
-        print(
-            f"The best policy, of step {best['steps']:,}, "
-            f"completed {best['completion']:.0%} of its laps."
+        which, did = (
+            ("last", "had no touch in {:.0%} of its episodes")
+            if summary["settings"]["league"]
+            else ("best", "completed {:.0%} of its laps")
         )
+        print(f"The {which} policy, of step {best['steps']:,}, {did.format(best['completion'])}.")
         print(f"Race it with: f0 race {spec}{rules_flag(summary['settings']['rules'])}")
 
 

@@ -25,7 +25,14 @@ class SelfPlay:
     render_mode = None
 
     def __init__(
-        self, num_envs: int, *, cars: int, threads: int | None, scaling: Any = None, **options: Any
+        self,
+        num_envs: int,
+        *,
+        cars: int,
+        threads: int | None,
+        preset: str,
+        scaling: Any = None,
+        **options: Any,
     ) -> None:
         if num_envs % check_count("cars", cars, 2):
             raise ValueError(
@@ -33,13 +40,15 @@ class SelfPlay:
                 f"{cars} cars"
             )
         self._shape = (num_envs // cars, cars)
-        self.scaling = apply_preset("rl", scaling, options) or f0_gym.Scaling()
-        if options["lidar"] is None and "scan" in self.scaling.features:
+        self.scaling = apply_preset(preset, scaling, options) or f0_gym.Scaling()
+        if options.get("lidar", {}) is None and "scan" in self.scaling.features:
             raise ValueError(
                 "the scan feature needs a LIDAR; "
                 "drop lidar=None, or choose other features in scaling"
             )
-        self._races = f0_gym.RaceBatch(self._shape[0], cars=cars, threads=threads, **options)
+        self._races = _ScaledRaces(
+            self._shape[0], self.scaling, cars=cars, threads=threads, **options
+        )
         options = apply_rules(options)
         del options["share_poses"]  # a car that practises is alone
         given = options.pop("vehicle")
@@ -47,10 +56,12 @@ class SelfPlay:
             f0_gym.load_vehicle(one)
             for one in (given if isinstance(given, list | tuple) else [given] * cars)
         ]
-        self._max_steering = [vehicle.max_steering for vehicle in vehicles]
+        self._max_steering = np.array([vehicle.max_steering for vehicle in vehicles])
         options["reward"] = _practice_reward(options.get("reward"), cars)
         self._practices = [
-            f0_gym.RaceBatch(self._shape[0], cars=1, threads=threads, vehicle=vehicle, **options)
+            _ScaledRaces(
+                self._shape[0], self.scaling, cars=1, threads=threads, vehicle=vehicle, **options
+            )
             for vehicle in vehicles
         ]
         self._is_practising = np.zeros(self._shape, bool)
@@ -60,9 +71,9 @@ class SelfPlay:
     def reset(
         self, *, seed: int | None = None, options: Any = None
     ) -> tuple[Array, dict[str, Any]]:
-        observations = self.scaling.observe(self._races.reset(seed, options))
+        observations = self._races.reset(seed, options)
         for car, practice in enumerate(self._practices):
-            practice.reset(self._races.driver_seed(0, car))
+            practice.reset(self._races.batch.driver_seed(0, car))
         self._is_practising[:] = False
         return _by_slot(observations), {}
 
@@ -72,17 +83,15 @@ class SelfPlay:
             raise ValueError(
                 f"actions must be finite numbers of shape {(self._is_practising.size, 2)}"
             )
-        commands = self.scaling.command(actions.reshape(*self._shape, 2), 1.0)
-        commands[..., 0] *= self._max_steering
-        raw, rewards, terminated, truncated = self._races.step(commands)
-        observations = self.scaling.observe(raw)
+        actions = actions.reshape(*self._shape, 2)
+        observations, rewards, terminated, truncated = self._races.step(actions, self._max_steering)
         is_over = (terminated | truncated).min(axis=1)
         for car, practice in enumerate(self._practices):
             if (chosen := self._is_practising[:, car]).any():
-                raw, *outcomes = practice.step(commands[chosen, car, None], chosen)
-                outcomes.append(self.scaling.observe(raw))
+                lock = self._max_steering[car, None]
+                outcomes = practice.step(actions[chosen, car, None], lock, chosen)
                 for whole, outcome in zip(
-                    (rewards, terminated, truncated, observations), outcomes, strict=True
+                    (observations, rewards, terminated, truncated), outcomes, strict=True
                 ):
                     whole[chosen, car] = outcome[:, 0]
         truncated |= is_over[:, None] & ~terminated
@@ -94,15 +103,16 @@ class SelfPlay:
         return _by_slot(observations), rewards.ravel(), terminated.ravel(), truncated.ravel(), infos
 
     def close(self) -> None:
-        for batch in (self._races, *self._practices):
-            batch.close()
+        for races in (self._races, *self._practices):
+            races.batch.close()
+            races.scaler.close()
 
     def _infos(self, ended: Array) -> dict[str, Array]:
-        infos = self._races.info()
+        infos = self._races.batch.info()
         del infos["rewards"]
         for car, practice in enumerate(self._practices):
             if (chosen := self._is_practising[:, car] & ended[:, car]).any():
-                own = practice.info()
+                own = practice.batch.info()
                 infos["lap_times"], own["lap_times"] = _equally_long(
                     infos["lap_times"], own["lap_times"]
                 )
@@ -115,10 +125,38 @@ class SelfPlay:
     def _restart(self, ended: Array, is_over: Array, observations: Array) -> None:
         self._is_practising = (self._is_practising | ended) & ~is_over[:, None]
         if is_over.any():
-            observations[is_over] = self.scaling.observe(self._races.reset(races=is_over))
+            observations[is_over] = self._races.reset(races=is_over)
         for car, practice in enumerate(self._practices):
             if (chosen := ended[:, car] & ~is_over).any():
-                observations[chosen, car] = self.scaling.observe(practice.reset(races=chosen))[:, 0]
+                observations[chosen, car] = practice.reset(races=chosen)[:, 0]
+
+
+class _ScaledRaces:
+    """A `RaceBatch` that takes a policy's actions and gives its features, by race and car."""
+
+    def __init__(self, races: int, scaling: f0_gym.Scaling, **options: Any) -> None:
+        self.batch = f0_gym.RaceBatch(races, **options)
+        self.scaler = f0_gym.Scaler(scaling, races * self.batch.cars)
+        self._rows = np.arange(races * self.batch.cars).reshape(races, -1)
+
+    def reset(self, seed: Any = None, options: Any = None, races: Array | None = None) -> Array:
+        batch = self.batch
+        seen = batch.reset(seed, options, races)
+        rows = self._rows if races is None else self._rows[races]
+        for row in rows.ravel().tolist() if self.scaler.has_memory else ():
+            place = divmod(row, batch.cars)
+            self.scaler.reset(row, batch.race_info(*place), batch.driver_seed(*place))
+        return self._observe(seen, rows)
+
+    def step(self, actions: Array, locks: Array, races: Array | None = None) -> tuple[Array, ...]:
+        rows = self._rows if races is None else self._rows[races]
+        commands = self.scaler.command(_by_slot(actions), np.tile(locks, len(rows)), rows.ravel())
+        seen, *outcomes = self.batch.step(commands.reshape(actions.shape), races)
+        return self._observe(seen, rows), *outcomes
+
+    def _observe(self, seen: f0_gym.Observation, rows: Array) -> Array:
+        flat = {key: _by_slot(part) for key, part in seen.items()}
+        return self.scaler.observe(flat, rows.ravel()).reshape(*rows.shape, -1)
 
 
 def _by_slot(values: Array) -> Array:

@@ -9,7 +9,7 @@ from typing import Any
 
 from f0_gym import load_vehicle
 from f0_gym.toolkit import apply_rules, check_count, check_name, check_number
-from f0_train.rl.league.recipe import LEAGUE
+from f0_train.rl.league.recipe import LEAGUE, LEARNER
 
 # algo: (steps, envs)
 ALGOS = {"ppo": (768_000, 128), "sac": (96_000, 16), "td3": (96_000, 16)}
@@ -118,6 +118,13 @@ class Settings:
             raise ValueError(
                 f'scaling must be a dict such as {{"min_speed": 1}}, not {self.env["scaling"]!r}'
             )
+        for name, group in self.league.items():
+            _check_group(name, group)
+        if self.league and (self.opponents or self.cars > 1 or len(self.vehicle) > 1):
+            raise ValueError(
+                "a league chooses its own opponents; leave out cars and opponents, "
+                "and give one vehicle"
+            )
         if self.opponents and self.cars > 1:
             raise ValueError("cars is for self-play; give either cars or opponents")
 
@@ -146,6 +153,24 @@ class Settings:
             **self.env,
             "scaling": scaling | self.env.get("scaling", {}),
         }
+
+
+def _check_group(name: str, group: Any) -> None:
+    seats = group.get("seats") if isinstance(group, dict) else None
+    seats = seats if isinstance(seats, list) else []
+    learners = seats.count(LEARNER)
+    are_specs = (
+        isinstance(seat, list) and seat and all(isinstance(spec, str) for spec in seat)
+        for seat in seats[learners:]
+    )
+    if not (learners and all(are_specs) and isinstance(group.get("options", {}), dict)):
+        raise ValueError(
+            f"the league's group {name!r} must be like {{'share': 1, 'seats': ['learner', "
+            f"['past', 'spliner']], 'options': {{}}}}, with its learners first; not {group!r}"
+        )
+    for key in group:
+        check_name(f"key of the group {name!r}", key, ("share", "seats", "options"))
+    check_number(f"the share of the group {name!r}", group.get("share"), positive=True)
 
 
 def read_settings(options: Mapping[str, Any], stored: Settings | None) -> Settings:
@@ -200,6 +225,8 @@ def _read_options(options: Mapping[str, Any]) -> dict[str, Any]:
         for name, value in preset.items():
             merges = isinstance(value, dict) and isinstance(given.get(name), dict)
             given[name] = value | given[name] if merges else given.get(name, value)
+    if isinstance(given.get("league"), dict):  # None takes a group out of a preset
+        given["league"] = {name: one for name, one in given["league"].items() if one is not None}
     for name in ("track", "opponents", "vehicle"):
         if name in given and not isinstance(given[name], list | tuple):
             given[name] = [given[name]]

@@ -27,7 +27,7 @@ from f0_train.rl.tracks import split_tracks
 from f0_train.rl.vec_env import RaceVecEnv
 
 _KIND = "RL checkpoint"
-_VERSION = 1
+_VERSION = 2  # 1 had no league among its settings
 _CHECKPOINT = "checkpoint.safetensors"
 _POLICY = "policy.safetensors"
 _CURVE = "curve.json"
@@ -91,7 +91,7 @@ def train(
                 league.log(model.logger, curve)
             _log_evaluation(model, point)
             bar.console.print(
-                _describe(point) + "  best" * (_best(curve) is point),
+                _describe(point) + "  best" * (_best(curve) is point and not league),
                 highlight=False,
                 soft_wrap=True,
             )
@@ -142,9 +142,10 @@ def _best(curve: list[dict[str, Any]]) -> dict[str, Any] | None:
 
 def _describe(point: dict[str, Any]) -> str:
     lap = "no lap" if point["lap_time"] is None else f"{point['lap_time']:.2f} s"
+    result = "with no touch" if "duels" in point else f"of laps {lap:>9}"
     return (
         f"{point['steps']:>11,} steps {point['cpu_seconds']:6.0f} s of CPU "
-        f"{point['completion']:5.0%} of laps {lap:>9} {point['speed']:5.2f} m/s"
+        f"{point['completion']:5.0%} {result} {point['speed']:5.2f} m/s"
     )
 
 

@@ -16,7 +16,10 @@ from f0_agents.arena.race import COUNTS
 from f0_gym.toolkit import Array, check_count
 from f0_train.rl.self_play import SelfPlay
 
-_FINAL_INFO = ("laps", "progress", "rank", "finished", "crash", "time", "practice", *COUNTS)
+_FINAL_INFO = (
+    *("laps", "progress", "rank", "finished", "crash", "time", "practice", "opponent", "slot"),
+    *COUNTS,
+)
 
 
 class BatchVecEnv(VecEnv):
@@ -47,26 +50,40 @@ class BatchVecEnv(VecEnv):
 
 
 class RaceVecEnv(BatchVecEnv):
-    """`num_envs` cars of `F0RaceRL-v0`, whose options it takes.
+    """`num_envs` cars of `F0RaceRL-v0` or `F0RaceRL-v1`, as one batch.
 
-    Each races alone, or against `opponents`; or with `cars=N` they share races of N in self-play.
-    It counts as monitored. For speed, an info is empty except on an episode's last step.
+    Each races alone, or against `opponents` or an `opponent_pool`; or with `cars=N` they share
+    races of N in self-play. It counts as monitored. For speed, an info is empty except on an
+    episode's last step.
+
+    Args:
+        num_envs: The number of cars that learn.
+        threads: For the simulator; chosen automatically by default.
+        version: Of the env: 0 or 1.
+        **options: That env's.
     """
 
-    def __init__(self, num_envs: int, *, threads: int | None = None, **options: Any) -> None:
+    def __init__(
+        self, num_envs: int, *, threads: int | None = None, version: int = 0, **options: Any
+    ) -> None:
         num_envs = check_count("num_envs", num_envs, 1)
-        self.spec = EnvSpec("F0RaceRL-v0", kwargs={"preset": "rl", **options})
+        name = f"F0RaceRL-v{check_count('version', version, 0, 1)}"
+        options = gymnasium.registry[name].kwargs | options
+        self.spec = EnvSpec(name, kwargs=dict(options))
         self._env: Any
-        if options.get("opponents") or options.get("cars", 1) == 1:
+        has_opponents = options.get("opponents") or options.get("opponent_pool") is not None
+        if has_opponents or options.get("cars", 1) == 1:
+            options["infos"] = "nested"
             self._env = gymnasium.make_vec(
-                "f0_gym:F0RaceRL-v0",
+                gymnasium.registry[name],
                 num_envs,
                 threads=threads,
                 autoreset_mode="SameStep",
                 **options,
             )
         else:
-            options.pop("opponents", None)
+            for unused in ("opponents", "opponent_pool", "infos"):
+                options.pop(unused, None)
             self._env = SelfPlay(num_envs, threads=threads, **options)
         self.scaling: f0_gym.Scaling = self._env.scaling
         self.render_mode = self._env.render_mode
@@ -107,6 +124,16 @@ class RaceVecEnv(BatchVecEnv):
             self._returns[slot] = 0.0
             self._lengths[slot] = 0
         return observations, rewards.astype(np.float32), ended, infos
+
+    def configure(self, **changes: Any) -> None:
+        """Change tracks, opponents or randomisation for each env's next episode.
+
+        Args:
+            **changes: As for the env's `configure`. Self-play takes none.
+        """
+        if isinstance(self._env, SelfPlay):
+            raise ValueError("self-play cannot be configured; make a new RaceVecEnv")
+        self._env.configure(**changes)
 
     def close(self) -> None:
         self._env.close()

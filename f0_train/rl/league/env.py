@@ -8,15 +8,15 @@ import numpy as np
 from gymnasium import spaces
 from gymnasium.envs.registration import EnvSpec
 
-from f0_gym import Scaling, Track, load_track
-from f0_gym.toolkit import Array
-from f0_train.rl.league.group import LEARNER, Group
+from f0_gym import LidarParams, Scaling, Track, load_track
+from f0_gym.toolkit import Array, apply_preset, apply_rules
+from f0_train.rl.league.group import Group
+from f0_train.rl.league.recipe import LEARNER, PAST
 from f0_train.rl.league.rewards import RIVAL_TERMS
 from f0_train.rl.settings import Settings
 from f0_train.rl.tracks import league_track
 from f0_train.rl.vec_env import BatchVecEnv
 
-PAST = "past"
 _TRACKS_A_ROUND = 48
 _HELD_OUT = 24  # generated tracks for evaluation, at most
 _EPISODE = 10.0  # s
@@ -44,18 +44,23 @@ class LeagueEnv(BatchVecEnv):
         self._held_out = held_out
         self._tracks: dict[str | int, Track] = {}
         self._common = settings.env_options()
-        self.scaling = Scaling(**self._common["scaling"])
-        self.spec = EnvSpec("league", kwargs=self._common | {"randomize": _widest_ranges(settings)})
+        self.scaling = apply_preset("rl", self._common["scaling"], self._common) or Scaling()
+        self.spec = EnvSpec(
+            "league",
+            kwargs=self._common | {"preset": "rl"} | {"randomize": _widest_ranges(settings)},
+        )
         total = sum(group["share"] for group in settings.league.values())
         learners = {name: group["seats"].count(LEARNER) for name, group in settings.league.items()}
         self._counts = {
             name: max(round(cars * group["share"] / total / learners[name]), 1)
             for name, group in settings.league.items()
         }
-        size = self.scaling.size(self._common["lidar"]["beams"])
+        self._counts = _fill_up(self._counts, learners, cars)
+        lidar = apply_rules(self._common)["lidar"]
+        self._size = self.scaling.size(LidarParams(**lidar).beams if lidar is not None else 0)
         super().__init__(
             sum(count * learners[name] for name, count in self._counts.items()),
-            spaces.Box(-1.0, 1.0, (size,), np.float32),
+            spaces.Box(-1.0, 1.0, (self._size,), np.float32),
             spaces.Box(-1.0, 1.0, (2,), np.float32),
         )
 
@@ -86,7 +91,7 @@ class LeagueEnv(BatchVecEnv):
         return np.vstack([group.reset() for group in self.groups.values()])
 
     def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
-        observations = np.empty((self.num_envs, *self.observation_space.shape), np.float32)
+        observations = np.empty((self.num_envs, self._size), np.float32)
         rewards = np.empty(self.num_envs, np.float32)
         ended = np.zeros(self.num_envs, bool)
         infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
@@ -136,15 +141,23 @@ class LeagueEnv(BatchVecEnv):
         settings = self._settings
         count = settings.random_tracks
         numbers = range(count, count + min(count, _HELD_OUT)) if self._held_out else range(count)
-        sources = [*(settings.track or ["hall"] * (count == 0)), *numbers]
+        sources: list[str | int] = [*(settings.track or ["hall"] * (count == 0)), *numbers]
         return [self._track(sources[i]) for i in rng.permutation(len(sources))[:_TRACKS_A_ROUND]]
 
     def _track(self, source: str | int) -> Track:
         if source not in self._tracks:
-            is_named = isinstance(source, str)
-            seed = [self._settings.seed, source]
-            self._tracks[source] = load_track(source) if is_named else league_track(seed)
+            if isinstance(source, str):
+                self._tracks[source] = load_track(source)
+            else:
+                self._tracks[source] = league_track([self._settings.seed, source])
         return self._tracks[source]
+
+
+def _fill_up(counts: dict[str, int], learners: Mapping[str, int], cars: int) -> dict[str, int]:
+    """The numbers of races, with the largest group of lone learners making up for rounding."""
+    missing = cars - sum(counts[name] * learners[name] for name in counts)
+    lone = max((name for name in counts if learners[name] == 1), key=counts.__getitem__, default="")
+    return counts | {lone: max(counts[lone] + missing, 1)} if lone else counts
 
 
 def _widest_ranges(settings: Settings) -> dict[str, list[float]]:

@@ -9,16 +9,15 @@ import numpy as np
 
 from f0_gym import AgentBatch, Observation, RaceBatch, Scaler, Scaling, Track
 from f0_gym.toolkit import Array, apply_rules, end_race, make_agent, make_batch
+from f0_train.rl.league.chases import draw_chases
+from f0_train.rl.league.recipe import LEARNER, SCRIPTED
 from f0_train.rl.league.rewards import RivalRewards
 from f0_train.rl.league.scripted import ScriptedBatch
-from f0_train.rl.league.starts import draw_starts
 
-LEARNER = "learner"
-SCRIPTED = "scripted"
 _RACES_A_TRACK = 12  # more share a track's tables in the cache; fewer give more variety
 _COHORT_STEPS = 20  # races end at multiples of this, so that many start in one call
 _GRID_SHARE = 0.2  # of starts, which are from rest on a grid
-_BEHIND_SHARE = 0.85  # of starts at speed, in which scripted cars are all ahead
+_CHASE_SHARE = 0.65  # of starts among scripted cars, in which those are all ahead
 # The learner's friction is told as this many times the true one, so that it learns a margin.
 _TOLD_FRICTION = (0.98, 1.04)
 _ENDLESS = 1e6  # s; episodes are counted here
@@ -129,40 +128,37 @@ class Group:
 
     def _start(self, races: Array) -> Array:
         batch = self._batch
-        on_grid = self._rng.random(len(races)) < _GRID_SHARE
-        self._start_on_grid(races[on_grid])
-        self._start_at_speed(races[~on_grid])
+        draws = self._rng.random(len(races))
+        is_chase = (draws > 1.0 - _CHASE_SHARE) & self._chases
+        self._start_as("random", races[draws < _GRID_SHARE])
+        self._start_as("fight", races[(draws >= _GRID_SHARE) & ~is_chase])
+        self._start_behind(races[is_chase])
         for race in races.tolist():
             self._brief(race)
         self._rivalry.reset(races, batch.info()["progress"][races])
         started = {key: part[races] for key, part in self._seen.items()}
         return self._scaler.observe(self._learners_view(started), self._rows_of(races))
 
-    def _start_on_grid(self, races: Array) -> None:
+    def _start_as(self, start: str, races: Array) -> None:
         if len(races):
-            self._keep(races, self._batch.reset(options={"start": "random"}, races=races))
+            self._keep(races, self._batch.reset(options={"start": start}, races=races))
 
-    def _start_at_speed(self, races: Array) -> None:
-        """A race whose drawn poses do not fit starts on a grid."""
+    def _start_behind(self, races: Array) -> None:
+        """A race whose drawn poses do not fit starts with a fight instead."""
         if not len(races):
             return
-        orders = np.array([self._draw_order() for _ in races])
-        options = draw_starts([self._tracks[race] for race in races], orders, self._rng)
+        options = draw_chases([self._tracks[race] for race in races], self._batch.cars, self._rng)
         try:
             self._keep(races, self._batch.reset(options=options, races=races))
         except ValueError:
-            start = self._start_at_speed if len(races) > 1 else self._start_on_grid
-            for half in np.array_split(races, 2):
-                start(half)
+            if len(races) == 1:
+                self._start_as("fight", races)
+            for half in np.array_split(races, 2) if len(races) > 1 else ():
+                self._start_behind(half)
 
     def _keep(self, races: Any, seen: Observation) -> None:
         for key, part in seen.items():
             self._seen[key][races] = part
-
-    def _draw_order(self) -> Array:
-        cars = self._batch.cars
-        is_chase = self._chases and self._rng.random() < _BEHIND_SHARE
-        return np.arange(cars) if is_chase else self._rng.permutation(cars)
 
     def _brief(self, race: int) -> None:
         batch = self._batch

@@ -2,6 +2,11 @@
 
 from typing import Any
 
+# What a seat may hold, beside the specs of drivers.
+LEARNER = "learner"
+PAST = "past"
+SCRIPTED = "scripted"
+
 # 2 cm all round, so that the true body has a margin.
 _PADDED = {"length": 0.61, "width": 0.34}
 _REAL = {"preset": "roboracer", **_PADDED}
@@ -38,8 +43,6 @@ _LINEAR = {**_PAPER, "vehicle": {"preset": "formulazero", **_PADDED}}
 _SATURATING = {**_PAPER, "vehicle": {"preset": "formulazero", "tyres": "saturating", **_PADDED}}
 # A planner would plan its line anew for each drawn car.
 _NOMINAL = {"vehicle": [_REAL, "roboracer"], "randomize": {}}
-_L = "learner"
-_S = ["scripted"]
 
 LEAGUE: dict[str, Any] = {
     "steps": 80_000_000,
@@ -83,24 +86,24 @@ LEAGUE: dict[str, Any] = {
         "net_arch": [128, 128],
     },
     "league": {
-        "boxes": {"share": 18, "seats": [_L], "options": {"obstacles": 4}},
-        "alone": {"share": 6, "seats": [_L]},
-        "self": {"share": 16, "seats": [_L, _L]},
-        "scripted": {"share": 27, "seats": [_L, _S]},
-        "field": {"share": 6, "seats": [_L, _L, _L, _S]},
-        "past": {"share": 5, "seats": [_L, ["past", "past,pace=0.93"]]},
+        "boxes": {"share": 18, "seats": [LEARNER], "options": {"obstacles": 4}},
+        "alone": {"share": 6, "seats": [LEARNER]},
+        "self": {"share": 16, "seats": [LEARNER, LEARNER]},
+        "scripted": {"share": 27, "seats": [LEARNER, [SCRIPTED]]},
+        "field": {"share": 6, "seats": [LEARNER, LEARNER, LEARNER, [SCRIPTED]]},
+        "past": {"share": 5, "seats": [LEARNER, [PAST, f"{PAST},pace=0.93"]]},
         "planners": {
             "share": 1.5,
-            "seats": [_L, ["spliner", "formulazero", "pure-pursuit,pace=0.9"]],
+            "seats": [LEARNER, ["spliner", "formulazero", "pure-pursuit,pace=0.9"]],
             "options": _NOMINAL,
         },
-        "other-cars": {
+        "other_cars": {
             "share": 9,
-            "seats": [_L, _L],
+            "seats": [LEARNER, LEARNER],
             "options": {"randomize": _WIDE, "obstacles": 2},
         },
-        "linear": {"share": 5, "seats": [_L, _L], "options": {**_LINEAR, "obstacles": 2}},
-        "linear-scripted": {"share": 4, "seats": [_L, _S], "options": _LINEAR},
-        "saturating": {"share": 2, "seats": [_L], "options": {**_SATURATING, "obstacles": 1}},
+        "linear": {"share": 5, "seats": [LEARNER, LEARNER], "options": {**_LINEAR, "obstacles": 2}},
+        "linear_scripted": {"share": 4, "seats": [LEARNER, [SCRIPTED]], "options": _LINEAR},
+        "saturating": {"share": 2, "seats": [LEARNER], "options": {**_SATURATING, "obstacles": 1}},
     },
 }

@@ -28,7 +28,7 @@ def corridor(lidar):
 )
 def test_gives_what_the_other_lidar_would_see(source):
     lidar = LidarParams(**source)
-    errors = np.abs(Resampler(lidar, TARGET)(corridor(lidar)) / corridor(TARGET) - 1)
+    errors = np.abs(Resampler(lidar, TARGET)(corridor(lidar)[None]) / corridor(TARGET) - 1)
     assert np.median(errors) < 0.005
     assert errors.max() < 0.2
 
@@ -39,7 +39,7 @@ def test_fills_in_invalid_beams(beams, invalid):
     lidar = LidarParams(beams=beams)
     scan = corridor(lidar)
     scan[np.random.default_rng(0).random(beams) < 0.3] = invalid
-    errors = np.abs(Resampler(lidar, TARGET)(scan) / corridor(TARGET) - 1)
+    errors = np.abs(Resampler(lidar, TARGET)(scan[None]) / corridor(TARGET) - 1)
     assert np.isfinite(errors).all()
     assert np.quantile(errors, 0.9) < 0.03
 
@@ -47,6 +47,18 @@ def test_fills_in_invalid_beams(beams, invalid):
 def test_no_return_is_far_and_a_lone_dropout_is_ignored():
     resample, scan = Resampler(LidarParams(), TARGET), np.full(1080, 2.0)
     scan[3::4] = np.inf
-    np.testing.assert_array_equal(resample(scan)[:-1], 2.0)
-    np.testing.assert_array_equal(resample(np.full(1080, np.inf)), 10.0)
-    assert resample(np.full(1080, np.nan)) is None
+    dropped, far, blind = resample(np.array([scan, scan + np.inf, scan + np.nan]))
+    np.testing.assert_array_equal(dropped[:-1], 2.0)
+    np.testing.assert_array_equal(far, 10.0)
+    assert np.isnan(blind).all()
+
+
+@pytest.mark.parametrize(("beams", "reach"), [(324, 1), (1080, 2)])
+def test_a_denser_scan_gives_medians(beams, reach):
+    lidar = LidarParams(beams=beams)
+    scan = np.random.default_rng(0).uniform(1, 9, beams).astype(np.float32)
+    nearest = np.abs(lidar.angles - TARGET.angles[:, None]).argmin(axis=1)
+    windows = (nearest[:, None] + np.arange(-reach, reach + 1)).clip(0, beams - 1)
+    np.testing.assert_array_equal(
+        Resampler(lidar, TARGET)(scan[None])[0], np.median(scan[windows], 1)
+    )

@@ -119,7 +119,7 @@ def test_a_resumed_run_equals_an_unbroken_one(algo, cars, tmp_path, monkeypatch,
     ]
     for name, kind in (("checkpoint", "RL checkpoint"), ("policy", "policy")):
         whole, broken = (
-            load_arrays(tmp_path / run / f"{name}.safetensors", kind, 1)[0]
+            load_arrays(tmp_path / run / f"{name}.safetensors", kind, 2)[0]
             for run in ("whole", "broken")
         )
         np.testing.assert_equal(broken, whole)

@@ -1,4 +1,4 @@
-"""Starts at speed, with the cars close enough to fight."""
+"""Starts at speed, with each car some way behind the next, so that it has to catch and pass it."""
 
 import math
 from collections.abc import Sequence
@@ -17,13 +17,11 @@ _MOST_OFFSET = 0.6  # m from the raceline
 _WALL_GAP = 0.22  # m
 
 
-def draw_starts(
-    tracks: Sequence[Track], orders: Array, rng: np.random.Generator
-) -> dict[str, Array]:
-    """Reset options for a race on each track, where car `i` is `orders[race, i]` from the back."""
-    gaps = np.exp(rng.uniform(math.log(_GAPS[0]), math.log(_GAPS[1]), orders.shape))
-    along = np.take_along_axis(gaps.cumsum(axis=1), orders, axis=1)
-    rows = np.empty((*orders.shape, SIN + 1))
+def draw_chases(tracks: Sequence[Track], cars: int, rng: np.random.Generator) -> dict[str, Array]:
+    """Reset options for a race on each track, with car 0 at the back."""
+    shape = (len(tracks), cars)
+    along = np.exp(rng.uniform(math.log(_GAPS[0]), math.log(_GAPS[1]), shape)).cumsum(axis=1)
+    rows = np.empty((*shape, SIN + 1))
     for race, track in enumerate(tracks):
         line = policy_line(track)
         at = (along[race] + rng.random() * line.frame.length) / line.spacing
@@ -34,6 +32,6 @@ def draw_starts(
     x = rows[..., 0] - offsets * rows[..., SIN]
     y = rows[..., 1] + offsets * rows[..., COS]
     speeds = rng.uniform(*_PACE, len(tracks)) * rows[..., CEILING].min(axis=1)
-    velocities = np.zeros((*orders.shape, 3))
+    velocities = np.zeros((*shape, 3))
     velocities[..., 0] = np.minimum(speeds, _FASTEST)[:, None]
     return {"poses": np.stack([x, y, rows[..., HEADING]], axis=-1), "velocities": velocities}
