@@ -170,7 +170,9 @@ def _check_group(name: str, group: Any) -> None:
         )
     for key in group:
         check_name(f"key of the group {name!r}", key, ("share", "seats", "options"))
-    check_number(f"the share of the group {name!r}", group.get("share"), positive=True)
+    share = group.get("share")
+    for end in share if isinstance(share, list) and len(share) == 2 else [share]:
+        check_number(f"the share of the group {name!r}", end, positive=True)
 
 
 def read_settings(options: Mapping[str, Any], stored: Settings | None) -> Settings:

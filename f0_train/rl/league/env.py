@@ -49,17 +49,14 @@ class LeagueEnv(BatchVecEnv):
             "league",
             kwargs=self._common | {"preset": "rl"} | {"randomize": _widest_ranges(settings)},
         )
-        total = sum(group["share"] for group in settings.league.values())
-        learners = {name: group["seats"].count(LEARNER) for name, group in settings.league.items()}
-        self._counts = {
-            name: max(round(cars * group["share"] / total / learners[name]), 1)
-            for name, group in settings.league.items()
+        self._cars = cars
+        self._learners = {
+            name: group["seats"].count(LEARNER) for name, group in settings.league.items()
         }
-        self._counts = _fill_up(self._counts, learners, cars)
         lidar = apply_rules(self._common)["lidar"]
         self._size = self.scaling.size(LidarParams(**lidar).beams if lidar is not None else 0)
         super().__init__(
-            sum(count * learners[name] for name, count in self._counts.items()),
+            self._count_learners(self._count_races(0.0)),
             spaces.Box(-1.0, 1.0, (self._size,), np.float32),
             spaces.Box(-1.0, 1.0, (2,), np.float32),
         )
@@ -76,9 +73,12 @@ class LeagueEnv(BatchVecEnv):
         }
         rivalry = {term: weights.pop(term, 0.0) for term in RIVAL_TERMS}
         common = {name: value for name, value in self._common.items() if name != "scaling"}
+        counts = self._count_races(self.done)
+        if self._count_learners(counts) != self.num_envs:  # there are too few to share out anew
+            counts = self._count_races(0.0)
         for name, group in self._settings.league.items():
             self.groups[name] = Group(
-                self._counts[name],
+                counts[name],
                 [seat if seat == LEARNER else self._fill(seat, rng) for seat in group["seats"]],
                 common | {"reward": weights} | group.get("options", {}),
                 tracks,
@@ -125,6 +125,25 @@ class LeagueEnv(BatchVecEnv):
             totals.update(group.totals)
         return totals
 
+    def _count_races(self, done: float) -> dict[str, int]:
+        """Each group's races. The largest group of lone learners makes up for rounding."""
+        shares = {
+            name: float(np.interp(done, (0.0, 1.0), np.broadcast_to(group["share"], 2)))
+            for name, group in self._settings.league.items()
+        }
+        each = self._cars / sum(shares.values())
+        counts = {
+            name: max(round(each * share / self._learners[name]), 1)
+            for name, share in shares.items()
+        }
+        if lone := [name for name in counts if self._learners[name] == 1]:
+            largest = max(lone, key=counts.__getitem__)
+            counts[largest] = max(counts[largest] + self._cars - self._count_learners(counts), 1)
+        return counts
+
+    def _count_learners(self, counts: Mapping[str, int]) -> int:
+        return sum(count * self._learners[name] for name, count in counts.items())
+
     def _fill(self, seat: Sequence[str], rng: np.random.Generator) -> list[str]:
         """Each `past` becomes an earlier policy, more likely a late one, with its options."""
         specs = []
@@ -151,13 +170,6 @@ class LeagueEnv(BatchVecEnv):
             else:
                 self._tracks[source] = league_track([self._settings.seed, source])
         return self._tracks[source]
-
-
-def _fill_up(counts: dict[str, int], learners: Mapping[str, int], cars: int) -> dict[str, int]:
-    """The numbers of races, with the largest group of lone learners making up for rounding."""
-    missing = cars - sum(counts[name] * learners[name] for name in counts)
-    lone = max((name for name in counts if learners[name] == 1), key=counts.__getitem__, default="")
-    return counts | {lone: max(counts[lone] + missing, 1)} if lone else counts
 
 
 def _widest_ranges(settings: Settings) -> dict[str, list[float]]:

@@ -43,9 +43,17 @@ _LINEAR = {**_PAPER, "vehicle": {"preset": "formulazero", **_PADDED}}
 _SATURATING = {**_PAPER, "vehicle": {"preset": "formulazero", "tyres": "saturating", **_PADDED}}
 # A planner would plan its line anew for each drawn car.
 _NOMINAL = {"vehicle": [_REAL, "roboracer"], "randomize": {}}
+# Scans and perception are two thirds of the cost of a step. So at first most cars have no LIDAR.
+# They are told the others' poses, and their own as well as a fitted scan would show it.
+_TOLD = {"lidar": None, "share_poses": True, "pose_noise": 0.018, "yaw_noise": 0.006}
+
+
+def _group(share: tuple[float, float], seats: list[Any], **options: Any) -> dict[str, Any]:
+    return {"share": share, "seats": seats, "options": options}
+
 
 LEAGUE: dict[str, Any] = {
-    "steps": 80_000_000,
+    "steps": 96_000_000,
     "envs": 2048,
     "rules": "roboracer",
     "track": ["hall", "oval", "circuit", "serpent", "corridor", "slalom"],
@@ -68,9 +76,7 @@ LEAGUE: dict[str, Any] = {
         "lidar": {"beams": 184, "dropout": 0.0},
         "substeps": 2,
         "scaling": {
-            "features": ["speed", "yaw_rate", "vehicle", "track", "cars", "obstacles", "scan"],
-            "scan_sectors": 24,
-            "scan_range": 4.0,
+            "features": ["speed", "yaw_rate", "vehicle", "track", "cars", "obstacles"],
             "history": 3,
             "speed_change": 1.3,
             "min_speed": -1.0,
@@ -85,25 +91,22 @@ LEAGUE: dict[str, Any] = {
         "log_std_init": -1.0,
         "net_arch": [128, 128],
     },
+    # Each share goes from its first value to its last over the run.
     "league": {
-        "boxes": {"share": 18, "seats": [LEARNER], "options": {"obstacles": 4}},
-        "alone": {"share": 6, "seats": [LEARNER]},
-        "self": {"share": 16, "seats": [LEARNER, LEARNER]},
-        "scripted": {"share": 27, "seats": [LEARNER, [SCRIPTED]]},
-        "field": {"share": 6, "seats": [LEARNER, LEARNER, LEARNER, [SCRIPTED]]},
-        "past": {"share": 5, "seats": [LEARNER, [PAST, f"{PAST},pace=0.93"]]},
-        "planners": {
-            "share": 1.5,
-            "seats": [LEARNER, ["spliner", "formulazero", "pure-pursuit,pace=0.9"]],
-            "options": _NOMINAL,
-        },
-        "other_cars": {
-            "share": 9,
-            "seats": [LEARNER, LEARNER],
-            "options": {"randomize": _WIDE, "obstacles": 2},
-        },
-        "linear": {"share": 5, "seats": [LEARNER, LEARNER], "options": {**_LINEAR, "obstacles": 2}},
-        "linear_scripted": {"share": 4, "seats": [LEARNER, [SCRIPTED]], "options": _LINEAR},
-        "saturating": {"share": 2, "seats": [LEARNER], "options": {**_SATURATING, "obstacles": 1}},
+        "boxes": _group((12, 18), [LEARNER], obstacles=4),
+        "self": _group((2, 12), [LEARNER] * 2),
+        "scripted": _group((4, 25), [LEARNER, [SCRIPTED]]),
+        "field": _group((1, 5), [*[LEARNER] * 3, [SCRIPTED]]),
+        "past": _group((1, 5), [LEARNER, [PAST, f"{PAST},pace=0.93"]]),
+        "planners": _group(
+            (0.3, 1.5), [LEARNER, ["spliner", "formulazero", "pure-pursuit,pace=0.9"]], **_NOMINAL
+        ),
+        "linear_boxes": _group((2, 3), [LEARNER], **_LINEAR, obstacles=3),
+        "told_alone": _group((18, 6), [LEARNER], **_TOLD),
+        "told_self": _group((18, 5), [LEARNER] * 2, **_TOLD),
+        "told_scripted": _group((24, 4), [LEARNER, [SCRIPTED]], **_TOLD),
+        "other_cars": _group((9, 7), [LEARNER] * 2, **_TOLD, randomize=_WIDE),
+        "linear": _group((7, 7), [LEARNER, LEARNER, [SCRIPTED]], **_LINEAR, lidar=None),
+        "saturating": _group((2, 2), [LEARNER] * 2, **_SATURATING, lidar=None),
     },
 }
