@@ -1,4 +1,4 @@
-"""The `ppo` driver, and any other policy behind the same senses."""
+"""The drivers `ppo` and `champion`, and any other trained policy."""
 
 import math
 import os
@@ -12,6 +12,7 @@ from f0_agents.learned.resample import Resampler
 from f0_gym import Observation, RaceInfo, Scaler
 from f0_gym.toolkit import Array, check_number
 
+_CHAMPION = Path(__file__).with_name("champion.safetensors")
 _SHIPPED = Path(__file__).with_name("ppo.safetensors")
 # A policy corners up to this many times harder on linear tyres than saturating ones allow.
 _LINEAR_TYRE_REACH = 2.0
@@ -124,7 +125,14 @@ class PolicyDriver:
 
 
 class Ppo(PolicyDriver):
-    """Drives from LIDAR and speed alone, by the shipped network or the exported file `policy`."""
+    """Drives from LIDAR and speed alone by the shipped network, or by any exported policy.
+
+    Args:
+        max_speed: In m/s, if lower than the policy's.
+        pace: Scales the speeds that the policy asks for, and those that it is told of the other
+            way. By default 1, or less for a car with less grip or more delay than it trained with.
+        policy: An exported file, or the folder of a training run.
+    """
 
     def __init__(
         self,
@@ -140,6 +148,18 @@ class Ppo(PolicyDriver):
             )
         loaded = load_policy(path / "policy.safetensors" if path.is_dir() else path)
         super().__init__(loaded, loaded.conditions, max_speed=max_speed, pace=pace)
+
+
+class Champion(Ppo):
+    """The policy of `f0 train rl --preset league`. It races by scan, pose, map and odometry.
+
+    Args:
+        max_speed: In m/s, if lower than 10.
+        pace: As for `ppo`.
+    """
+
+    def __init__(self, max_speed: float | None = None, pace: float | None = None) -> None:
+        super().__init__(max_speed, pace, _CHAMPION)
 
 
 def _safe_pace(conditions: TrainingConditions, race: RaceInfo) -> float:

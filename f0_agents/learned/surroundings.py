@@ -117,10 +117,11 @@ class Surroundings:
             readings[:, :_SPEED] = observation["pose"]
             readings[:, _SPEED] = observation["velocity"][:, 0]
             readings[:, _TIME:] = observation.get("time", math.nan)
-            scans[:] = observation["scan"] if scans.size else 0.0
+        if scans.size:
+            _copy_part(observation, "scan", scans)
         if "opponents" in observation:
             shared = np.empty((count, *self._memories.opponents.shape[1:]))
-            shared[:] = observation["opponents"]
+            _copy_part(observation, "opponents", shared)
         features = np.empty((count, _SIZE), np.float32)
         return np.arange(count), np.array(rows, int), readings, scans, shared, features
 
@@ -143,6 +144,16 @@ class Surroundings:
             self._site_numbers[key] = len(self._sites)
             self._sites.append(_Site(known, line))
         return self._site_numbers[key]
+
+
+def _copy_part(observation: Observation, name: str, target: Array) -> None:
+    shape = np.shape(observation.get(name, 0.0))
+    if shape != target.shape:
+        raise ValueError(
+            f"{name} must have the shape {target.shape[1:]} in this race, not {shape[1:]}; "
+            "reset the driver with the RaceInfo of the race that the observation is from"
+        )
+    target[...] = observation[name]
 
 
 @kernel(allocates=False)

@@ -22,7 +22,7 @@ class Evaluation:
 
     def __init__(self, settings: Settings, tracks: list[f0_gym.Track], threads: int) -> None:
         options = settings.env_options()
-        if settings.cars > 1:
+        if settings.cars > 1 and "opponent_pool" not in options:
             options |= {"cars": 1, "vehicle": settings.vehicle[0]}
             options.pop("share_poses", None)
         slowest = _SLOWEST * options["scaling"]["max_speed"]

@@ -55,6 +55,7 @@ _OFF_POLICY_REWARD = _REWARD | {"crash": -10.0}
 _REAL_CAR_SUBSTEPS = 2
 _REAL_CAR_SCALING = {"features": ["scan", "speed", "yaw_rate", "steering"], "min_speed": 1.0}
 _TOUCH_REWARD = {"touch": -5.0}  # the rules make a touch free, but it fails an evaluation lap
+_SET_BY_A_LEAGUE = {"cars", "laps", "max_time", "start", "track", "track_pool"}
 _OTHER_ENV_OPTIONS = (
     "lidar",
     "scaling",
@@ -65,6 +66,7 @@ _OTHER_ENV_OPTIONS = (
     "start",
     "contact",
     "slot",
+    "opponent_pool",
     "grid",
     "car_contact",
     "car_box",
@@ -145,7 +147,7 @@ class Settings:
             "laps": None,
             "max_time": _EPISODE if is_on_policy else _OFF_POLICY_EPISODE,
             "start": "random",
-            **({"opponents": self.opponents} if self.opponents else {"cars": self.cars}),
+            **self._other_cars(),
             "vehicle": self.vehicle[0] if len(self.vehicle) == 1 else self.vehicle,
             "randomize": self.randomize,
             "reward": reward | self.reward,
@@ -153,6 +155,11 @@ class Settings:
             **self.env,
             "scaling": scaling | self.env.get("scaling", {}),
         }
+
+    def _other_cars(self) -> dict[str, Any]:
+        if self.opponents:
+            return {"opponents": self.opponents}
+        return {"cars": max(self.cars, 2 if "opponent_pool" in self.env else 1)}
 
 
 def _check_group(name: str, group: Any) -> None:
@@ -170,6 +177,8 @@ def _check_group(name: str, group: Any) -> None:
         )
     for key in group:
         check_name(f"key of the group {name!r}", key, ("share", "seats", "options"))
+    for option in group.get("options", {}).keys() & _SET_BY_A_LEAGUE:
+        raise ValueError(f"the league sets {option} itself; leave it out of the group {name!r}")
     share = group.get("share")
     for end in share if isinstance(share, list) and len(share) == 2 else [share]:
         check_number(f"the share of the group {name!r}", end, positive=True)

@@ -74,6 +74,8 @@ def train(
             bar.console.print(
                 f"Resuming at step {model.num_timesteps:,} of {settings.steps:,}.", highlight=False
             )
+        if league:
+            league.check(model, curve)
         summary = _write_run(out, model, settings, curve)
         model.set_logger(configure(str(out / "tensorboard"), ["tensorboard"]))
         cleanup.callback(model.logger.close)

@@ -64,6 +64,10 @@ class Group:
         self.size = count * self._learners
         options = {**options, "cars": len(seats), "laps": None, "max_time": _ENDLESS}
         shared = apply_rules(options)["share_poses"]
+        if apply_rules(options)["contact"] not in ("restart", "slide"):
+            raise ValueError(
+                "a league's cars drive on after contact; add the option contact=restart"
+            )
         options["share_poses"] = [shared or _needs_poses(seat) for seat in seats]
         chosen = _choose_tracks(tracks, max(count // _RACES_A_TRACK, 1), options, rng)
         self._tracks = [chosen[race * len(chosen) // count] for race in range(count)]

@@ -24,10 +24,14 @@ class League:
         cars = round(settings.envs * _EVALUATED_SHARE)
         self._held_out = LeagueEnv(settings, cars, threads, held_out=True)
 
+    def check(self, model: Any, curve: list[dict[str, Any]]) -> None:
+        """Make each group once, so that bad options are refused before the run stores them."""
+        self.begin_round(model, curve)
+        self._held_out.reset()
+
     def begin_round(self, model: Any, curve: list[dict[str, Any]]) -> None:
         """Store the policy as it is now, and let it and the earlier ones be drawn as opponents."""
-        self._folder.mkdir(exist_ok=True)
-        export_policy(model, self._path(model.num_timesteps))
+        export_policy(model, self._path(model.num_timesteps), env=self.env)
         stored = [self._path(steps) for steps in (0, *(point["steps"] for point in curve))]
         self.env.past = self._held_out.past = [
             f"ppo,policy={path}" for path in stored if path.exists()

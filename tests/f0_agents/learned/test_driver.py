@@ -104,3 +104,11 @@ def test_refuses_what_it_cannot_drive_with(tmp_path):
     save_arrays(tmp_path / "odd", "policy", 1, arrays, details)
     with pytest.raises(ValueError, match="odd is a damaged policy file"):
         load_policy(tmp_path / "odd")
+
+
+def test_reads_a_file_of_format_2():
+    sample = SAMPLE.with_name("policy_v2.safetensors")
+    scaling = load_policy(sample).conditions.scaling
+    assert (scaling.history, scaling.speed_change, scaling.features[3]) == (3, 1.3, "track")
+    driver, observation = started(f"ppo,policy={sample}", rules="roboracer")
+    assert driver.act(observation) == pytest.approx((0.0, 0.0), abs=0.05)  # it is untrained

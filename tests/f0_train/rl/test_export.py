@@ -3,11 +3,12 @@ import numpy as np
 import pytest
 
 import f0_agents
+import f0_gym
 from f0_agents.learned.policy import load_policy
 
 sb3 = pytest.importorskip("stable_baselines3")
 import torch  # noqa: E402
-from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize  # noqa: E402
+from stable_baselines3.common.vec_env import SubprocVecEnv, VecFrameStack, VecNormalize  # noqa: E402
 
 from f0_train.rl import RaceVecEnv, as_agent, export_policy  # noqa: E402
 
@@ -93,3 +94,125 @@ def test_refuses_models_that_it_would_get_wrong(tmp_path):
     with pytest.raises(ValueError, match="give a Stable-Baselines3 model"):
         as_agent("model.zip")
     assert not list(tmp_path.iterdir())
+
+
+class Mirrored(gymnasium.ActionWrapper):
+    def action(self, action):
+        return action * (-1, 1)
+
+
+class Doubled(gymnasium.RewardWrapper):
+    def reward(self, reward):
+        return 2 * reward
+
+
+def plain(**options):
+    return gymnasium.make("f0_gym:F0RaceRL-v0", **options)
+
+
+def briefly_trained(algo, env):
+    options = {"n_steps": 8, "batch_size": 8, "n_epochs": 1} if algo == "PPO" else {}
+    return untrained(algo, env, **options).learn(8)
+
+
+@pytest.mark.parametrize("algo", ["PPO", "SAC"])
+def test_a_loaded_model_needs_the_normalizer_that_it_was_trained_under(algo, tmp_path):
+    env = VecNormalize(RaceVecEnv(2, start="random"))
+    model = briefly_trained(algo, env)
+    model.save(tmp_path / "model.zip")
+    env.save(tmp_path / "statistics")
+    loaded = type(model).load(tmp_path / "model.zip")
+    for wrong in (None, plain(), VecNormalize(RaceVecEnv(1))):
+        with pytest.raises(ValueError, match="trained under VecNormalize"):
+            export_policy(loaded, tmp_path / "policy", env=wrong)
+    with pytest.raises(ValueError, match="env="):
+        as_agent(type(model).load(tmp_path / "model.zip", RaceVecEnv(2)))
+    assert not (tmp_path / "policy").exists()
+    right = VecNormalize.load(tmp_path / "statistics", RaceVecEnv(1))
+    export_policy(loaded, tmp_path / "policy", env=right)
+    seen = env.get_original_obs()
+    expected = model.predict(env.normalize_obs(seen), deterministic=True)[0]
+    np.testing.assert_allclose(load_policy(tmp_path / "policy")(seen), expected, atol=2e-3)
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        Mirrored,
+        lambda env: gymnasium.wrappers.TransformObservation(env, np.negative, None),
+        lambda env: gymnasium.wrappers.MaxAndSkipObservation(env, 2),
+        lambda env: gymnasium.wrappers.DelayObservation(env, 1),
+    ],
+)
+def test_refuses_wrappers_that_keep_the_spaces(wrap, tmp_path):
+    with pytest.raises(ValueError, match="may change observations or actions"):
+        export_policy(untrained("PPO", wrap(plain())), tmp_path / "policy")
+
+
+def test_takes_wrappers_that_change_only_rewards(tmp_path):
+    env = gymnasium.wrappers.RecordEpisodeStatistics(Doubled(plain(max_episode_steps=9)))
+    export_policy(untrained("PPO", env), tmp_path / "policy")
+    assert load_policy(tmp_path / "policy").conditions.inputs == 109
+
+
+def test_sees_the_wrappers_in_other_processes(tmp_path):
+    env = SubprocVecEnv([lambda: Mirrored(plain())], start_method="fork")
+    with pytest.raises(ValueError, match="Mirrored"):
+        export_policy(untrained("PPO", env), tmp_path / "policy")
+    env.close()
+
+
+@pytest.mark.parametrize("mirrored", [False, True])
+def test_a_loaded_model_must_earn_what_it_did_in_training(mirrored, tmp_path):
+    # By hand: it steers toward the longer of two beams, at 2 m/s.
+    env = Mirrored(plain(max_time=8)) if mirrored else plain(max_time=8)
+    options = {"policy_kwargs": {"net_arch": [], "log_std_init": -3}, "learning_rate": 0.0}
+    model = sb3.PPO("MlpPolicy", env, n_steps=400, batch_size=400, n_epochs=1, seed=0, **options)
+    with torch.no_grad():
+        layer = model.policy.action_net
+        layer.weight[:] = 0.0
+        layer.weight[0, [36, 71]] = torch.tensor([-2.0, 2.0]) * (-1 if mirrored else 1)
+        layer.bias[1] = -0.5
+    model.learn(400).save(tmp_path / "model.zip")
+    if mirrored:
+        with pytest.raises(ValueError, match="trained with other options or wrappers"):
+            export_policy(sb3.PPO.load(tmp_path / "model.zip"), tmp_path / "policy")
+    else:
+        export_policy(sb3.PPO.load(tmp_path / "model.zip"), tmp_path / "policy")
+        assert f0_agents.race([f"ppo,policy={tmp_path / 'policy'}"], laps=1).cars[0].finished
+
+
+@pytest.mark.parametrize(
+    "scaling",
+    [
+        {},
+        {"features": ["track", "cars", "obstacles", "vehicle"], "history": 2, "speed_change": 1},
+        {"residual": "follow-gap", "history": 1, "history_features": ["scan"], "scan_sectors": 9},
+    ],
+)
+def test_a_policy_with_memory_races_exactly_as_it_drove_in_v1(scaling, tmp_path):
+    options = {"opponents": ["follow-gap"], "slot": 1, "obstacles": 2}
+    env = gymnasium.make("f0_gym:F0RaceRL-v1", scaling={"min_speed": 1, **scaling}, **options)
+    export_policy(untrained("PPO", env), tmp_path / "policy")
+    policy = load_policy(tmp_path / "policy")
+    driver = f0_agents.make(f"ppo,policy={tmp_path / 'policy'}")
+    race = gymnasium.make("f0_gym:F0Race-v0", rules="roboracer", **options)
+    (flat, _), (seen, _) = env.reset(seed=0), race.reset(seed=0)
+    driver.reset(race.unwrapped.race_info(), 0)
+    for _ in range(40):
+        flat = env.step(policy(flat))[0]
+        seen = race.step(driver.act(seen))[0]
+    poses = env.unwrapped.ground_truth()["pose"]
+    np.testing.assert_allclose(race.unwrapped.ground_truth()["pose"], poses, atol=1e-9)
+    assert seen["velocity"][0] > 0.3
+
+
+def test_self_play_gives_the_features_of_the_pettingzoo_env():
+    options = {"cars": 2, "scaling": {"features": ["cars", "track"], "history": 1}}
+    env = RaceVecEnv(4, version=1, **options)
+    one = f0_gym.parallel_env(preset="rl-v1", rules="roboracer", **options)
+    env.seed(0)
+    many, seen = env.reset(), one.reset(seed=1)[0]
+    for actions in np.random.default_rng(0).uniform(-0.5, 0.5, (10, 4, 2)):
+        np.testing.assert_array_equal(many[2:], list(seen.values()))
+        many, seen = env.step(actions)[0], one.step(dict(zip(seen, actions[2:], strict=True)))[0]
