@@ -50,6 +50,7 @@ class LeagueEnv(BatchVecEnv):
             kwargs=self._common | {"preset": "rl"} | {"randomize": _widest_ranges(settings)},
         )
         self._cars = cars
+        self._league = dict(sorted(settings.league.items()))  # as a checkpoint stores them
         self._learners = {
             name: group["seats"].count(LEARNER) for name, group in settings.league.items()
         }
@@ -76,7 +77,7 @@ class LeagueEnv(BatchVecEnv):
         counts = self._count_races(self.done)
         if self._count_learners(counts) != self.num_envs:  # there are too few to share out anew
             counts = self._count_races(0.0)
-        for name, group in self._settings.league.items():
+        for name, group in self._league.items():
             self.groups[name] = Group(
                 counts[name],
                 [seat if seat == LEARNER else self._fill(seat, rng) for seat in group["seats"]],
@@ -129,7 +130,7 @@ class LeagueEnv(BatchVecEnv):
         """Each group's races. The largest group of lone learners makes up for rounding."""
         shares = {
             name: float(np.interp(done, (0.0, 1.0), np.broadcast_to(group["share"], 2)))
-            for name, group in self._settings.league.items()
+            for name, group in self._league.items()
         }
         each = self._cars / sum(shares.values())
         counts = {
