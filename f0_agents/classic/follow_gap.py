@@ -17,8 +17,9 @@ from f0_agents.control.readings import NONE, VELOCITY, Readings, no_readings
 from f0_agents.control.state import Tracker, car_state, make_controls, make_tracker
 from f0_agents.control.tracker import drive_arc
 from f0_gym import RaceInfo
+from f0_gym.jit.memory import on_stack
 from f0_gym.jit.table import Table
-from f0_gym.toolkit import Array, check_number, kernel
+from f0_gym.toolkit import Array, check_number, kernel, where
 
 _NO_POSE = np.full(3, np.nan)
 _SECTORS = 128  # at most; beams are pooled into this many
@@ -29,7 +30,10 @@ _SPREAD = 0.35  # rad that the aim may lie outward of the innermost way on
 _GAP_MARGIN = 0.12  # m to each side of the body that a gap must have
 _BERTH = 0.55  # m to each side of the body that it likes to have
 _CAUTION = 6.0  # rad of turning that it gives up for that berth
-_ARCS = 21
+_ARCS = 21  # evenly spread; one more heads straight for the gap
+_PADDED_ARCS = 24  # to a whole number of vectors
+_ARC_VIEW = 1.9  # rad to each side in which returns count against an arc
+_GRAZE = 0.06  # m from the body within which a return ends an arc's room
 _GRIP_SHARE = 0.8
 _STUCK_SPEED = 0.25  # m/s
 _PATIENCE = 0.6  # s at less than that, after which it backs up
@@ -49,7 +53,6 @@ class _Sight(NamedTuple):
     nose: float  # m ahead of the LIDAR
     ranges: Array  # m (N,)
     depths: Array  # m (N,)
-    near: Array  # m (N, 3): how far, how far left and how far ahead each near return is
     stuck: Array  # (2,)
 
 
@@ -92,7 +95,6 @@ class FollowGap(CompiledDriver):
             nose=race.vehicle.length / 2 - race.lidar.offset,
             ranges=np.empty(count),
             depths=np.empty(count),
-            near=np.empty((count, 3)),
             stuck=np.zeros(2),
         )
         car = _Car(make_tracker(race, self.max_speed), make_controls(race), sight)
@@ -206,8 +208,9 @@ def _measure_depths(sight: _Sight) -> None:
         distance = sight.ranges[sector]
         if distance < min(_HORIZON, sight.max_range):
             reach = int(math.asin(min(radius / distance, 1.0)) / step + 0.5)
-            for other in range(max(sector - reach, 0), min(sector + reach + 1, count)):
-                sight.depths[other] = min(sight.depths[other], distance)
+            blocked = sight.depths[max(sector - reach, 0) : sector + reach + 1]
+            for other in range(len(blocked)):
+                blocked[other] = distance if distance < blocked[other] else blocked[other]
 
 
 @kernel(allocates=False)
@@ -253,38 +256,48 @@ def _choose_arc(
     """The curvature that stays near `pursuit` yet gives returns a berth, and the metres of room
     along its arc.
     """
-    near = 0
+    pursuit = min(max(pursuit, -sharpest), sharpest)
+    curvatures = on_stack(_PADDED_ARCS, np.float64)
+    crowdings = on_stack(_PADDED_ARCS, np.float64)
+    rooms = on_stack(_PADDED_ARCS, np.float64)
+    for arc in range(_PADDED_ARCS):
+        curvatures[arc] = pursuit if arc >= _ARCS else sharpest * (2.0 * arc / (_ARCS - 1) - 1.0)
+        crowdings[arc] = 0.0
+        rooms[arc] = _HORIZON
     for sector in range(len(sight.ranges)):
         distance = sight.ranges[sector]
         angle = sight.angles[sector] - course
-        if distance < min(length + _BERTH, sight.max_range) and abs(angle) < 1.9:
-            sight.near[near, 0], sight.near[near, 1] = distance, distance * math.sin(angle)
-            sight.near[near, 2] = distance * math.cos(angle)
-            near += 1
-    pursuit = min(max(pursuit, -sharpest), sharpest)
-    best = pursuit
-    best_cost = math.inf
-    best_room = _HORIZON
-    for arc in range(_ARCS + 1):
-        curvature = pursuit if arc == _ARCS else sharpest * (2.0 * arc / (_ARCS - 1) - 1.0)
-        crowding = 0.0
-        room = _HORIZON
-        for i in range(near):
-            distance = sight.near[i, 0]
-            left = sight.near[i, 1]
-            ahead = sight.near[i, 2]
-            # The exact distance from the arc's circle, in a form that holds at zero curvature.
-            power = curvature * distance * distance - 2.0 * left
-            aside = (
-                abs(power) / (1.0 + math.sqrt(max(1.0 + curvature * power, 0.0))) - sight.half_width
-            )
+        if distance < min(length + _BERTH, sight.max_range) and abs(angle) < _ARC_VIEW:
             fade = min((length + _BERTH - distance) / (0.5 * length), 1.0)
-            crowding = max(crowding, fade * (1.0 - aside / _BERTH))
-            if aside < 0.06 and ahead > 0.0:
-                room = min(room, distance)
-        cost = abs(curvature - pursuit) * length + _CAUTION * crowding**2
+            _pass_return(sight.half_width, distance, angle, fade, curvatures, crowdings, rooms)
+    best = _ARCS
+    best_cost = math.inf
+    for arc in range(_ARCS + 1):
+        cost = abs(curvatures[arc] - pursuit) * length + _CAUTION * crowdings[arc] ** 2
         if cost < best_cost:
-            best = curvature
+            best = arc
             best_cost = cost
-            best_room = room
-    return best, best_room
+    return curvatures[best], rooms[best]
+
+
+@kernel(allocates=False, inline=True)
+def _pass_return(
+    half_width: float,
+    distance: float,
+    angle: float,
+    fade: float,
+    curvatures: Array,
+    crowdings: Array,
+    rooms: Array,
+) -> None:
+    """Count one return against every arc. The loop has no branch, so that it vectorises."""
+    left = distance * math.sin(angle)
+    ahead = distance if abs(angle) <= math.pi / 2 else _HORIZON
+    for arc in range(_PADDED_ARCS):
+        # The exact distance from the arc's circle, in a form that holds at zero curvature.
+        power = curvatures[arc] * distance * distance - 2.0 * left
+        squared = 1.0 + curvatures[arc] * power
+        aside = abs(power) / (1.0 + math.sqrt(where(squared > 0.0, squared, 0.0))) - half_width
+        crowding = fade * (1.0 - aside / _BERTH)
+        crowdings[arc] = where(crowding > crowdings[arc], crowding, crowdings[arc])
+        rooms[arc] = where((aside < _GRAZE) & (ahead < rooms[arc]), ahead, rooms[arc])

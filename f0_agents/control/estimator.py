@@ -139,10 +139,11 @@ def _predict(tracker: Tracker, control: Record) -> None:
     after = on_stack(MOTION_SIZE, np.float64)
     nudged = on_stack(MOTION_SIZE, np.float64)
     slopes = on_stack(_SLOPES_SIZE, np.float64).reshape((MOTION_SIZE, SIZE))
-    _drive_model(control, tracker.period, mean, -tracker.period, 0.0, after)
+    is_braking = _drive_model(control, tracker.period, mean, -tracker.period, 0.0, after)
+    idle = DRIVING if is_braking else BRAKING  # it has no effect in this step
     for column in range(SIZE):
         is_learned = column < MOTION_SIZE or mean[FORWARD] > _LEARNING_SPEED
-        if FORWARD <= column < POSE_ERROR and is_learned:
+        if FORWARD <= column < POSE_ERROR and is_learned and column != idle:
             value = mean[column]
             mean[column] += _NUDGE
             _drive_model(control, tracker.period, mean, -tracker.period, 0.0, nudged)
@@ -262,13 +263,17 @@ def _look_past_delay(tracker: Tracker, control: Record) -> None:
 @kernel(allocates=False)
 def _drive_model(
     control: Record, period: float, state: Array, start: float, end: float, after: Array
-) -> None:
-    """Fill `after` with the motion at `end` of a car in `state` at `start`, in s from now."""
+) -> bool:
+    """Fill `after` with the motion at `end` of a car in `state` at `start`, in s from now.
+
+    Returns whether the car is told to slow down.
+    """
     delay = control.told.steering_delay + state[STEERING_DELAY]
     steering = _mean_command(control, 0, (start - delay) / period, (end - delay) / period)
     delay = control.told.speed_delay + state[SPEED_DELAY]
     speed_goal = _mean_command(control, 1, (start - delay) / period, (end - delay) / period)
-    _put_estimates(control, state, speed_goal < state[FORWARD])
+    is_braking = speed_goal < state[FORWARD]
+    _put_estimates(control, state, is_braking)
     speed, slip = speed_and_slip(state[FORWARD], state[LEFTWARD])
     motion = Motion(state[X], state[Y], state[YAW], speed, state[YAW_RATE], slip)
     motion, wheels = advance(
@@ -279,6 +284,7 @@ def _drive_model(
     after[LEFTWARD] = motion.speed * math.sin(motion.slip)
     after[YAW_RATE] = motion.yaw_rate
     after[WHEELS] = wheels
+    return is_braking
 
 
 @kernel(allocates=False, inline=True)

@@ -1,5 +1,6 @@
 """What the control layer knows of a car: fixed facts, and a record of what it has learned."""
 
+import functools
 import math
 from typing import Any, NamedTuple, TypeAlias
 
@@ -136,16 +137,24 @@ def make_tracker(race: RaceInfo, max_speed: float | None = None, pace: float = 1
 
 def make_controls(race: RaceInfo, shape: int | tuple[int, ...] = 1) -> Array:
     """CONTROL records for cars that have not yet moved."""
+    controls = np.empty(shape, CONTROL)
+    controls.view(np.uint8).reshape(-1, CONTROL.itemsize)[:] = _first_control(race.vehicle)
+    return controls
+
+
+@functools.lru_cache(16)
+def _first_control(vehicle: VehicleParams) -> Array:
+    """As bytes, which copy many times as fast as a record does."""
     controls = np.zeros(1, CONTROL)
-    controls["told"] = controls["model"] = vehicle_values(race.vehicle)
-    controls["most_share"] = _LINEAR_SHARES if race.vehicle.tyres == "linear" else _USEFUL_SHARE
-    _table_slips(controls)
-    controls["grip"] = driving_limits(race.vehicle).grip
-    return np.broadcast_to(controls[0], shape).copy()
+    controls["told"] = controls["model"] = vehicle_values(vehicle)
+    controls["most_share"] = _LINEAR_SHARES if vehicle.tyres == "linear" else _USEFUL_SHARE
+    _table_slips(controls, SLIP_POINTS)
+    controls["grip"] = driving_limits(vehicle).grip
+    return controls.view(np.uint8)
 
 
 @kernel(allocates=False)
-def _table_slips(controls: Array) -> None:
+def _table_slips(controls: Array, points: int) -> None:
     """Invert each tyre curve, as shares of its own peak, by a walk up it."""
     control = controls[0]
     step = 1e-3  # rad
@@ -156,7 +165,7 @@ def _table_slips(controls: Array) -> None:
             for i in range(int(1.0 / step)):
                 peak = max(peak, side_force(control.told, axle == 0, i * step))
         slip = 0.0
-        for point in range(1, SLIP_POINTS):
+        for point in range(1, points):  # a constant would be unrolled, which is slow to compile
             wanted = peak * control.most_share * point / (SLIP_POINTS - 1)
             while slip < 1.0 and side_force(control.told, axle == 0, slip + step) < wanted:
                 slip += step

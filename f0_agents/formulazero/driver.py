@@ -1,6 +1,5 @@
 """The `formulazero` driver: it plans ten times a second against a belief about its opponents."""
 
-import math
 import os
 import time
 from collections.abc import Sequence
@@ -9,26 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from f0_agents.control.readings import NONE, ONLY, Readings
-from f0_agents.formulazero.choice import Forecast
-from f0_agents.formulazero.guided import add_robust_costs
-from f0_agents.formulazero.planning_loop import ROUTE_SHAPE, PlanningLoop, Settings
+from f0_agents.control.readings import NONE, Readings, no_readings
+from f0_agents.formulazero.planning_loop import PLAN_INTERVAL, ROUTE_SHAPE, PlanningLoop, Settings
 from f0_agents.formulazero.population import Population
-from f0_agents.formulazero.trajectory.costs import LONG, POSE
-from f0_agents.formulazero.warmup import warm_up
+from f0_agents.formulazero.stepping import make_mode, plan_all
 from f0_agents.planning.driver import PlanningDriver
-from f0_agents.planning.racer import propose_routes, take_route
 from f0_agents.planning.route_planner import Traffic
-from f0_agents.prediction.routes import ROW
-from f0_gym import Observation, Overlay, RaceInfo
+from f0_gym import Overlay, RaceInfo
 from f0_gym.jit.table import Table
-from f0_gym.toolkit import Array, check_count, check_name, check_number, kernel
-
-_STALE = 0.5  # s: the car brakes along a plan that is older than this
-_SLOW = 1.0  # m/s, below which a car with no safe goal takes a route along the track instead
-_ROUTE_TIME = 1.0  # s for which it then keeps to such routes
-_OBSTACLE_TIME = 2.0  # s of travel within which an obstacle also makes it take them
-_NOBODY = Forecast(np.zeros((0, LONG), POSE), np.zeros(0, np.int64), np.zeros((0, 1), np.int64))
+from f0_gym.toolkit import Array, check_count, check_name, check_number
 
 
 class _BackgroundPlan(NamedTuple):
@@ -122,25 +110,22 @@ class FormulaZero(PlanningDriver):
             self.max_speed,
             self.pace,
         )
-        warm_up(race, settings)
         self._loop = PlanningLoop(race, settings, np.random.default_rng(seed))
         is_ideal = race.vehicle.tyres == "linear" and not self._perception
-        self._is_guided = not is_ideal if self.guided is None else self.guided
-        # So that they are loaded before the car moves.
-        self._tables["racers"].run(_take_routes, NONE, _NOBODY, self.robustness)
-        self._route = self._racer.own_path
-        self._route[:] = self._racer.room.reference.rows[: ROUTE_SHAPE[0], :3]
-        self._is_safe = False
-        self._begun = -self._racer.steps_per_plan  # the step at which the latest plan began
-        self._followed = 0  # and the one that it follows
-        self._begun_at = 0.0  # s on the clock
-        self._routes_until = -1  # the step up to which it takes routes in place of goals
-        self._candidates = 0  # such routes at the latest plan
+        is_guided = not is_ideal if self.guided is None else self.guided
+        reads_scan = not race.car_box  # the flows know cars by their bodies
+        self._mode = make_mode(is_guided, self.background, reads_scan, self._racer.steps_per_plan)
+        self._tables |= {"modes": Table.of(self._mode), "loops": self._loop.table}
+        route = self._racer.own_path
+        route[:] = self._racer.room.reference.rows[: len(route), :3]
+        self._begun_at = 0.0  # s on the clock, when the latest plan in the background began
         self._pending = self._overlay = None
-
-    @property
-    def _steps(self) -> int:
-        return int(self._status["steps"])
+        # So that nothing is compiled or loaded while the car moves.
+        self._plan_all(self._tables, (), NONE, NONE, no_readings())
+        if self.background and not is_guided:
+            car = np.r_[route[0, :2], np.zeros(4)]
+            spare = PlanningLoop(race, settings, np.random.default_rng(0))
+            spare.plan(car, self._racer.seen.opponents, np.zeros(0), PLAN_INTERVAL, route.copy())
 
     def _step(
         self, tables: dict[str, Table], drivers: Sequence[Any], indices: Array, readings: Readings
@@ -150,88 +135,69 @@ class FormulaZero(PlanningDriver):
                 drivers[index]._collect_if_due(drivers[index]._pending)
         return super()._step(tables, drivers, indices, readings)
 
+    def _plan_all(
+        self,
+        tables: dict[str, Table],
+        drivers: Sequence[Any],
+        indices: Array,
+        rows: Array,
+        readings: Readings,
+    ) -> None:
+        if self.background:
+            super()._plan_all(tables, drivers, indices, rows, readings)
+        tables["modes"].run(plan_all, tables["racers"], tables["loops"], indices, rows, readings)
+
     def _plan(self, scan: Array) -> None:
+        """Begin to draw goals in the background. The first plan of a race is waited for."""
+        if self._mode.is_guided or self._pending:
+            return
         assert self._loop
-        traffic = self._traffic()
-        car = traffic.car
-        seen = {
-            "pose": np.array(car[:3]),
-            "velocity": np.array(car[3:]),
-            "opponents": traffic.opponents,
-        }
-        if len(scan) and not self._race.car_box:  # the flows know cars by their bodies
-            seen["scan"] = scan
-        elapsed = (self._steps - self._begun) * self._race.period
-        forecast = _NOBODY
-        if self._is_guided:
-            self._begun, self._overlay = self._steps, None
-            if len(traffic.opponents):
-                forecast = self._loop.watch(seen, elapsed)
-        elif not self._pending:
-            self._draw_goals(self._loop, seen, elapsed)
-        if self._is_guided or (not self._is_stale() and self._needs_routes(traffic)):
-            weighed = forecast if self.arms else _NOBODY
-            racers = self._tables["racers"]
-            self._candidates = racers.run(_take_routes, ONLY, weighed, self.robustness)
-        else:
-            self._candidates = 0
-            self._racer.memory.route[0, ROW] = -1.0
-            self._follow_own_path(0.0 if self._is_stale() else math.inf)
-        self._status["may_recover"] = not (self._steps and self._is_stale())
-
-    def _is_stale(self) -> bool:
-        return not self._is_guided and (self._steps - self._followed) * self._race.period > _STALE
-
-    def _needs_routes(self, traffic: Traffic) -> bool:
-        """Whether goals will not do: they know of no obstacle, and can fail in a tight place."""
-        car = traffic.car
-        reach = _OBSTACLE_TIME * max(car.forward, _SLOW)
-        is_blocked = any(math.dist(car[:2], place) < reach for place in traffic.obstacles[:, :2])
-        if is_blocked or self._status["is_held"] or (car.forward < _SLOW and not self._is_safe):
-            self._routes_until = self._steps + round(_ROUTE_TIME / self._race.period)
-        return self._steps <= self._routes_until
-
-    def _draw_goals(self, loop: PlanningLoop, seen: Observation, elapsed: float) -> None:
-        self._begun = self._steps
-        if self.background and self._steps:
-            self._worker = self._worker or ThreadPoolExecutor(1, "formulazero")
-            self._begun_at = time.monotonic()
-            route = self._route.copy()
-            self._pending = self._worker.submit(
-                _plan_in_background, loop, seen, elapsed, route, self._steps
-            )
-        else:
-            self._is_safe = loop.plan(seen, elapsed, self._route)
-            self._followed = self._steps
-            self._overlay = loop.overlay() if self.background else None
+        status = self._mode.status[0]
+        step = int(self._status["steps"])
+        elapsed = (step - status["begun"]) * self._race.period
+        status["begun"] = step
+        self._worker = self._worker or ThreadPoolExecutor(1, "formulazero")
+        self._begun_at = time.monotonic()
+        self._pending = self._worker.submit(
+            _plan_in_background,
+            self._loop,
+            self._traffic(),
+            scan if self._mode.reads_scan else scan[:0],
+            elapsed,
+            self._racer.own_path.copy(),
+            step,
+        )
+        if not step:
+            self._collect(self._pending)
 
     def _collect_if_due(self, pending: Future[_BackgroundPlan]) -> None:
         """Wait for as long as a simulation has outrun the clock. A real car never waits."""
-        simulated = (self._steps - self._begun - 1) * self._race.period
+        steps = int(self._status["steps"] - self._mode.status["begun"][0])
+        simulated = (steps - 1) * self._race.period
         if wait([pending], max(simulated - (time.monotonic() - self._begun_at), 0.0)).done:
             self._collect(pending)
 
     def _collect(self, pending: Future[_BackgroundPlan]) -> None:
         self._pending = None
-        self._followed, self._route[:], self._is_safe, self._overlay = pending.result()
+        plan = pending.result()
+        self._mode.status["followed"] = plan.step
+        self._mode.status["is_safe"] = plan.is_safe
+        self._racer.own_path[:] = plan.route
+        self._overlay = plan.overlay
 
     @property
     def beliefs(self) -> Array:
         """For each row of `opponents`, the probability of each of `population.prototypes`."""
-        beliefs = (
-            [opponent.bandit.belief for opponent in self._loop.opponents] if self._loop else []
-        )
-        return np.array(beliefs).reshape(len(beliefs), len(self.population.prototypes))
+        if self._loop is None:
+            return np.zeros((0, len(self.population.prototypes)))
+        return self._loop.loop.forecaster.beliefs.copy()
 
     @property
     def losses(self) -> Array:
         """Like `beliefs`, every prototype's loss at the latest plan; zeros until it has one."""
         if self._pending:
             self._collect(self._pending)
-        losses = np.zeros_like(self.beliefs)
-        for row, opponent in zip(losses, self._loop.opponents if self._loop else (), strict=True):
-            row[:] = opponent.losses(list(range(len(row)))) or 0.0
-        return losses
+        return self._loop.losses() if self._loop else self.beliefs
 
     def overlay(self) -> Overlay:
         """The paths `candidates`, `chosen` and `predicted`, the `cars` and `obstacles` that it
@@ -239,34 +205,20 @@ class FormulaZero(PlanningDriver):
         """
         if self._loop is None:
             return Overlay()
-        self._overlay = self._overlay or self._loop.overlay()
-        paths = {**self._overlay.paths, **super().overlay().paths}
+        own = self._overlay or self._loop.overlay()
+        paths = {**own.paths, **super().overlay().paths}
         plan = paths.pop("plan", None)
-        if self._candidates and plan is not None:
-            paths["candidates"] = self._racer.memory.routes[: self._candidates, :, :2].copy()
+        candidates = self._mode.status["candidates"][0]
+        if candidates and plan is not None:
+            paths["candidates"] = self._racer.memory.routes[:candidates, :, :2].copy()
             paths["chosen"] = plan
-        return Overlay(paths, self._overlay.bars)
-
-
-@kernel(allocates=False)
-def _take_routes(racers: Table, indices: Array, forecast: Forecast, robustness: float) -> int:
-    """Follow the route of least robust cost, and return how many there were."""
-    count = 0
-    for index in indices:
-        racer = racers[index]
-        count = propose_routes(racer)
-        if count > 1 and len(forecast.trajectories):
-            memory = racer.memory
-            car = racer.room.reference.car
-            add_robust_costs(car, memory.routes, memory.choices[:count], forecast, robustness)
-        take_route(racer, count)
-    return count
+        return Overlay(paths, own.bars)
 
 
 def _plan_in_background(
-    loop: PlanningLoop, seen: Observation, elapsed: float, route: Array, step: int
+    loop: PlanningLoop, traffic: Traffic, scan: Array, elapsed: float, route: Array, step: int
 ) -> _BackgroundPlan:
-    is_safe = loop.plan(seen, elapsed, route)
+    is_safe = loop.plan(np.array(traffic.car), traffic.opponents, scan, elapsed, route)
     return _BackgroundPlan(step, route, is_safe, loop.overlay())
 
 

@@ -1,26 +1,35 @@
 """Beliefs about the other cars, and forecasts of them made by letting the drawn prototypes plan."""
 
+import functools
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from f0_agents.formulazero.belief.bandit import Exp3
-from f0_agents.formulazero.belief.observer import Observer
+from f0_agents.formulazero.belief.bandit import draw_options, estimate_gradient, reweigh
+from f0_agents.formulazero.belief.observer import (
+    Observer,
+    context_slot,
+    make_observer,
+    recover,
+    see,
+)
 from f0_agents.formulazero.choice import EXTRAPOLATED, IGNORED, MODELLED, PLANNED, Forecast, choose
-from f0_agents.formulazero.flows.context import ON_TRACK
-from f0_agents.formulazero.flows.flow import FEATURES
-from f0_agents.formulazero.planner import NO_PATH, fresh_goals
+from f0_agents.formulazero.flows.context import ON_TRACK, cast_context
+from f0_agents.formulazero.flows.flow import FEATURES, log_density, run_flow
+from f0_agents.formulazero.planner import draw_noise, model_of
 from f0_agents.formulazero.population import Member
 from f0_agents.formulazero.state import PlanningState
-from f0_agents.formulazero.trajectory.costs import LONG, POSE
-from f0_agents.formulazero.trajectory.goals import lay_out, make_candidates, take_row
-from f0_agents.formulazero.trajectory.style import style_of
+from f0_agents.formulazero.trajectory.costs import COSTS, LONG, POSE
+from f0_agents.formulazero.trajectory.goals import Candidates, lay_out, take_row
+from f0_agents.formulazero.trajectory.spiral import POINT
 from f0_agents.prediction.reference_line import ReferenceLine
-from f0_gym.jit.dispatch import fix_types
-from f0_gym.toolkit import Array, Scanner
+from f0_gym.jit.simd import SIMD_WIDTH
+from f0_gym.jit.table import Table
+from f0_gym.toolkit import Array, Scanner, kernel, wrap
 
+UPDATES = (None, "exp3", "mirror")  # how beliefs learn, if they do
+_NO_UPDATE, _EXP3, _MIRROR = range(3)
 _MOST_MODELLED = 2  # the most opponents for which prototypes plan; any others are extrapolated
 # A car further off along the track than this cannot be met within the horizon.
 _NEAR = 4.0  # m at rest
@@ -32,173 +41,273 @@ _LOSS_RANGE = 4.0  # nats below the likeliest prototype at which a loss reaches 
 _FIRST_STEP = 0.9
 _LAST_STEP = 0.2
 _STEP_DECAY = 0.975
-_SHARE = 0.002  # of the belief, spread evenly at each plan
+SHARE = 0.002  # of the belief, spread evenly at each plan
+_NOBODY = Member(np.full(len(COSTS), 1.0 / len(COSTS)))  # stands in where there are no prototypes
+_OPPONENT = np.dtype(
+    [
+        ("state", "f8", len(PlanningState._fields)),  # at the latest plan
+        ("distance", "f8"),  # m along the line, ahead or behind; infinite once it is dealt with
+        ("step", "f8"),  # of its belief
+    ]
+)
+_STATUS = np.dtype([("nearest", "i8"), ("forecast_cars", "i8")])
 
 
-class _Sighting(NamedTuple):
-    """An opponent at one plan. Sightings sort by distance."""
-
-    distance: float  # m along the line, ahead or behind
-    row: int  # in `opponents`
-    state: PlanningState
-    context: Array | None  # None with no arms
-    drawn: Array | None  # the prototypes drawn from the belief
-
-
-class Opponent:
-    """One other car: what was seen of it, and a belief about which prototype it drives like."""
-
-    def __init__(
-        self,
-        reference: ReferenceLine,
-        scanner: Scanner,
-        prototypes: Sequence[Member],
-        arms: int,
-        rng: np.random.Generator,
-    ) -> None:
-        self.observer = Observer(reference, scanner)
-        self.bandit = Exp3(
-            max(len(prototypes), 1), max(arms, 1), step=_FIRST_STEP, share=_SHARE, seed=rng
-        )
-        self._prototypes = prototypes
-
-    def losses(self, indices: list[int]) -> list[float] | None:
-        """How far each prototype in `indices` falls short of the likeliest of them, from 0 to 1.
-
-        None if too early.
-        """
-        recovered = self.observer.recover()
-        if recovered is None:
-            return None
-        context, goal = recovered
-        likelihoods = {
-            index: self._prototypes[index].maf.log_likelihood(goal, context)
-            for index in set(indices)
-        }
-        best = max((value for value in likelihoods.values() if math.isfinite(value)), default=0.0)
-        shortfalls = [(best - likelihoods[index]) / _LOSS_RANGE for index in indices]
-        return [shortfall if 0.0 <= shortfall < 1.0 else 1.0 for shortfall in shortfalls]
-
-    def learn(self, drawn: Array | None) -> None:
-        """Update the belief from the losses of the prototypes `drawn`, or with None from those of
-        all.
-        """
-        losses = self.losses(
-            list(range(len(self._prototypes))) if drawn is None else drawn.tolist()
-        )
-        if losses is None:
-            return
-        if drawn is None:
-            self.bandit.update_all(losses)
-        else:
-            self.bandit.update(drawn, losses)
-        self.bandit.step = _LAST_STEP + _STEP_DECAY * (self.bandit.step - _LAST_STEP)
-
-
-class Forecaster:
-    """Watches `others` cars. With no `arms` it keeps no beliefs, and only extrapolates.
+class Forecaster(NamedTuple):
+    """All that one car knows of the others. With no `arms` it only extrapolates them.
 
     Among a forecast's trajectories, the first is each car's extrapolation in turn, and the
     prototypes' plans follow.
     """
 
-    def __init__(
-        self,
-        reference: ReferenceLine,
-        scanner: Scanner,
-        others: int,
-        prototypes: Sequence[Member],
-        arms: int,
-        samples: int,
-        rng: np.random.Generator,
-    ) -> None:
-        self.opponents = [
-            Opponent(reference, scanner, prototypes, arms, rng) for _ in range(others)
-        ]
-        self.nearest: Opponent | None = None
-        self._reference = reference
-        self._prototypes = prototypes
-        self._arms = arms
-        self._rng = rng
-        self._lay_out = fix_types(lay_out)
-        self._choose = fix_types(choose)
-        self._goals = fresh_goals(samples)
-        self._styles = [style_of(prototype.weights) for prototype in prototypes]
-        self._candidates = make_candidates(self._goals if arms else 0)
-        rows = others + _MOST_MODELLED * min(arms, len(prototypes))
-        self._trajectories = np.zeros((rows, LONG), POSE)
-        self._kinds = np.zeros(rows, np.int64)
-        self._drawn = np.zeros((others, max(arms, 1)), np.int64)
-        self._mirror = Observer(reference, scanner)  # of our own car, as they see it
-        self._seen_by_them = Forecast(
+    reference: ReferenceLine
+    scanner: Scanner  # of FLOW_LIDAR
+    prototypes: Table  # of Model
+    arms: int
+    update: int  # a place in UPDATES
+    goals: int  # that a prototype draws
+    observer: Observer  # its last row is our own car, as they see it
+    opponents: Array  # _OPPONENT (others,)
+    beliefs: Array  # (others, prototypes)
+    draws: Array  # int (others, arms): the prototypes last drawn from each belief
+    forecast: Forecast  # with room for every car
+    seen_by_them: Forecast
+    status: Array  # _STATUS (1,); `nearest` is -1 if no car is on the track
+
+
+def make_forecaster(
+    reference: ReferenceLine,
+    scanner: Scanner,
+    others: int,
+    prototypes: tuple[Member, ...],
+    arms: int,
+    update: str | None,
+    goals: int,
+) -> Forecaster:
+    options = max(len(prototypes), 1)
+    rows = others + _MOST_MODELLED * min(arms, len(prototypes))
+    opponents = np.zeros(others, _OPPONENT)
+    opponents["step"] = _FIRST_STEP
+    return Forecaster(
+        reference=reference,
+        scanner=scanner,
+        prototypes=_models(prototypes if arms else ()),
+        arms=arms,
+        update=UPDATES.index(update),
+        goals=goals,
+        observer=make_observer(others + 1),
+        opponents=opponents,
+        beliefs=np.full((others, options), 1.0 / options),
+        draws=np.zeros((others, arms), np.int64),
+        forecast=Forecast(
+            np.zeros((rows, LONG), POSE),
+            np.zeros(rows, np.int64),
+            np.zeros((others, max(arms, 1)), np.int64),
+        ),
+        seen_by_them=Forecast(
             np.zeros((1, LONG), POSE), np.full(1, EXTRAPOLATED), np.zeros((1, 1), np.int64)
+        ),
+        status=np.array([(-1, 0)], _STATUS),
+    )
+
+
+@functools.lru_cache(4)
+def _models(prototypes: tuple[Member, ...]) -> Table:
+    return Table.of(*map(model_of, prototypes or [_NOBODY]))
+
+
+@kernel(allocates=False, inline=True)
+def latest_forecast(forecaster: Forecaster) -> Forecast:
+    """It holds the nearest car, and all that are near enough to matter."""
+    trajectories, kinds, drawn = forecaster.forecast
+    return Forecast(trajectories, kinds, drawn[: forecaster.status[0].forecast_cars])
+
+
+@kernel
+def forecast_cars(
+    forecaster: Forecaster,
+    state: PlanningState,
+    cars: Array,
+    elapsed: float,
+    rng: np.random.Generator,
+    scratch: Candidates,
+) -> None:
+    """Look at the `cars`, whose last row is our own, update each belief, and forecast them."""
+    opponents = forecaster.opponents
+    observer = forecaster.observer
+    _, kinds, drawn = forecaster.forecast
+    status = forecaster.status[0]
+    others = len(opponents)
+    if forecaster.arms and others:
+        mirrored = forecaster.seen_by_them.trajectories[0]
+        see(forecaster.reference, observer, others, cars[others], elapsed, mirrored)
+    for row in range(others):
+        opponents[row].distance = math.inf
+        if cars[row, ON_TRACK]:
+            _watch(forecaster, state, cars, row, elapsed, rng)
+        else:
+            observer.sightings[row] = 0
+    for trajectory in range(len(kinds)):
+        kinds[trajectory] = IGNORED
+    count = 0
+    free = others
+    row = status.nearest = _nearest(opponents)
+    while row >= 0:
+        x, y, heading, curvature, speed, s, d = opponents[row].state
+        is_near = opponents[row].distance < _NEAR + _NEAR_TIME * max(state.speed, speed)
+        if is_near or not count:
+            kinds[row] = EXTRAPOLATED
+            for arm in range(drawn.shape[1]):
+                drawn[count, arm] = row
+            if forecaster.arms and is_near and count < _MOST_MODELLED:
+                theirs = PlanningState(x, y, heading, curvature, speed, s, d)
+                free = _let_plan(forecaster, row, theirs, drawn[count], free, rng, scratch)
+                if observer.samples[row, -1].pace > _RACING:
+                    kinds[row] = MODELLED
+            count += 1
+        opponents[row].distance = math.inf
+        row = _nearest(opponents)
+    status.forecast_cars = count
+
+
+@kernel(allocates=False)
+def _nearest(opponents: Array) -> int:
+    nearest = -1
+    least = math.inf
+    for row in range(len(opponents)):
+        if opponents[row].distance < least:
+            nearest = row
+            least = opponents[row].distance
+    return nearest
+
+
+@kernel(inline=True)
+def _watch(
+    forecaster: Forecaster,
+    state: PlanningState,
+    cars: Array,
+    row: int,
+    elapsed: float,
+    rng: np.random.Generator,
+) -> None:
+    """Extrapolate a car, draw from the belief about it, and update that."""
+    reference = forecaster.reference
+    observer = forecaster.observer
+    opponent = forecaster.opponents[row]
+    belief = forecaster.beliefs[row]
+    if forecaster.arms:
+        context = observer.contexts[row, context_slot(observer, row, 0)]
+        body = reference.car
+        cast_context(forecaster.scanner, body.half_length, body.half_width, cars, row, context)
+    trajectory = forecaster.forecast.trajectories[row]
+    theirs = see(reference, observer, row, cars[row], elapsed, trajectory)
+    for field in range(len(theirs)):
+        opponent.state[field] = theirs[field]
+    opponent.distance = abs(wrap(theirs.s - state.s, reference.frame.length))
+    if not forecaster.arms:
+        return
+    drawn = forecaster.draws[row]
+    chances = np.empty(len(drawn))
+    for arm in range(len(drawn)):
+        chances[arm] = rng.random()
+    draw_options(belief, chances, drawn)
+    if forecaster.update == _NO_UPDATE:
+        return
+    judged = drawn if forecaster.update == _EXP3 else np.arange(len(belief))
+    losses = np.empty(len(judged))
+    grip = reference.limits.grip
+    if find_losses(observer, row, grip, forecaster.prototypes, judged, losses):
+        gradient = (
+            estimate_gradient(belief, drawn, losses) if forecaster.update == _EXP3 else losses
         )
+        updated = reweigh(belief, gradient, opponent.step, SHARE)
+        for option in range(len(belief)):
+            belief[option] = updated[option]
+        opponent.step = _LAST_STEP + _STEP_DECAY * (opponent.step - _LAST_STEP)
 
-    def forecast(
-        self, state: PlanningState, cars: Array, elapsed: float, update: str | None
-    ) -> Forecast:
-        """Look at the `cars`, whose last row is our own; `update` each belief by that rule; and
-        forecast them.
 
-        The forecast holds the nearest car, and all that are near enough to matter.
-        """
-        if self._arms and self.opponents:
-            self._mirror.see(cars[-1], elapsed, None, self._seen_by_them.trajectories[0])
-        seen = self._watch(state, cars, elapsed, update)
-        self.nearest = self.opponents[seen[0].row] if seen else None
-        self._kinds.fill(IGNORED)
-        count = 0
-        self._free = len(self.opponents)
-        for distance, index, theirs, context, drawn in seen:
-            is_near = distance < _NEAR + _NEAR_TIME * max(state.speed, theirs.speed)
-            if is_near or not count:
-                self._kinds[index] = EXTRAPOLATED
-                self._drawn[count] = index
-                if drawn is not None and context is not None and is_near and count < _MOST_MODELLED:
-                    self._let_plan(theirs, context, drawn, self._drawn[count])
-                    if self.opponents[index].observer.pace > _RACING:
-                        self._kinds[index] = MODELLED
-                count += 1
-        return Forecast(self._trajectories, self._kinds, self._drawn[:count])
+@kernel
+def find_losses(
+    observer: Observer, row: int, grip: float, prototypes: Table, judged: Array, losses: Array
+) -> bool:
+    """Fill `losses` with how far each `judged` prototype falls short of the likeliest, from 0 to 1.
 
-    def _watch(
-        self, state: PlanningState, cars: Array, elapsed: float, update: str | None
-    ) -> list[_Sighting]:
-        """Extrapolate each car on the track and update the belief about it, nearest first."""
-        seen = []
-        for index, opponent in enumerate(self.opponents):
-            if not cars[index, ON_TRACK]:
-                opponent.observer.lose()
-                continue
-            context = opponent.observer.look_from(cars, index)[1] if self._arms else None
-            theirs = opponent.observer.see(cars[index], elapsed, context, self._trajectories[index])
-            drawn = opponent.bandit.draw() if self._arms else None
-            if self._arms and update:
-                opponent.learn(drawn if update == "exp3" else None)
-            distance = abs(math.remainder(theirs.s - state.s, self._reference.frame.length))
-            seen.append(_Sighting(distance, index, theirs, context, drawn))
-        return sorted(seen)
+    False if it is too early.
+    """
+    goal = np.empty(FEATURES, np.float32)
+    slot = recover(observer, row, grip, goal)
+    if slot < 0:
+        return False
+    noise = np.empty((1, FEATURES), np.float32)
+    log_jacobians = np.empty(1, np.float32)
+    best = -math.inf
+    for place in range(len(judged)):
+        first = 0
+        while judged[first] != judged[place]:
+            first += 1
+        if first < place:
+            losses[place] = losses[first]
+            continue
+        for feature in range(FEATURES):
+            noise[0, feature] = goal[feature]
+        run_flow(prototypes[judged[place]].maf, observer.contexts[row, slot], noise, log_jacobians)
+        losses[place] = log_density(noise[0], log_jacobians[0])
+        if math.isfinite(losses[place]):
+            best = max(best, losses[place])
+    for place in range(len(judged)):
+        shortfall = (best - losses[place]) / _LOSS_RANGE
+        losses[place] = shortfall if 0.0 <= shortfall < 1.0 else 1.0
+    return True
 
-    def _let_plan(self, state: PlanningState, context: Array, drawn: Array, rows: Array) -> None:
-        """Plan from an opponent's `state` once for each prototype `drawn`, and point its `rows` at
-        any safe plan.
 
-        The prototypes share the state, the scan, the noise and their view of us.
-        """
-        reference = self._reference
-        candidates = self._candidates
-        noise = self._rng.standard_normal((self._goals, FEATURES), np.float32)
-        for index in sorted(set(drawn.tolist())):
-            prototype = self._prototypes[index]
-            style = self._styles[index]
-            goals = noise.copy()
-            prototype.iaf.move(goals, context)
-            self._lay_out(reference, style, state, goals, NO_PATH, candidates)
-            row, hazard = self._choose(
-                reference, candidates, prototype.weights, self._seen_by_them, 0.0
-            )
-            if hazard == 0.0:
-                take_row(candidates.trajectories, row, self._trajectories[self._free])
-                self._kinds[self._free] = PLANNED
-                rows[drawn == index] = self._free
-                self._free += 1
+@kernel(inline=True)
+def _let_plan(
+    forecaster: Forecaster,
+    row: int,
+    state: PlanningState,
+    trajectory_of_arm: Array,
+    free: int,
+    rng: np.random.Generator,
+    scratch: Candidates,
+) -> int:
+    """Plan from a car's `state` once for each prototype drawn, and point its arms at any safe plan.
+
+    The prototypes share the state, the scan, the noise and their view of us. Their plans become
+    the forecast's trajectories from `free` on. Returns the next that is then free.
+    """
+    reference = forecaster.reference
+    trajectories, kinds, _ = forecaster.forecast
+    drawn = forecaster.draws[row]
+    context = forecaster.observer.contexts[row, context_slot(forecaster.observer, row, 1)]
+    used = (forecaster.goals + SIMD_WIDTH - 1) // SIMD_WIDTH
+    candidates = Candidates(
+        scratch.paths[:used],
+        scratch.trajectories[:used],
+        scratch.costs[:used],
+        scratch.hazards[:used],
+    )
+    noise = np.empty((forecaster.goals, FEATURES), np.float32)
+    log_jacobians = np.empty(forecaster.goals, np.float32)
+    no_path = np.empty(0, POINT)
+    draw_noise(rng, noise)
+    for option in range(forecaster.beliefs.shape[1]):
+        is_drawn = False
+        for arm in range(len(drawn)):
+            is_drawn |= drawn[arm] == option
+        if not is_drawn:
+            continue
+        prototype = forecaster.prototypes[option]
+        goals = noise.copy()
+        run_flow(prototype.iaf, context, goals, log_jacobians)
+        lay_out(reference, prototype.style, state, goals, no_path, candidates)
+        best, hazard = choose(
+            reference, candidates, prototype.weights, forecaster.seen_by_them, 0.0
+        )
+        if hazard == 0.0:
+            take_row(candidates.trajectories, best, trajectories[free])
+            kinds[free] = PLANNED
+            for arm in range(len(drawn)):
+                if drawn[arm] == option:
+                    trajectory_of_arm[arm] = free
+            free += 1
+    return free

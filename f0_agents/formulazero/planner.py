@@ -7,86 +7,149 @@ from typing import NamedTuple
 import numpy as np
 
 from f0_agents.formulazero.choice import Forecast, choose
-from f0_agents.formulazero.flows.flow import FEATURES
+from f0_agents.formulazero.flows.flow import FEATURES, Network, run_flow
 from f0_agents.formulazero.population import Member
 from f0_agents.formulazero.state import PlanningState
 from f0_agents.formulazero.trajectory.goals import Candidates, lay_out, make_candidates, take_row
 from f0_agents.formulazero.trajectory.spiral import POINT, POINTS, trim_path
-from f0_agents.formulazero.trajectory.style import style_of
+from f0_agents.formulazero.trajectory.style import Style, style_of
 from f0_agents.prediction.reference_line import ReferenceLine
-from f0_gym.jit.dispatch import fix_types
-from f0_gym.toolkit import Array
+from f0_gym.toolkit import Array, kernel
 
-NO_PATH = np.zeros(0, POINT)
 _KEPT = 2  # goals that are the latest chosen, so that a good move, once found, is carried through
 # The second round's goals are nearer, slower and more varied than the prior's: (mean, spread) of
 # each number.
 _CAUTIOUS = np.array(
     [(-1.5, 1.8), (0.0, 2.4), (0.0, 2.8), (-2.5, 2.4), (0.0, 1.5), (0.0, 1.5)], np.float32
 ).T.copy()
+_LATEST = np.dtype(
+    [
+        ("goal", "f4", FEATURES),
+        ("hazard", "f8"),  # 0 if it is safe
+        ("is_cautious", "?"),  # whether it is from the second round
+        ("has_path", "?"),
+        ("has_goal", "?"),  # whether the member's flow proposed it
+    ],
+    align=True,
+)
 
 
-class Plan(NamedTuple):
-    candidates: Candidates
-    row: int  # the chosen one, or -1 if there is no path at all
-    path: Array  # POINT (POINTS,): that row's
-    hazard: float  # 0 if it is safe
-    goal: Array | None  # (6,), if the member's flow proposed it
+class Model(NamedTuple):
+    """A member, for kernels."""
+
+    weights: Array
+    style: Style
+    iaf: Network
+    maf: Network
 
 
-def fresh_goals(samples: int) -> int:
-    """How many of a plan's goals are newly drawn."""
-    return samples - _KEPT if samples > 2 * _KEPT else samples
+class Planner(NamedTuple):
+    """All that one car plans with. A plan's arrays are reused by the next."""
+
+    reference: ReferenceLine
+    weights: Array
+    style: Style
+    iaf: Network
+    robustness: float
+    proposed: Candidates
+    cautious: Candidates
+    goals: Array  # float32 (samples, FEATURES)
+    fresh: int  # how many of those are newly drawn for each plan
+    path: Array  # POINT (POINTS,): the chosen one
+    rest: Array  # what was left of the one before
+    latest: Array  # _LATEST (1,)
 
 
-class Planner:
-    """Plans for one car. A plan's arrays are reused by the next."""
+def model_of(member: Member) -> Model:
+    return Model(member.weights, style_of(member.weights), member.iaf.network, member.maf.network)
 
-    def __init__(
-        self, reference: ReferenceLine, member: Member, samples: int, robustness: float
-    ) -> None:
-        self._reference = reference
-        self._member = member
-        self._robustness = robustness
-        self._style = style_of(member.weights)
-        self._lay_out = fix_types(lay_out)
-        self._choose = fix_types(choose)
-        self._proposed = make_candidates(samples)
-        self._cautious = make_candidates(samples, braking=True)
-        self._goals = np.zeros((samples, FEATURES), np.float32)
-        self._fresh = fresh_goals(samples)
-        self._path = np.zeros(POINTS, POINT)
-        self._rest = np.zeros(POINTS, POINT)
-        self._has_path = False
 
-    def plan(
-        self, state: PlanningState, context: Array, forecast: Forecast, rng: np.random.Generator
-    ) -> Plan:
-        reference = self._reference
-        goals = self._goals
-        fresh = self._fresh
-        has_rest = self._has_path and trim_path(self._path, state.x, state.y, self._rest)
-        previous = self._rest if has_rest else NO_PATH
-        self._member.iaf.move(rng.standard_normal(dtype=np.float32, out=goals[:fresh]), context)
-        self._lay_out(reference, self._style, state, goals, previous, self._proposed)
-        row, hazard = self._choose(
-            reference, self._proposed, self._member.weights, forecast, self._robustness
+def make_planner(
+    reference: ReferenceLine, member: Member, samples: int, robustness: float
+) -> Planner:
+    return Planner(
+        reference=reference,
+        weights=member.weights,
+        style=style_of(member.weights),
+        iaf=member.iaf.network,
+        robustness=float(robustness),
+        proposed=make_candidates(samples),
+        cautious=make_candidates(samples, braking=True),
+        goals=np.zeros((samples, FEATURES), np.float32),
+        fresh=samples - _KEPT if samples > 2 * _KEPT else samples,
+        path=np.zeros(POINTS, POINT),
+        rest=np.zeros(POINTS, POINT),
+        latest=np.zeros(1, _LATEST),
+    )
+
+
+@kernel(allocates=False)
+def draw_noise(rng: np.random.Generator, noise: Array) -> None:
+    """Fill `noise` (N, FEATURES) with standard normal numbers."""
+    for row in range(len(noise)):
+        for feature in range(FEATURES):
+            noise[row, feature] = rng.standard_normal(dtype=np.float32)
+
+
+@kernel
+def plan_path(
+    planner: Planner,
+    state: PlanningState,
+    context: Array,
+    forecast: Forecast,
+    rng: np.random.Generator,
+) -> None:
+    """Choose the planner's next `path`, and describe it in `latest`."""
+    reference = planner.reference
+    goals = planner.goals
+    fresh = planner.fresh
+    latest = planner.latest[0]
+    has_rest = latest.has_path and trim_path(planner.path, state.x, state.y, planner.rest)
+    previous = planner.rest[: POINTS if has_rest else 0]
+    draw_noise(rng, goals[:fresh])
+    run_flow(planner.iaf, context, goals[:fresh], np.empty(fresh, np.float32))
+    lay_out(reference, planner.style, state, goals, previous, planner.proposed)
+    row, latest.hazard = choose(
+        reference, planner.proposed, planner.weights, forecast, planner.robustness
+    )
+    latest.has_goal = latest.hazard == 0.0
+    latest.is_cautious = False
+    if latest.has_goal:
+        _note_goal(goals, fresh, row, latest.goal)
+    else:
+        cautious = np.empty((len(goals), FEATURES), np.float32)
+        _draw_cautiously(rng, cautious)
+        style = Style(planner.style.drive, planner.style.cornering, 0.0)
+        lay_out(reference, style, state, cautious, previous, planner.cautious)
+        cautious_row, hazard = choose(
+            reference, planner.cautious, planner.weights, forecast, planner.robustness
         )
-        goal = goals[row].copy() if hazard == 0.0 else None
-        plan = Plan(self._proposed, row, self._path, hazard, goal)
-        if hazard > 0.0:
-            cautious = _CAUTIOUS[0] + _CAUTIOUS[1] * rng.standard_normal(goals.shape, np.float32)
-            style = self._style._replace(edge_margin=0.0)
-            self._lay_out(reference, style, state, cautious, previous, self._cautious)
-            row, hazard = self._choose(
-                reference, self._cautious, self._member.weights, forecast, self._robustness
+        if hazard < latest.hazard:
+            row = cautious_row
+            latest.hazard = hazard
+            latest.is_cautious = True
+    latest.has_path = row >= 0
+    if latest.has_path:
+        paths = planner.cautious.paths if latest.is_cautious else planner.proposed.paths
+        take_row(paths, row, planner.path)
+
+
+@kernel(allocates=False, inline=True)
+def _note_goal(goals: Array, fresh: int, row: int, chosen: Array) -> None:
+    """Copy the `chosen` goal. If it is a fresh one, it takes the place of the oldest kept."""
+    for feature in range(FEATURES):
+        chosen[feature] = goals[row, feature]
+        if row < fresh < len(goals):
+            for kept in range(fresh, len(goals) - 1):
+                goals[kept, feature] = goals[kept + 1, feature]
+            goals[-1, feature] = chosen[feature]
+
+
+@kernel(allocates=False, inline=True)
+def _draw_cautiously(rng: np.random.Generator, goals: Array) -> None:
+    draw_noise(rng, goals)
+    for row in range(len(goals)):
+        for feature in range(FEATURES):
+            goals[row, feature] = (
+                _CAUTIOUS[0, feature] + _CAUTIOUS[1, feature] * goals[row, feature]
             )
-            if hazard < plan.hazard:
-                plan = Plan(self._cautious, row, self._path, hazard, None)
-        elif row < fresh < len(goals):
-            goals[fresh:-1] = goals[fresh + 1 :]
-            goals[-1] = plan.goal
-        self._has_path = plan.row >= 0
-        if self._has_path:
-            take_row(plan.candidates.paths, plan.row, self._path)
-        return plan

@@ -9,16 +9,25 @@ from typing import NamedTuple
 import numpy as np
 
 from f0_agents.control.paths import SPEED
-from f0_agents.formulazero.belief.observer import Observer
-from f0_agents.formulazero.choice import IGNORED, Forecast
-from f0_agents.formulazero.flows.context import BEAM_TOLERANCE, FLOW_LIDAR, merge_scan
-from f0_agents.formulazero.forecaster import Forecaster
-from f0_agents.formulazero.planner import Plan, Planner
+from f0_agents.control.state import CarState, car_state
+from f0_agents.formulazero.belief.observer import planning_state
+from f0_agents.formulazero.choice import IGNORED
+from f0_agents.formulazero.flows.context import BEAM_TOLERANCE, FLOW_LIDAR, cast_context, merge_scan
+from f0_agents.formulazero.flows.flow import CONTEXT
+from f0_agents.formulazero.forecaster import (
+    Forecaster,
+    find_losses,
+    forecast_cars,
+    latest_forecast,
+    make_forecaster,
+)
+from f0_agents.formulazero.planner import Planner, make_planner, plan_path
 from f0_agents.formulazero.population import Member
 from f0_agents.formulazero.state import PlanningState, planning_line
 from f0_agents.formulazero.trajectory.spiral import POINTS
 from f0_agents.prediction.beams import match_beams
-from f0_gym import Observation, Overlay, RaceInfo
+from f0_gym import Overlay, RaceInfo
+from f0_gym.jit.table import Table
 from f0_gym.toolkit import Array, kernel, make_scanner
 
 PLAN_INTERVAL = 0.1  # s
@@ -47,95 +56,158 @@ def steps_per_plan(period: float) -> int:
     return max(round(PLAN_INTERVAL / period), 1)
 
 
+class Loop(NamedTuple):
+    """All that one car plans with through one race, as a row of a table."""
+
+    planner: Planner
+    forecaster: Forecaster
+    rng: np.random.Generator
+    beams: Array  # the LIDAR's for each of the flow's, or -1
+    full_range: float  # m, of the LIDAR
+    cars: Array  # (cars, 5): rows as in `opponents`, and our own last
+    context: Array  # float32 (CONTEXT,): our own, at the latest plan
+    has_planned: Array  # bool (1,): whether a plan followed the latest forecast
+
+
 class PlanningLoop:
-    """Plans for one car through one race."""
+    """A `Loop` for callers in Python.
+
+    Attributes:
+        loop: Its arrays.
+        table: The same as a table of one.
+    """
 
     def __init__(self, race: RaceInfo, settings: Settings, rng: np.random.Generator) -> None:
-        self._settings = settings
-        self._rng = rng
-        self._reference = reference = planning_line(
-            race.track, race.vehicle, settings.max_speed, settings.pace
-        )
-        # A limit on our speed does not bind the others.
-        theirs = planning_line(race.track, race.vehicle)
-        scanner = make_scanner(race.track, FLOW_LIDAR)
-        self._observer = Observer(reference, scanner)
-        self._beams = match_beams(race.lidar, FLOW_LIDAR, BEAM_TOLERANCE) if race.lidar else None
-        self._full_range = race.lidar.max_range if race.lidar else 0.0
-        self._forecaster = Forecaster(
-            theirs,
-            scanner,
+        reference = planning_line(race.track, race.vehicle, settings.max_speed, settings.pace)
+        planner = make_planner(reference, settings.member, settings.samples, settings.robustness)
+        forecaster = make_forecaster(
+            planning_line(race.track, race.vehicle),  # a limit on our speed does not bind them
+            make_scanner(race.track, FLOW_LIDAR),
             race.cars - 1,
             settings.prototypes,
             settings.arms,
-            settings.samples,
-            rng,
+            settings.update,
+            planner.fresh,
         )
-        self.opponents = self._forecaster.opponents
-        self._planner = Planner(reference, settings.member, settings.samples, settings.robustness)
-        self._forecast: Forecast | None = None
-        self.cars = np.zeros((race.cars, 5))  # rows as in `opponents`, and our own last
-        self.latest: Plan | None = None
-
-    def watch(self, observation: Observation, elapsed: float) -> Forecast:
-        """Update the beliefs, `elapsed` seconds after the last time, and forecast the other cars.
-
-        The car's own state must be finite.
-        """
-        self._state = self._observe(observation)
-        update = self._settings.update
-        self._forecast = self._forecaster.forecast(self._state, self.cars, elapsed, update)
-        self.latest = None
-        return self._forecast
-
-    def plan(self, observation: Observation, elapsed: float, route: Array) -> bool:
-        """`watch`, and fill `route` (ROUTE_SHAPE). False if it is unsafe or comes to a stop."""
-        forecast = self.watch(observation, elapsed)
-        self.latest = plan = self._planner.plan(self._state, self.context, forecast, self._rng)
-        if plan.row < 0:
-            route[:, SPEED] = 0.0
-            return False
-        stopped = min(_STOPPED, _STOPPED_SHARE * self._reference.limits.top_speed)
-        return _write_route(plan.path, route) >= stopped and plan.hazard == 0.0
-
-    def _observe(self, observation: Observation) -> PlanningState:
-        """Fill `cars` and `context`, and return our own car's state."""
-        cars = self.cars
-        forward, leftward, yaw_rate = observation["velocity"].tolist()
-        speed = math.hypot(forward, leftward) * (forward > 0.0)
-        cars[-1] = *observation["pose"].tolist(), speed, 1.0
-        if self.opponents:
-            cars[:-1] = observation["opponents"]
-            if not math.hypot(*cars.ravel().tolist()) < _FAR:
-                cars[~(np.abs(cars) < _FAR).all(axis=1)] = 0.0
-        rolling = max(forward, _ROLLING)
-        slip = math.atan2(leftward, rolling)
-        state, self.context = self._observer.look_from(
-            cars, len(cars) - 1, slip, yaw_rate / rolling
+        beams = match_beams(race.lidar, FLOW_LIDAR, BEAM_TOLERANCE) if race.lidar else ()
+        self.loop = Loop(
+            planner=planner,
+            forecaster=forecaster,
+            rng=rng,
+            beams=np.array(beams, np.int64),
+            full_range=race.lidar.max_range if race.lidar else 0.0,
+            cars=np.zeros((race.cars, 5)),
+            context=np.zeros(CONTEXT, np.float32),
+            has_planned=np.zeros(1, bool),
         )
-        if self._beams is not None and "scan" in observation:
-            scan = np.asarray(observation["scan"], np.float32)
-            merge_scan(scan, self._beams, self._full_range, self.context)
-        return state
+        self.table = Table.of(self.loop)
+
+    def plan(self, car: Array, opponents: Array, scan: Array, elapsed: float, route: Array) -> bool:
+        """`plan_route` from a finite pose and velocity, `car` (6,). The `scan` may be empty."""
+        return self.table.run(
+            _plan_first,
+            np.array(car, float),
+            np.array(opponents, float, order="C"),
+            np.array(scan, np.float32),
+            float(elapsed),
+            route,
+        )
+
+    def losses(self) -> Array:
+        """Each prototype's loss (others, prototypes) at the latest plan; zeros until it has one."""
+        losses = np.zeros_like(self.loop.forecaster.beliefs)
+        self.table.run(_find_all_losses, losses)
+        return losses
 
     def overlay(self) -> Overlay:
         """The latest plan's paths, and the belief about the nearest opponent.
 
         It shares no array with the planner.
         """
-        if self._forecast is None:
-            return Overlay()
-        nearest = self._forecaster.nearest
+        planner = self.loop.planner
+        forecaster = self.loop.forecaster
+        latest = planner.latest[0]
         paths = {}
-        if self.latest:
-            candidates = self.latest.candidates
+        if self.loop.has_planned[0]:
+            candidates = planner.cautious if latest["is_cautious"] else planner.proposed
             exists = np.isfinite(candidates.hazards)
             paths["candidates"] = _points(candidates.paths).swapaxes(1, 2)[exists]
-        paths["predicted"] = _points(self._forecast.trajectories)[self._forecast.kinds != IGNORED]
-        if self.latest and self.latest.row >= 0:
-            paths["chosen"] = _points(self.latest.path)
-        bars = {"belief": nearest.bandit.belief.copy()} if nearest and self._settings.arms else {}
+        trajectories, kinds, _ = forecaster.forecast
+        paths["predicted"] = _points(trajectories)[kinds != IGNORED]
+        if self.loop.has_planned[0] and latest["has_path"]:
+            paths["chosen"] = _points(planner.path)
+        nearest = forecaster.status["nearest"][0]
+        has_belief = nearest >= 0 and forecaster.arms
+        bars = {"belief": forecaster.beliefs[nearest].copy()} if has_belief else {}
         return Overlay({name: points for name, points in paths.items() if len(points)}, bars)
+
+
+@kernel(allocates=False)
+def watch(
+    loops: Table, index: int, car: CarState, opponents: Array, elapsed: float
+) -> PlanningState:
+    """Update the beliefs, `elapsed` s after the last time, and forecast the other cars.
+
+    Returns our own car's state, which must be finite.
+    """
+    loop = loops[index]
+    cars = loop.cars
+    for row in range(len(cars) - 1):
+        is_sound = True
+        for column in range(5):
+            is_sound &= abs(opponents[row, column]) < _FAR
+        for column in range(5):
+            cars[row, column] = opponents[row, column] if is_sound else 0.0
+    speed = math.hypot(car.forward, car.leftward) * (car.forward > 0.0)
+    for column, value in enumerate((car.x, car.y, car.yaw, speed, 1.0)):
+        cars[-1, column] = value
+    rolling = max(car.forward, _ROLLING)
+    slip = math.atan2(car.leftward, rolling)
+    state = planning_state(loop.planner.reference, cars[-1], slip, car.yaw_rate / rolling)
+    # Our own candidates are of no more use, so the prototypes lay theirs out in the same arrays.
+    loop.has_planned[0] = False
+    forecast_cars(loop.forecaster, state, cars, elapsed, loop.rng, loop.planner.proposed)
+    return state
+
+
+@kernel(allocates=False)
+def plan_route(loops: Table, index: int, state: PlanningState, scan: Array, route: Array) -> bool:
+    """After `watch`, fill `route` (ROUTE_SHAPE). False if it is unsafe or comes to a stop."""
+    loop = loops[index]
+    planner = loop.planner
+    body = planner.reference.car
+    own = len(loop.cars) - 1
+    scanner = loop.forecaster.scanner
+    cast_context(scanner, body.half_length, body.half_width, loop.cars, own, loop.context)
+    merge_scan(scan, loop.beams, loop.full_range, loop.context)
+    plan_path(planner, state, loop.context, latest_forecast(loop.forecaster), loop.rng)
+    loop.has_planned[0] = True
+    latest = planner.latest[0]
+    if not latest.has_path:
+        for point in range(len(route)):
+            route[point, SPEED] = 0.0
+        return False
+    stopped = min(_STOPPED, _STOPPED_SHARE * planner.reference.limits.top_speed)
+    return _write_route(planner.path, route) >= stopped and latest.hazard == 0.0
+
+
+@kernel(allocates=False)
+def _plan_first(
+    loops: Table, car: Array, opponents: Array, scan: Array, elapsed: float, route: Array
+) -> bool:
+    first = np.int64(0)
+    return plan_route(
+        loops, first, watch(loops, first, car_state(car), opponents, elapsed), scan, route
+    )
+
+
+@kernel
+def _find_all_losses(loops: Table, losses: Array) -> None:
+    forecaster = loops[0].forecaster
+    grip = forecaster.reference.limits.grip
+    every = np.arange(losses.shape[1])
+    for row in range(len(losses) if forecaster.arms else 0):
+        find_losses(forecaster.observer, row, grip, forecaster.prototypes, every, losses[row])
 
 
 def _points(records: Array) -> Array:

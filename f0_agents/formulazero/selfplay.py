@@ -13,10 +13,9 @@ import numpy as np
 import f0_gym
 from f0_agents.control.estimator import estimate_from
 from f0_agents.control.paths import SPEED
-from f0_agents.control.state import FORWARD, WHEELS, Tracker, make_controls, make_tracker
+from f0_agents.control.state import WHEELS, Tracker, make_controls, make_tracker
 from f0_agents.control.tracker import follow_path
-from f0_agents.formulazero.belief.observer import Observer
-from f0_agents.formulazero.flows.context import FLOW_LIDAR
+from f0_agents.formulazero.belief.observer import context_slot, make_observer, recover, see
 from f0_agents.formulazero.flows.flow import CONTEXT, FEATURES
 from f0_agents.formulazero.planning_loop import (
     ROUTE_SHAPE,
@@ -25,12 +24,11 @@ from f0_agents.formulazero.planning_loop import (
     steps_per_plan,
 )
 from f0_agents.formulazero.population import Member
-from f0_agents.formulazero.state import planning_line
 from f0_agents.formulazero.trajectory.costs import POSE
 from f0_agents.prediction.parked import parked_cars, with_parked_cars
 from f0_gym import RaceInfo, Track, VehicleParams
 from f0_gym.jit.dispatch import fix_types
-from f0_gym.toolkit import Array, apply_rules, check_count, check_name, kernel, make_scanner
+from f0_gym.toolkit import Array, apply_rules, check_count, check_name, kernel
 
 _BEHIND = 1  # the car that is timed
 _START_TIME = 5.0  # s that a race may take on top of
@@ -166,19 +164,25 @@ class _Car:
     ) -> None:
         self.loop = PlanningLoop(race, settings, rng)
         self.records: dict[str, list[Any]] = {name: [] for name in _RECORDS}
-        scanner = make_scanner(race.track, FLOW_LIDAR)
-        self._observer = Observer(planning_line(race.track, race.vehicle), scanner)
+        self._observer = make_observer(1)
+        self._see = fix_types(see)
+        self._recover = fix_types(recover)
         self._kept = kept
         self._trajectory = np.zeros(0, POSE)
 
     def note(self, elapsed: float) -> None:
-        loop = self.loop
-        if "chosen" in self._kept and loop.latest and loop.latest.goal is not None:
-            self.records["chosen"].append((loop.context, loop.latest.goal))
+        loop = self.loop.loop
+        latest = loop.planner.latest[0]
+        if "chosen" in self._kept and latest["has_goal"]:
+            self.records["chosen"].append((loop.context.copy(), latest["goal"].copy()))
         if "observed" in self._kept:
-            self._observer.see(loop.cars[-1], elapsed, loop.context, self._trajectory)
-            if recovered := self._observer.recover():
-                self.records["observed"].append(recovered)
+            observer = self._observer
+            reference = loop.forecaster.reference
+            observer.contexts[0, context_slot(observer, 0, 0)] = loop.context
+            self._see(reference, observer, 0, loop.cars[-1], elapsed, self._trajectory)
+            goal = np.empty(FEATURES, np.float32)
+            if (slot := self._recover(observer, 0, reference.limits.grip, goal)) >= 0:
+                self.records["observed"].append((observer.contexts[0, slot].copy(), goal))
         if "trail" in self._kept:
             x, y, _, speed, _ = loop.cars[-1].tolist()
             self.records["trail"].append((x, y, speed))
@@ -236,14 +240,12 @@ def _plan_all(
     routes: Array,
 ) -> None:
     """Let each car that is still racing plan, and keep its records."""
-    poses = estimates[..., :FORWARD]
-    velocities = estimates[..., FORWARD:WHEELS]
+    no_scan = np.zeros(0)
     for row, flags in enumerate(ended.tolist()):
         for car, own in enumerate(cars[row]):
             if not flags[car]:
                 at = row, car
-                seen = {"pose": poses[at], "velocity": velocities[at], "opponents": opponents[at]}
-                own.loop.plan(seen, interval, routes[at])
+                own.loop.plan(estimates[at][:WHEELS], opponents[at], no_scan, interval, routes[at])
                 own.note(interval)
 
 

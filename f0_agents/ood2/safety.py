@@ -82,8 +82,8 @@ def steer_for(
             lane_choice.lane = lane
             lane_choice.join_row = (root.row + span) % rows
             lane_choice.speed_cap = speed_cap
-            for i, column in np.ndindex(route.shape):
-                route[i, column] = candidate[i, column]
+            for i in range(route.size):
+                route.flat[i] = candidate.flat[i]
         if time >= SAFE_TIME:
             break
 

@@ -205,14 +205,14 @@ def follow_if_clear(racers: Table, indices: Array) -> None:
         is_stalled = status.is_held or max(status.speed_cap, traffic.car.forward) < _HELD_UP
         if is_stalled or not route_planner.is_clear(racer.tracker, racer.room.walls, own, traffic):
             status.rejected = status.steps
-        source, target = own, racer.memory.route
+        source = own.reshape(-1)
+        target = racer.memory.route.reshape(-1)
         status.is_on_own_path = True
         if (status.steps - status.rejected) * racer.tracker.period <= _REJECTED_TIME:
             take_quickest(racers, indices[place : place + 1])
             source, target = target, source
-        for i in range(len(own)):
-            for column in range(own.shape[1]):
-                target[i, column] = source[i, column]
+        for i in range(own.size):
+            target[i] = source[i]
 
 
 @kernel(allocates=False)

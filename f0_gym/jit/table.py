@@ -33,7 +33,7 @@ _MACHINE_CODE: dict[tuple[Any, int], Any] = {}  # by kernel, and the identity of
 
 
 class Table:
-    """Named tuples of one type, made of numbers, contiguous arrays and other such tuples.
+    """Named tuples of one type: of numbers, contiguous arrays, generators, tables and such tuples.
 
     It keeps them alive. A copy or a pickle of it holds copies of them.
 
@@ -120,6 +120,12 @@ def _flatten(value: tuple[Any, ...], words: list[Any], parts: list[Any]) -> None
         elif isinstance(field, int | np.int64 | np.bool_):
             words.append(int(field))
             parts.append(bool if isinstance(field, bool | np.bool_) else int)
+        elif isinstance(field, Table) and field.is_set.all():
+            words.append(field._address)
+            parts.append(field.kind)
+        elif isinstance(field, np.random.Generator):
+            words.append(field.bit_generator.ctypes.bit_generator.value)
+            parts.append(np.random.Generator)
         else:
             raise TypeError(f"a table cannot hold the {type(field)} in a {type(value).__name__}")
 
@@ -167,7 +173,24 @@ def _rebuild(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any
         return _make_array(context, builder, kind, address, shape)
     if isinstance(kind, types.Float):
         return builder.bitcast(word, context.get_value_type(kind))
+    if isinstance(kind, _TableType):
+        return builder.inttoptr(word, context.get_value_type(kind))
+    if isinstance(kind, types.NumPyRandomGeneratorType):
+        return _rebuild_generator(context, builder, kind, word)
     return context.cast(builder, word, types.int64, kind)
+
+
+def _rebuild_generator(context: Any, builder: Any, kind: Any, address: Any) -> Any:
+    """From the address of NumPy's `bitgen_t`: its state, and then its functions."""
+    members = builder.inttoptr(address, cgutils.intp_t.as_pointer())
+    generator = cgutils.create_struct_proxy(kind)(context, builder)
+    bits_type = context.data_model_manager[kind].get_type("bit_generator")
+    bits = cgutils.create_struct_proxy(bits_type)(context, builder)
+    names = ("state", "fnptr_next_uint64", "fnptr_next_uint32", "fnptr_next_double")
+    for place, name in enumerate(names):
+        setattr(bits, name, builder.load(builder.gep(members, [cgutils.intp_t(place)])))
+    generator.bit_generator = bits._getvalue()
+    return generator._getvalue()
 
 
 @templates.infer_global(operator.getitem)

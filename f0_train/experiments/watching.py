@@ -74,9 +74,6 @@ class Watcher:
 
     def reset(self, race: RaceInfo, seed: int) -> None:
         self._driver.reset(race, seed)
-        for member in self._driver.population.members:
-            # Built at first use, which must not count as planning.
-            _ = member.iaf.network, member.maf.network
         self._plans_now = itertools.cycle([True] + [False] * (steps_per_plan(race.period) - 1))
         self._beliefs = [self._driver.beliefs[0]]
         self._losses: list[Array] = []

@@ -39,8 +39,9 @@ class Exp3:
 
     def draw(self) -> Array:
         """The indices (arms,) of options drawn from the belief, with replacement."""
-        cumulative = self.belief.cumsum()
-        return cumulative.searchsorted(self._rng.random(self.arms) * cumulative[-1], side="right")
+        drawn = np.empty(self.arms, np.int64)
+        draw_options(self.belief, self._rng.random(self.arms), drawn)
+        return drawn
 
     def update(self, drawn: npt.ArrayLike, losses: npt.ArrayLike) -> None:
         """Learn from the loss in [0, 1] of each index that `draw` gave."""
@@ -55,15 +56,15 @@ class Exp3:
                 f"drawn must be indices from 0 to {options - 1}, as draw() gives them, "
                 f"not {drawn!r}"
             )
-        totals = np.bincount(indices, _check_losses(losses, len(indices)), options)
-        self._descend(totals / np.maximum(len(indices) * self.belief, 1e-300))
+        checked = _check_losses(losses, len(indices))
+        self._descend(estimate_gradient(self.belief, indices.astype(np.int64), checked))
 
     def update_all(self, losses: npt.ArrayLike) -> None:
         """Learn from every option's loss in [0, 1]: a step of full mirror descent."""
         self._descend(_check_losses(losses, len(self.belief)))
 
     def _descend(self, gradient: Array) -> None:
-        self.belief = _reweigh(self.belief, gradient, self.step, self.share)
+        self.belief = reweigh(self.belief, gradient, self.step, self.share)
 
 
 def _check_losses(losses: npt.ArrayLike, count: int) -> Array:
@@ -75,8 +76,34 @@ def _check_losses(losses: npt.ArrayLike, count: int) -> Array:
     return values
 
 
+@kernel(allocates=False)
+def draw_options(belief: Array, chances: Array, drawn: Array) -> None:
+    """Fill `drawn` with the option on which each of the `chances` in [0, 1) falls."""
+    total = 0.0
+    for probability in belief:
+        total += probability
+    for arm in range(len(drawn)):
+        option = 0
+        reached = belief[0]
+        while reached <= chances[arm] * total and option < len(belief) - 1:
+            option += 1
+            reached += belief[option]
+        drawn[arm] = option
+
+
 @kernel
-def _reweigh(belief: Array, gradient: Array, step: float, share: float) -> Array:
+def estimate_gradient(belief: Array, drawn: Array, losses: Array) -> Array:
+    """Every option's loss, without bias, from those of the options `drawn`."""
+    gradient = np.zeros(len(belief))
+    for arm in range(len(drawn)):
+        gradient[drawn[arm]] += losses[arm]
+    for option in range(len(belief)):
+        gradient[option] /= max(len(drawn) * belief[option], 1e-300)
+    return gradient
+
+
+@kernel
+def reweigh(belief: Array, gradient: Array, step: float, share: float) -> Array:
     """belief · exp(−step · gradient), normalised.
 
     Logarithms keep a huge gradient from emptying it.

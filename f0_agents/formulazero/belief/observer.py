@@ -2,19 +2,18 @@
 goals it pursued.
 """
 
-import collections
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from f0_agents.formulazero.belief.extrapolation import extrapolate
-from f0_agents.formulazero.flows.context import SPEED, YAW, X, Y, cast_context
+from f0_agents.formulazero.flows.context import SPEED, YAW, X, Y
 from f0_agents.formulazero.flows.flow import CONTEXT, FEATURES
 from f0_agents.formulazero.state import PlanningState
 from f0_agents.formulazero.trajectory.costs import MAX_SLIP
 from f0_agents.prediction.reference_line import ReferenceLine, waypoint_at
-from f0_gym.jit.dispatch import fix_types
-from f0_gym.toolkit import Array, Scanner, kernel, locate, wrap
+from f0_gym.toolkit import Array, kernel, locate, wrap
 
 _WINDOW = 6  # plans over which a goal is recovered
 _SAMPLE = np.dtype(
@@ -45,95 +44,63 @@ _JERK_SCALE = 2.0
 _GOAL_LIMIT = 6.0  # spreads, so that a start or a near miss does not swamp a likelihood
 
 
-class Observer:
-    """Follows one car from plan to plan. `scanner` is of FLOW_LIDAR, on the same track."""
+class Observer(NamedTuple):
+    """What is remembered of some cars from plan to plan, in a row for each."""
 
-    def __init__(self, reference: ReferenceLine, scanner: Scanner) -> None:
-        self._scanner = scanner
-        self._reference = reference
-        self._see = fix_types(_see)
-        self._look_from = fix_types(_look_from)
-        self._contexts: collections.deque[Array | None] = collections.deque(maxlen=_WINDOW + 1)
-        self._samples = np.zeros(_WINDOW, _SAMPLE)  # the latest last
-
-    @property
-    def pace(self) -> float:
-        """The car's latest speed, as a share of the line's there."""
-        return float(self._samples["pace"][-1])
-
-    def lose(self) -> None:
-        """The car was not seen this time."""
-        self._contexts.clear()
-
-    def see(
-        self, car: Array, elapsed: float, context: Array | None, trajectory: Array
-    ) -> PlanningState:
-        """Note a row of `opponents`, `elapsed` s after the last, and fill `trajectory` (POSE) with
-        where it is heading.
-        """
-        state = self._see(
-            self._reference, car, elapsed, bool(self._contexts), self._samples, trajectory
-        )
-        self._contexts.append(context)
-        return PlanningState(*state)
-
-    def recover(self) -> tuple[Array, Array] | None:
-        """The context of a few plans ago, and the goal that the car has since pursued.
-
-        None until there is one.
-        """
-        context = self._contexts[0] if len(self._contexts) > _WINDOW else None
-        if context is None:
-            return None
-        return context, _recover_goal(self._samples, self._reference.limits.grip)
-
-    def look_from(
-        self, cars: Array, index: int, slip: float = 0.0, curvature: float = 0.0
-    ) -> tuple[PlanningState, Array]:
-        """The state and the context of the car in row `index`, which travels `slip` rad to the left
-        of its nose.
-        """
-        context = np.empty(CONTEXT, np.float32)
-        state = self._look_from(
-            self._reference, self._scanner, cars, index, slip, curvature, context
-        )
-        return PlanningState(*state), context
+    samples: Array  # _SAMPLE (cars, _WINDOW), the latest last
+    contexts: Array  # float32 (cars, _WINDOW + 1, CONTEXT): a ring, by the count of sightings
+    sightings: Array  # int (cars,), since it was last lost; set it to 0 then
 
 
-@kernel(allocates=False)
-def _look_from(
-    reference: ReferenceLine,
-    scanner: Scanner,
-    cars: Array,
-    index: int,
-    slip: float,
-    curvature: float,
-    context: Array,
-) -> tuple[float, ...]:
-    cast_context(scanner, reference.car.half_length, reference.car.half_width, cars, index, context)
-    return _planning_state(reference, cars[index], slip, curvature)
+def make_observer(cars: int) -> Observer:
+    """An observer that has seen none of so many cars."""
+    contexts = np.zeros((cars, _WINDOW + 1, CONTEXT), np.float32)
+    return Observer(np.zeros((cars, _WINDOW), _SAMPLE), contexts, np.zeros(cars, np.int64))
 
 
 @kernel(allocates=False, inline=True)
-def _planning_state(
-    reference: ReferenceLine, car: Array, slip: float, curvature: float
-) -> tuple[float, ...]:
-    """The fields of a PlanningState, with its curvature held to what the car can do."""
-    speed = max(car[SPEED], 0.0)
-    most = min(reference.car.max_curvature, reference.limits.grip / max(speed * speed, 1e-6))
-    s, d, _ = locate(reference.frame, car[X], car[Y])
-    return car[X], car[Y], car[YAW] + slip, min(max(curvature, -most), most), speed, s, d
+def context_slot(observer: Observer, row: int, back: int) -> int:
+    """Where a car's context of `back` sightings ago is. At 0 is the next, to fill before `see`."""
+    return (observer.sightings[row] - back) % (_WINDOW + 1)
 
 
 @kernel(allocates=False)
-def _see(
+def recover(observer: Observer, row: int, grip: float, goal: Array) -> int:
+    """Fill `goal` with the one that a car has pursued for a few plans.
+
+    Returns the slot of its context then, or -1 until there is one.
+    """
+    if observer.sightings[row] <= _WINDOW:
+        return -1
+    _recover_goal(observer.samples[row], grip, goal)
+    return context_slot(observer, row, _WINDOW + 1)
+
+
+@kernel(allocates=False, inline=True)
+def planning_state(
+    reference: ReferenceLine, car: Array, slip: float, curvature: float
+) -> PlanningState:
+    """That of a car that travels `slip` rad to the left of its nose, within what it can do."""
+    speed = max(car[SPEED], 0.0)
+    most = min(reference.car.max_curvature, reference.limits.grip / max(speed * speed, 1e-6))
+    s, d, _ = locate(reference.frame, car[X], car[Y])
+    curvature = min(max(curvature, -most), most)
+    return PlanningState(car[X], car[Y], car[YAW] + slip, curvature, speed, s, d)
+
+
+@kernel(allocates=False)
+def see(
     reference: ReferenceLine,
+    observer: Observer,
+    row: int,
     car: Array,
     elapsed: float,
-    seen_before: bool,
-    samples: Array,
     trajectory: Array,
-) -> tuple[float, ...]:
+) -> PlanningState:
+    """Note a row of `opponents`, `elapsed` s after the last, and extrapolate its `trajectory`."""
+    samples = observer.samples[row]
+    seen_before = observer.sightings[row] > 0
+    observer.sightings[row] += 1
     for i in range(len(samples) - 1):
         samples[i] = samples[i + 1]
     now = samples[-1]
@@ -147,8 +114,7 @@ def _see(
     # positions.
     curvature = now.turned / elapsed / max(speed, _ROLLING)
     slip = curvature * (reference.car.to_rear - reference.car.slip * speed * speed)
-    fields = _planning_state(reference, car, min(max(slip, -MAX_SLIP), MAX_SLIP), curvature)
-    state = PlanningState(*fields)
+    state = planning_state(reference, car, min(max(slip, -MAX_SLIP), MAX_SLIP), curvature)
     waypoint = waypoint_at(reference, state.s)
     now.pace = speed / waypoint.speed
     now.inward = state.d * math.tanh(_SIDE_SHARPNESS * (waypoint.left + waypoint.right))
@@ -156,12 +122,12 @@ def _see(
     lately = (now.acceleration + samples[-2].acceleration + samples[-3].acceleration) / 3.0
     acceleration = min(lately, _SUDDEN_SHARE * now.acceleration) if seen_before else 0.0
     extrapolate(reference, state, acceleration, trajectory)
-    return fields
+    return state
 
 
-@kernel
-def _recover_goal(samples: Array, grip: float) -> Array:
-    """Six numbers of about unit spread, which stand for those of a goal.
+@kernel(allocates=False, inline=True)
+def _recover_goal(samples: Array, grip: float, goal: Array) -> None:
+    """Fill `goal` with six numbers of about unit spread, which stand for those of a goal.
 
     A car replans long before it reaches a goal, so the goal itself cannot be seen. These are what
     shows of it, read the same way on any track, and little moved by noise in the poses.
@@ -178,7 +144,6 @@ def _recover_goal(samples: Array, grip: float) -> Array:
         pace += now.pace / len(samples)
         jerk += abs(now.acceleration - samples[max(i - 1, 0)].acceleration) / (len(samples) - 1)
     cornering = abs(turned) * distance / duration**2
-    goal = np.empty(FEATURES, np.float32)
     goal[0] = (pace - 1.0) / _PACE_SPREAD
     goal[1] = samples[-1].inward / _INWARD_SPREAD
     goal[2] = (cornering / grip - _CORNERING_MEAN) / _CORNERING_SPREAD
@@ -187,4 +152,3 @@ def _recover_goal(samples: Array, grip: float) -> Array:
     goal[5] = _JERK_SCALE * math.log(_JERK_FLOOR + jerk)
     for i in range(FEATURES):
         goal[i] = _GOAL_LIMIT * math.tanh(goal[i] / _GOAL_LIMIT)
-    return goal

@@ -73,6 +73,12 @@ class Network(NamedTuple):
     last_shared: Array
     last: Array  # (TRANSFORMS, _VARYING, 2 · FEATURES)
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Network":
+        return self
+
+
+_IDENTITY = Network(*np.zeros((len(Network._fields), 0, 0, 0), np.float32))  # it has no transforms
+
 
 class Flow:
     """A flow over 6 numbers, given a context of 101. With no `parameters` it is the identity.
@@ -123,6 +129,9 @@ class Flow:
 
     @functools.cached_property
     def network(self) -> Network:
+        """Its weights as kernels take them."""
+        if self.is_identity:
+            return _IDENTITY
         state = self.state()
         transforms = [_arrange(state, transform) for transform in range(TRANSFORMS)]
         return Network(
@@ -150,14 +159,13 @@ class Flow:
         """
         log_jacobians = np.zeros(len(points), np.float32)
         if not self.is_identity:
-            _run(self.network, context, points, log_jacobians)
+            run_flow(self.network, context, points, log_jacobians)
         return log_jacobians
 
     def log_likelihood(self, goal: npt.ArrayLike, context: npt.ArrayLike) -> float:
         """The log density of one `goal` (6,) under this flow as a MAF."""
         noise, log_jacobians = self.transform(np.asarray(goal)[None], context)
-        squared = math.hypot(*noise[0].tolist()) ** 2
-        return float(log_jacobians[0]) - 0.5 * (squared + FEATURES * math.log(math.tau))
+        return log_density(noise[0], log_jacobians[0])
 
 
 def _arrange(state: Mapping[str, Array], transform: int) -> Network:
@@ -185,8 +193,17 @@ def _arrange(state: Mapping[str, Array], transform: int) -> Network:
     )
 
 
+@kernel(allocates=False)
+def log_density(noise: Array, log_jacobian: float) -> float:
+    """Of the goal that a MAF has turned into this `noise`."""
+    squared = 0.0
+    for number in noise:
+        squared += np.float64(number) ** 2
+    return log_jacobian - 0.5 * (squared + FEATURES * math.log(math.tau))
+
+
 @kernel
-def _run(network: Network, context: Array, points: Array, log_jacobians: Array) -> None:
+def run_flow(network: Network, context: Array, points: Array, log_jacobians: Array) -> None:
     """Transform `points` (N, FEATURES) in place.
 
     What depends only on the context is worked out once.
@@ -199,7 +216,7 @@ def _run(network: Network, context: Array, points: Array, log_jacobians: Array) 
             features[point // BATCH, feature, point % BATCH] = points[point, feature]
     biases = np.zeros((3, _UNITS), np.float32)
     hidden = np.zeros((3, _VARYING, BATCH), np.float32)
-    for transform in range(TRANSFORMS):
+    for transform in range(len(network.middle)):
         _shared_part(network.from_context[transform], context, -math.inf, biases[0])
         _shared_part(network.middle_shared[transform], biases[0], 0.0, biases[1])
         _shared_part(network.last_shared[transform], biases[1], 0.0, biases[2])

@@ -23,6 +23,7 @@ from f0_agents.formulazero.trajectory.timing import (
     time_path,
 )
 from f0_agents.prediction.reference_line import ReferenceLine, waypoint_at
+from f0_gym.jit.memory import reinterpret
 from f0_gym.jit.simd import SIMD_WIDTH, any_true
 from f0_gym.jit.simd_math import exp, tanh
 from f0_gym.toolkit import Array, Floats, bundle, kernel, locate_near, where, wrap
@@ -87,8 +88,8 @@ def make_candidates(goals: int, *, braking: bool = False) -> Candidates:
 @kernel(allocates=False)
 def take_row(bundles: Array, row: int, out: Array) -> None:
     """Copy one row of a Candidates' paths or trajectories to the plain path or trajectory `out`."""
-    packed = bundles[row // SIMD_WIDTH].view(np.float32)
-    numbers = out.view(np.float64)
+    packed = reinterpret(bundles[row // SIMD_WIDTH], np.float32)
+    numbers = reinterpret(out, np.float64)
     for i in range(len(numbers)):
         numbers[i] = packed[i * SIMD_WIDTH + row % SIMD_WIDTH]
 

@@ -6,6 +6,7 @@ import pytest
 
 import f0_agents
 from f0_agents.formulazero import FormulaZero
+from f0_agents.formulazero.forecaster import SHARE
 from f0_train.experiments.watching import Trace, Watcher, load_traces
 
 BELIEFS = np.array([[0.5, 0.5], [0.6, 0.4], [0.3, 0.7], [0.2, 0.8]])
@@ -33,13 +34,13 @@ def test_watching_changes_no_race_and_sees_the_losses_that_the_belief_learns_fro
     plain = f0_agents.race(["formulazero,member=2", twin], **options)
     assert [car.time for car in watched.cars] == [car.time for car in plain.cars]
 
-    trace, own = watcher.trace(1), driver._loop.opponents[0].bandit
+    trace = watcher.trace(1)
     assert len(trace.losses) == pytest.approx(10 * min(car.time for car in plain.cars), abs=1)
     assert trace.losses.any()
     for losses, before, after in list(
         zip(trace.losses, trace.beliefs, trace.beliefs[1:], strict=False)
     )[6:30]:
-        change = np.log((after - own.share / len(after)) / before)  # − step · loss, and a constant
+        change = np.log((after - SHARE / len(after)) / before)  # − step · loss, and a constant
         assert np.corrcoef(change, losses)[0, 1] == pytest.approx(-1.0)
 
 
