@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from f0_agents.control.batch import CompiledDriver
+from f0_agents.control.caching import cached_by_track
 from f0_agents.control.estimator import estimate_from, note_command
 from f0_agents.control.readings import NONE, VELOCITY, Readings, no_readings
 from f0_agents.control.state import Tracker, car_state, make_controls, make_tracker
@@ -79,24 +80,9 @@ class FollowGap(CompiledDriver):
             raise ValueError(
                 "follow-gap drives by LIDAR, and this race has none; leave out lidar=None"
             )
-        count = min(race.lidar.beams, _SECTORS)
-        starts = np.arange(count + 1) * race.lidar.beams // count
-        infield = 0.0
-        if race.track.has_loop:
-            x, y = race.track.centerline.T
-            # The sign of the enclosed area.
-            infield = float(np.sign(x @ np.roll(y, -1) - y @ np.roll(x, -1)))
-        sight = _Sight(
-            starts=starts,
-            angles=np.add.reduceat(race.lidar.angles, starts[:-1]) / np.diff(starts),
-            max_range=race.lidar.max_range,
-            infield=infield,
-            half_width=race.vehicle.width / 2,
-            nose=race.vehicle.length / 2 - race.lidar.offset,
-            ranges=np.empty(count),
-            depths=np.empty(count),
-            stuck=np.zeros(2),
-        )
+        sight = _lay_out_sight(race)
+        scratch = np.empty((2, len(sight.angles)))
+        sight = sight._replace(ranges=scratch[0], depths=scratch[1], stuck=np.zeros(2))
         car = _Car(make_tracker(race, self.max_speed), make_controls(race), sight)
         self._tables["cars"] = Table.of(car)
         # A first call, so that nothing is compiled or loaded while the car moves.
@@ -110,6 +96,30 @@ class FollowGap(CompiledDriver):
         commands = np.empty((len(indices), 2))
         tables["cars"].run(_follow_gaps, indices, readings, commands)
         return commands
+
+
+@cached_by_track
+def _lay_out_sight(race: RaceInfo) -> _Sight:
+    """With no room to work in."""
+    assert race.lidar
+    count = min(race.lidar.beams, _SECTORS)
+    starts = np.arange(count + 1) * race.lidar.beams // count
+    infield = 0.0
+    if race.track.has_loop:
+        x, y = race.track.centerline.T
+        # The sign of the enclosed area.
+        infield = float(np.sign(x @ np.roll(y, -1) - y @ np.roll(x, -1)))
+    return _Sight(
+        starts=starts,
+        angles=np.add.reduceat(race.lidar.angles, starts[:-1]) / np.diff(starts),
+        max_range=race.lidar.max_range,
+        infield=infield,
+        half_width=race.vehicle.width / 2,
+        nose=race.vehicle.length / 2 - race.lidar.offset,
+        ranges=np.empty(0),
+        depths=np.empty(0),
+        stuck=np.empty(0),
+    )
 
 
 @kernel(allocates=False)

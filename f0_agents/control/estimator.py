@@ -32,6 +32,7 @@ from f0_agents.control.state import (
     Y,
 )
 from f0_gym.jit.memory import on_stack
+from f0_gym.jit.rows import add_scaled
 from f0_gym.jit.simd_math import clip
 from f0_gym.toolkit import Array, kernel, wrap
 from f0_gym.vehicle.model import Motion, advance, speed_and_slip
@@ -180,8 +181,7 @@ def _propagate(slopes: Array, covariance: Array) -> None:
         for column in range(SIZE):
             product[row, column] = 0.0
         for k in range(POSE_ERROR):
-            for column in range(SIZE):
-                product[row, column] += slopes[row, k] * covariance[k, column]
+            add_scaled(product[row], slopes[row, k], covariance[k], SIZE)
     for row in range(MOTION_SIZE):
         for column in range(row + 1):
             total = 0.0
@@ -219,8 +219,7 @@ def _correct(tracker: Tracker, control: Record, readings: Array) -> None:
         for row in range(SIZE):
             weight = gain[row] * (1.0 / variance)
             mean[row] += weight * surprise
-            for column in range(SIZE):
-                covariance[row, column] -= weight * gain[column]
+            add_scaled(covariance[row], -weight, gain, SIZE)
     mean[YAW] = wrap(mean[YAW], math.tau)
     mean[YAW_RATE] = clip(mean[YAW_RATE], MAX_YAW_RATE)
     mean[WHEELS] = clip(mean[WHEELS], control.told.max_steering)

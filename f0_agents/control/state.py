@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from f0_agents.control.caching import cached_by_track
 from f0_gym import RaceInfo, VehicleParams
 from f0_gym.toolkit import GRAVITY, Array, SpeedLimits, kernel, speed_limits
 from f0_gym.vehicle.model import VEHICLE, side_force, vehicle_values
@@ -107,6 +108,7 @@ def max_curvature(car: VehicleParams) -> float:
     return math.tan(max(lock, 1e-3)) / car.wheelbase
 
 
+@cached_by_track
 def make_tracker(race: RaceInfo, max_speed: float | None = None, pace: float = 1.0) -> Tracker:
     """A `pace` above 1 raises its limits. One below leaves them, for the car to save itself."""
     car = race.vehicle

@@ -19,6 +19,7 @@ from f0_agents.control.state import (
     Tracker,
 )
 from f0_gym.jit.memory import on_stack
+from f0_gym.jit.rows import add_scaled
 from f0_gym.jit.simd_math import clip
 from f0_gym.toolkit import GRAVITY, Array, kernel
 from f0_gym.vehicle.model import side_force
@@ -118,14 +119,11 @@ def _solve(control: Record, horizon: Array, slips: tuple[float, float], gains: A
         sliding = _SLIDE_COST * speed * speed / duration  # on the change of slip in this step
         step[_SLIP, _SLIP] -= 1.0
         for row in range(_WIDTH):
-            for column in range(_WIDTH):
-                cost[row, column] += sliding * step[_SLIP, row] * step[_SLIP, column]
+            add_scaled(cost[row], sliding * step[_SLIP, row], step[_SLIP], _WIDTH)
         for column in range(_WIDTH):
             gains[column] = -cost[_RATE, column] / cost[_RATE, _RATE]
         for row in range(_RATE):
-            coupling = cost[row, _RATE]
-            for column in range(_WIDTH):
-                cost[row, column] += coupling * gains[column]
+            add_scaled(cost[row], cost[row, _RATE], gains, _WIDTH)
 
 
 @kernel(allocates=False, inline=True)
@@ -136,8 +134,7 @@ def _multiply(left: Array, right: Array, transposed: bool, product: Array) -> No
             product[row, column] = 0.0
         for k in range(_RATE):
             factor = left[k, row] if transposed else left[row, k]
-            for column in range(_WIDTH):
-                product[row, column] += factor * right[k, column]
+            add_scaled(product[row], factor, right[k], _WIDTH)
 
 
 @kernel(allocates=False, inline=True)

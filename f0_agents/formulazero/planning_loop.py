@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from f0_agents.control.caching import cached_by_track
 from f0_agents.control.paths import SPEED
 from f0_agents.control.state import CarState, car_state
 from f0_agents.formulazero.belief.observer import planning_state
@@ -28,7 +29,7 @@ from f0_agents.formulazero.trajectory.spiral import POINTS
 from f0_agents.prediction.beams import match_beams
 from f0_gym import Overlay, RaceInfo
 from f0_gym.jit.table import Table
-from f0_gym.toolkit import Array, kernel, make_scanner
+from f0_gym.toolkit import Array, Scanner, kernel, make_scanner
 
 PLAN_INTERVAL = 0.1  # s
 _SPLIT = 3  # the tracker reads curvature from its route, which must therefore be finer than a path
@@ -80,21 +81,21 @@ class PlanningLoop:
     def __init__(self, race: RaceInfo, settings: Settings, rng: np.random.Generator) -> None:
         reference = planning_line(race.track, race.vehicle, settings.max_speed, settings.pace)
         planner = make_planner(reference, settings.member, settings.samples, settings.robustness)
+        scanner, beams = _flow_senses(race)
         forecaster = make_forecaster(
             planning_line(race.track, race.vehicle),  # a limit on our speed does not bind them
-            make_scanner(race.track, FLOW_LIDAR),
+            scanner,
             race.cars - 1,
             settings.prototypes,
             settings.arms,
             settings.update,
             planner.fresh,
         )
-        beams = match_beams(race.lidar, FLOW_LIDAR, BEAM_TOLERANCE) if race.lidar else ()
         self.loop = Loop(
             planner=planner,
             forecaster=forecaster,
             rng=rng,
-            beams=np.array(beams, np.int64),
+            beams=beams,
             full_range=race.lidar.max_range if race.lidar else 0.0,
             cars=np.zeros((race.cars, 5)),
             context=np.zeros(CONTEXT, np.float32),
@@ -140,6 +141,13 @@ class PlanningLoop:
         has_belief = nearest >= 0 and forecaster.arms
         bars = {"belief": forecaster.beliefs[nearest].copy()} if has_belief else {}
         return Overlay({name: points for name, points in paths.items() if len(points)}, bars)
+
+
+@cached_by_track
+def _flow_senses(race: RaceInfo) -> tuple[Scanner, Array]:
+    """The flow's scanner on this track, and the `beams` of a `Loop`."""
+    beams = match_beams(race.lidar, FLOW_LIDAR, BEAM_TOLERANCE) if race.lidar else ()
+    return make_scanner(race.track, FLOW_LIDAR), np.array(beams, np.int64)
 
 
 @kernel(allocates=False)

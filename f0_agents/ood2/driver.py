@@ -1,5 +1,6 @@
 """The `ood2` driver: pick a lane, filter the pick, and track the lane."""
 
+import functools
 import os
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -168,6 +169,7 @@ def _steer_all(choosers: Table, racers: Table, indices: Array, values: Array) ->
         racer.status[0].speed_cap = choice.speed_cap
 
 
+@functools.lru_cache(8)
 def _sight_beams(lidar: LidarParams | None) -> Array | None:
     """The LIDAR's beam for each that the network expects, or None if it lacks some."""
     if lidar is None or lidar.max_range < SIGHT.max_range:

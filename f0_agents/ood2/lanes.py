@@ -4,12 +4,12 @@ The middle lane is the raceline. The others run beside it wherever there is room
 where not.
 """
 
-import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from f0_agents.control.caching import cached_by_track
 from f0_agents.control.paths import SPEED
 from f0_agents.control.state import Tracker, make_tracker
 from f0_agents.prediction.reference_line import LEFT, RIGHT, ReferenceLine
@@ -54,7 +54,11 @@ class Lanes(NamedTuple):
     offsets: Array  # m (LANES, M), of each lane in each row of the reference line
     scanner: Scanner
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Lanes":
+        return self
 
+
+@cached_by_track
 def lay_lanes(race: RaceInfo, max_speed: float | None = None, pace: float = 1.0) -> Lanes:
     reference = route_line(race.track, race.vehicle, max_speed, pace)
     offsets = _lay_offsets(race.track, race.vehicle)
@@ -63,7 +67,7 @@ def lay_lanes(race: RaceInfo, max_speed: float | None = None, pace: float = 1.0)
     )
 
 
-@functools.lru_cache(8)
+@cached_by_track
 def _lay_offsets(track: Track, vehicle: VehicleParams) -> Array:
     from scipy import ndimage
 

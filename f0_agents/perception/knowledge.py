@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from f0_agents.control.caching import cached_by_track
 from f0_agents.prediction.reference_line import WAYPOINT, Layout, load_reference_line
 from f0_gym import LidarParams, RaceInfo, Track
 from f0_gym.toolkit import GRAVITY, Array, ClearanceField, Scanner, TrackFrame, make_scanner
@@ -60,6 +61,7 @@ class Knowledge(NamedTuple):
         return self
 
 
+@cached_by_track
 def gather_knowledge(race: RaceInfo) -> Knowledge:
     return Knowledge(
         lidar=_lidar(race.lidar or _ONE_BEAM),

@@ -30,6 +30,8 @@ from f0_gym.support.arrays import Array
 
 _KINDS: dict[tuple[Any, ...], "_TableType"] = {}  # by the classes and dtypes in a tuple
 _MACHINE_CODE: dict[tuple[Any, int], Any] = {}  # by kernel, and the identity of one of those
+_SHARED: dict[int, tuple[Any, Any]] = {}  # by identity: a tuple, which so keeps it, and its words
+_MOST_SHARED = 32
 
 
 class Table:
@@ -64,14 +66,10 @@ class Table:
         return self.values[index]
 
     def __setitem__(self, index: int, value: Any) -> None:
-        words: list[Any] = []
-        parts: list[Any] = []
-        _flatten(value, words, parts)
-        key = tuple(parts)
+        words, key = _flatten(value)
         if key not in _KINDS:
             _KINDS[key] = _TableType(numba.typeof(value))
-        layout = "".join(["d" if isinstance(word, float) else "q" for word in words])
-        self._put(index, value, _KINDS[key], np.frombuffer(struct.pack(layout, *words), np.int64))
+        self._put(index, value, _KINDS[key], np.frombuffer(words, np.int64))
 
     def share(self, index: int, single: "Table") -> None:
         """Set a row to the first of another table, which may be empty."""
@@ -105,29 +103,46 @@ class Table:
         self.is_set[index] = True
 
 
-def _flatten(value: tuple[Any, ...], words: list[Any], parts: list[Any]) -> None:
-    """Add the `words` of a tuple, and the `parts` that decide its type."""
-    parts.append(type(value))
+def _flatten(value: tuple[Any, ...]) -> tuple[bytes, tuple[Any, ...]]:
+    """The words of a tuple, and all that decides its type."""
+    words = []
+    parts: list[Any] = [type(value)]
     for field in value:
+        part: Any
         if isinstance(field, float):
-            words.append(field)
-            parts.append(float)
+            own = struct.pack("d", field)
+            part = float
         elif isinstance(field, np.ndarray) and field.flags.c_contiguous:
-            words += (field.ctypes.data, *field.shape)
-            parts += (field.dtype, field.ndim)
+            own = struct.pack(f"{field.ndim + 1}q", field.ctypes.data, *field.shape)
+            part = field.dtype, field.ndim
         elif isinstance(field, tuple):
-            _flatten(field, words, parts)
+            own, part = (
+                _flatten_shared(field) if hasattr(field, "__deepcopy__") else _flatten(field)
+            )
         elif isinstance(field, int | np.int64 | np.bool_):
-            words.append(int(field))
-            parts.append(bool if isinstance(field, bool | np.bool_) else int)
+            own = struct.pack("q", int(field))
+            part = bool if isinstance(field, bool | np.bool_) else int
         elif isinstance(field, Table) and field.is_set.all():
-            words.append(field._address)
-            parts.append(field.kind)
+            own = struct.pack("q", field._address)
+            part = field.kind
         elif isinstance(field, np.random.Generator):
-            words.append(field.bit_generator.ctypes.bit_generator.value)
-            parts.append(np.random.Generator)
+            own = struct.pack("q", field.bit_generator.ctypes.bit_generator.value)
+            part = np.random.Generator
         else:
             raise TypeError(f"a table cannot hold the {type(field)} in a {type(value).__name__}")
+        words.append(own)
+        parts.append(part)
+    return b"".join(words), tuple(parts)
+
+
+def _flatten_shared(value: tuple[Any, ...]) -> tuple[bytes, tuple[Any, ...]]:
+    """For a tuple that is its own copy, such as a track's tables, which many rows hold."""
+    known = _SHARED.get(id(value))
+    if known is None:
+        if len(_SHARED) >= _MOST_SHARED:
+            _SHARED.clear()
+        known = _SHARED[id(value)] = value, _flatten(value)
+    return known[1]
 
 
 class _TableType(types.Type):

@@ -50,3 +50,23 @@ def test_a_row_of_another_type_is_refused(values):
     table = Table.of(Item(Gains(1.0, True), 0, np.ones((2, 2))))
     with pytest.raises(TypeError, match="cannot hold"):
         table[0] = Item(Gains(1.0, True), 0, values)
+
+
+class Dice(NamedTuple):
+    rng: np.random.Generator
+    gains: Table
+
+
+@kernel
+def roll(table):
+    dice = table[0]
+    return dice.gains[1].factor * dice.rng.random()
+
+
+def test_a_row_may_hold_a_generator_and_a_table():
+    rng = np.random.default_rng(3)
+    expected = 5.0 * np.random.default_rng(3).random(3)
+    table = Table.of(Dice(rng, Table.of(Gains(1.0, True), Gains(5.0, True))))
+    assert table.run(roll) == expected[0]
+    twin = copy.deepcopy(table)
+    assert [table.run(roll), twin.run(roll), 5.0 * rng.random()] == expected[[1, 1, 2]].tolist()
