@@ -1,4 +1,4 @@
-"""The features `track`, `cars` and `obstacles`, from each car's own perception."""
+"""The features `track`, `cars`, `obstacles` and `gaps`, from each car's own perception."""
 
 import dataclasses
 import math
@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from f0_agents.learned.gaps import GAPS_SIZE, describe_gaps
 from f0_agents.learned.track_features import (
     CARS_SIZE,
     LINE_FRICTION,
@@ -36,7 +37,11 @@ _CAR = np.dtype(
     ]
 )
 _SPEED, _TIME = 3, 4  # a reading's columns, after the pose
-_SIZE = TRACK_SIZE + CARS_SIZE + OBSTACLES_SIZE
+# Where each feature begins in the kernel's result.
+_CARS = TRACK_SIZE
+_OBSTACLES = _CARS + CARS_SIZE
+_GAPS = _OBSTACLES + OBSTACLES_SIZE
+_SIZE = _GAPS + GAPS_SIZE
 _FAR = 1e6  # a pose or a speed beyond this is a fault
 _LONGEST_PAUSE = 5.0  # s
 # Fitting a scan to the map is the largest cost of training, so fewer of a sparse one's points are.
@@ -58,7 +63,12 @@ class _Site(NamedTuple):
 class Surroundings:
     """Runs perception for `count` cars, and describes what it finds."""
 
-    sizes: ClassVar = {"track": TRACK_SIZE, "cars": CARS_SIZE, "obstacles": OBSTACLES_SIZE}
+    sizes: ClassVar = {
+        "track": TRACK_SIZE,
+        "cars": CARS_SIZE,
+        "obstacles": OBSTACLES_SIZE,
+        "gaps": GAPS_SIZE,
+    }
 
     def __init__(self, count: int) -> None:
         self._cars = np.zeros(count, _CAR)
@@ -94,12 +104,8 @@ class Surroundings:
             firsts = np.flatnonzero(np.diff(sites[order], prepend=-1)).tolist()
             for first, stop in zip(firsts, [*firsts[1:], len(rows)], strict=True):
                 self._run(self._sites[sites[order[first]]], order[first:stop], *batch)
-        features = batch[-1]
-        return {
-            "track": features[:, :TRACK_SIZE],
-            "cars": features[:, TRACK_SIZE:-OBSTACLES_SIZE],
-            "obstacles": features[:, -OBSTACLES_SIZE:],
-        }
+        parts = np.split(batch[-1], (_CARS, _OBSTACLES, _GAPS), axis=1)
+        return dict(zip(self.sizes, parts, strict=True))
 
     def _run(self, site: _Site, places: Array, *batch: Array) -> None:
         assert self._memories is not None
@@ -222,7 +228,8 @@ def _describe(
     is_first = math.isnan(car.offset)
     sideways_speed = speed * math.sin(turn) if is_first else (offset - car.offset) / elapsed
     car.offset = offset
-    describe_track(line, own, sideways_speed / car.pace, out[:TRACK_SIZE])
-    describe_cars(line, own, memory.opponents, memory.errors, out[TRACK_SIZE:-OBSTACLES_SIZE])
+    describe_track(line, own, sideways_speed / car.pace, out[:_CARS])
+    describe_cars(line, own, memory.opponents, memory.errors, out[_CARS:_OBSTACLES])
     obstacles = memory.obstacles[: memory.status[0].obstacles]
-    describe_obstacles(line, own, obstacles, out[-OBSTACLES_SIZE:])
+    describe_obstacles(line, own, obstacles, out[_OBSTACLES:_GAPS])
+    describe_gaps(line, own, memory.opponents, obstacles, out[_GAPS:])

@@ -1,6 +1,6 @@
 """The track ahead, other cars and obstacles as numbers in [-1, 1], measured along the raceline.
 
-Distances and speeds go through `_squash`, which keeps small ones apart and large ones in bounds.
+Distances and speeds go through `squash`, which keeps small ones apart and large ones in bounds.
 """
 
 import math
@@ -74,7 +74,7 @@ def policy_line(track: Track) -> ReferenceLine:
 
 
 @kernel(allocates=False, inline=True)
-def _squash(value: float, unit: float) -> float:
+def squash(value: float, unit: float) -> float:
     return value / math.sqrt(value * value + unit * unit)
 
 
@@ -97,10 +97,10 @@ def describe_track(line: ReferenceLine, own: Place, sideways_speed: float, out: 
     """Fill `out` (TRACK_SIZE,): the car's place, then for each point ahead its bearing, curvature,
     speed limit, and the least room to each side on the way there.
     """
-    out[0] = _squash(own.offset, _OFFSET)
-    out[1] = _squash(math.sin(own.heading), _ANGLE)
+    out[0] = squash(own.offset, _OFFSET)
+    out[1] = squash(math.sin(own.heading), _ANGLE)
     out[2] = math.cos(own.heading)
-    out[3] = _squash(sideways_speed, _SIDEWAYS_SPEED)
+    out[3] = squash(sideways_speed, _SIDEWAYS_SPEED)
     count = len(line.waypoints)
     rows_a_second = (abs(own.speed) + _PREVIEW_SPEED) / line.spacing
     walked = int(own.row + 0.5)
@@ -119,11 +119,11 @@ def describe_track(line: ReferenceLine, own: Place, sideways_speed: float, out: 
         x, y = waypoint.x - offset * waypoint.sin, waypoint.y + offset * waypoint.cos
         ahead, aside = _seen_from(own, x, y)
         values = out[_OWN_SIZE + _POINT_SIZE * point :]
-        values[0] = _squash(math.atan2(aside, ahead) if point else own.heading, 2.0 * _ANGLE)
-        values[1] = _squash(waypoint.curvature, _CURVATURE)
-        values[2] = _squash(waypoint.ceiling * math.sqrt(own.grip) - own.speed, _SPEED)
-        values[3] = _squash(left - own.offset - _USUAL_ROOM, _OFFSET)
-        values[4] = _squash(own.offset - right - _USUAL_ROOM, _OFFSET)
+        values[0] = squash(math.atan2(aside, ahead) if point else own.heading, 2.0 * _ANGLE)
+        values[1] = squash(waypoint.curvature, _CURVATURE)
+        values[2] = squash(waypoint.ceiling * math.sqrt(own.grip) - own.speed, _SPEED)
+        values[3] = squash(left - own.offset - _USUAL_ROOM, _OFFSET)
+        values[4] = squash(own.offset - right - _USUAL_ROOM, _OFFSET)
 
 
 @kernel(allocates=False)
@@ -164,12 +164,12 @@ def _describe_place(
     waypoint = line.waypoints[int(row) % len(line.waypoints)]
     gap = metres_ahead(line, row, own.row)
     out[0] = 1.0 - max(gap / _AHEAD, 0.0)
-    out[1] = _squash(gap, _DISTANCE)
-    out[2] = _squash(offset - own.offset, _OFFSET)
-    out[3] = _squash(_seen_from(own, x, y)[1], _OFFSET)
+    out[1] = squash(gap, _DISTANCE)
+    out[2] = squash(offset - own.offset, _OFFSET)
+    out[3] = squash(_seen_from(own, x, y)[1], _OFFSET)
     lane = radius + line.car.half_width
-    out[4] = _squash(waypoint.left - offset - lane, _OFFSET)
-    out[5] = _squash(offset - waypoint.right - lane, _OFFSET)
+    out[4] = squash(waypoint.left - offset - lane, _OFFSET)
+    out[5] = squash(offset - waypoint.right - lane, _OFFSET)
     return gap, heading
 
 
@@ -187,11 +187,11 @@ def describe_cars(line: ReferenceLine, own: Place, cars: Array, errors: Array, o
         along = speed * math.cos(yaw - heading)
         closing = max(own.speed - along, 0.0) if gap > 0.0 else 0.0
         braking = closing * closing / (2.0 * max(gap - _CONTACT_GAP, _LEAST_GAP))
-        values[6] = _squash(_seen_from(own, x, y)[0], _CLOSE)
-        values[7] = _squash(along - own.speed, _SPEED)
-        values[8] = _squash(speed * math.sin(yaw - heading), _SIDEWAYS_SPEED)
-        values[9] = _squash(braking, 0.5 * _LINE_GRIP * own.grip)
-        values[10] = _squash(errors[i, 0], _ERROR)
+        values[6] = squash(_seen_from(own, x, y)[0], _CLOSE)
+        values[7] = squash(along - own.speed, _SPEED)
+        values[8] = squash(speed * math.sin(yaw - heading), _SIDEWAYS_SPEED)
+        values[9] = squash(braking, 0.5 * _LINE_GRIP * own.grip)
+        values[10] = squash(errors[i, 0], _ERROR)
         values[11] = 1.0 / (1.0 + (gap / _CLOSE) ** 2 + (2.0 * values[2]) ** 2)
 
 
@@ -205,5 +205,5 @@ def describe_obstacles(line: ReferenceLine, own: Place, obstacles: Array, out: A
         values = out[_OBSTACLE_SIZE * rank :]
         radius = obstacles[i, 2]
         gap, _ = _describe_place(line, own, obstacles[i, 0], obstacles[i, 1], radius, values)
-        values[6] = _squash(radius, _RADIUS)
-        values[7] = 1.0 - _squash(max(gap, 0.0) / (abs(own.speed) + _PREVIEW_SPEED), _TIME)
+        values[6] = squash(radius, _RADIUS)
+        values[7] = 1.0 - squash(max(gap, 0.0) / (abs(own.speed) + _PREVIEW_SPEED), _TIME)

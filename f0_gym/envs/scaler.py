@@ -15,7 +15,7 @@ from f0_gym.envs.scaling import (
 )
 from f0_gym.envs.sectors import Sectors
 from f0_gym.support.arrays import Array
-from f0_gym.support.checks import check_count
+from f0_gym.support.checks import check_count, check_name
 
 
 class Scaler:
@@ -142,6 +142,14 @@ class Scaler:
         if self._is_paced:
             commands[:, 1] *= self._paces[chosen]
         return commands
+
+    def feature(self, name: str) -> Array:
+        """One feature's values (cars, its size) in each car's latest observation.
+
+        Args:
+            name: One of the `features` of a scaling that `has_memory`.
+        """
+        return self.latest[:, self._columns[check_name("feature", name, self._columns)]]
 
     def close(self) -> None:
         """Have the `residual` drivers give back what they hold."""

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from f0_agents.learned.gaps import OWN_LANE
 from f0_gym import AgentBatch, Observation, RaceBatch, Scaler, Scaling, Track
 from f0_gym.toolkit import Array, apply_rules, end_race, make_agent, make_batch
 from f0_train.rl.league.chases import draw_chases
@@ -111,8 +112,9 @@ class Group:
             commands[one.races, one.seat] = one.drivers.act(seen, np.arange(len(one.races)))
         self._seen, rewards, _, _ = batch.step(commands)
         info = batch.info()
-        rewards = rewards[:, : self._learners] + self._rivalry(batch.ground_truth()["pose"], info)
         features = self._scaler.observe(self._learners_view(self._seen))
+        added = self._rivalry(batch.ground_truth()["pose"], info, self._hindrance())
+        rewards = rewards[:, : self._learners] + added
         self._steps_left -= 1
         ended = np.flatnonzero(self._steps_left == 0)
         rows = self._rows_of(ended)
@@ -129,6 +131,11 @@ class Group:
         self._scaler.close()
         for one in self._opponents:
             end_race(one.drivers)
+
+    def _hindrance(self) -> Array | float:
+        if "gaps" not in self._scaler.scaling.features:
+            return 0.0
+        return self._scaler.feature("gaps")[:, OWN_LANE].reshape(-1, self._learners)
 
     def _start(self, races: Array) -> Array:
         batch = self._batch

@@ -53,7 +53,7 @@ def _group(share: tuple[float, float], seats: list[Any], **options: Any) -> dict
 
 
 LEAGUE: dict[str, Any] = {
-    "steps": 96_000_000,
+    "steps": 80_000_000,
     "envs": 2048,
     "rules": "roboracer",
     "track": ["hall", "oval", "circuit", "serpent", "corridor", "slalom"],
@@ -68,7 +68,8 @@ LEAGUE: dict[str, Any] = {
         "crash": -10.0,
         "fault": -5.0,
         "rubbing": -1.0,
-        "crowding": -0.5,
+        "crowding": -0.4,
+        "hindrance": -0.1,
         "lead": 3.0,
     },
     "env": {
@@ -76,7 +77,7 @@ LEAGUE: dict[str, Any] = {
         "lidar": {"beams": 184, "dropout": 0.0},
         "substeps": 2,
         "scaling": {
-            "features": ["speed", "yaw_rate", "vehicle", "track", "cars", "obstacles"],
+            "features": ["speed", "yaw_rate", "vehicle", "track", "cars", "obstacles", "gaps"],
             "history": 3,
             "speed_change": 1.3,
             "min_speed": -1.0,
@@ -86,6 +87,7 @@ LEAGUE: dict[str, Any] = {
         "n_steps": 32,
         "batch_size": 2048,
         "n_epochs": 1,
+        "ent_coef": 0.003,
         "gae_lambda": 0.93,
         "learning_rate": 7e-4,
         "log_std_init": -1.0,
@@ -93,7 +95,7 @@ LEAGUE: dict[str, Any] = {
     },
     # Each share goes from its first value to its last over the run.
     "league": {
-        "boxes": _group((12, 18), [LEARNER], obstacles=4),
+        "boxes": _group((18, 18), [LEARNER], obstacles=5),
         "self": _group((2, 12), [LEARNER] * 2),
         "scripted": _group((4, 25), [LEARNER, [SCRIPTED]]),
         "field": _group((1, 5), [*[LEARNER] * 3, [SCRIPTED]]),
@@ -102,9 +104,9 @@ LEAGUE: dict[str, Any] = {
             (0.3, 1.5), [LEARNER, ["spliner", "formulazero", "pure-pursuit,pace=0.9"]], **_NOMINAL
         ),
         "linear_boxes": _group((2, 3), [LEARNER], **_LINEAR, obstacles=3),
-        "told_alone": _group((18, 6), [LEARNER], **_TOLD),
-        "told_self": _group((18, 5), [LEARNER] * 2, **_TOLD),
-        "told_scripted": _group((24, 4), [LEARNER, [SCRIPTED]], **_TOLD),
+        "told_alone": _group((14, 8), [LEARNER], **_TOLD),
+        "told_self": _group((12, 5), [LEARNER] * 2, **_TOLD),
+        "told_scripted": _group((28, 6), [LEARNER, [SCRIPTED]], **_TOLD),
         "other_cars": _group((9, 7), [LEARNER] * 2, **_TOLD, randomize=_WIDE),
         "linear": _group((7, 7), [LEARNER, LEARNER, [SCRIPTED]], **_LINEAR, lidar=None),
         "saturating": _group((2, 2), [LEARNER] * 2, **_SATURATING, lidar=None),

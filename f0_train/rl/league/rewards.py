@@ -7,19 +7,21 @@ import numpy as np
 
 from f0_gym.toolkit import Array
 
-RIVAL_TERMS = ("lead", "crowding", "rubbing")
+RIVAL_TERMS = ("lead", "crowding", "rubbing", "hindrance")
 _LEAD = 1.5  # m ahead of a car, at which three quarters of the reward for leading it are earned
 # m between two cars' middles, along and across, within which they crowd each other
-_CROWDED = (0.9, 0.52)
+_CROWDED = (0.9, 0.5)
 
 
 class RivalRewards:
-    """For the first `learners` cars of each race, the sum of three terms, by their `weights`.
+    """For the first `learners` cars of each race, the sum of four terms, by their `weights`.
 
     - `lead`: the change of tanh(metres ahead / 1.5) against each other car, so a pass earns 2.
     - `crowding`: from 0 to 1 in each step, as another car comes within about 20 cm. Touches are too
       rare to teach a margin by themselves.
     - `rubbing`: 1 for each step in contact, as a long touch counts only once.
+    - `hindrance`: from 0 to 1 in each step, as the car's own lane is blocked in the feature `gaps`.
+      Without it, a policy settles for following, as a swerve pays only once it ends in a pass.
     """
 
     def __init__(self, races: int, learners: int, cars: int, weights: Mapping[str, float]) -> None:
@@ -31,10 +33,11 @@ class RivalRewards:
     def reset(self, races: Array, progress: Array) -> None:
         self._leads[races] = self._lead(progress)
 
-    def __call__(self, poses: Array, info: Mapping[str, Any]) -> Array:
+    def __call__(self, poses: Array, info: Mapping[str, Any], hindrance: Array | float) -> Array:
         """From the true `poses` (races, cars, 3) and the batch's `info`."""
         weights = self._weights
         rewards = weights["rubbing"] * (info["touch"][:, : self._learners] > 0)
+        rewards += weights["hindrance"] * hindrance
         if poses.shape[1] > 1:
             leads = self._lead(info["progress"])
             rewards += weights["lead"] * (leads - self._leads)

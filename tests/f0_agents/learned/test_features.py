@@ -75,3 +75,17 @@ def test_each_env_of_a_batch_is_the_single_env_through_resets_and_a_saved_state(
             np.testing.assert_array_equal(envs.set_state(saved), many)
         many = envs.step(actions)[0]
         one, _, _, ended, _ = (single.reset()[0], 0, 0, 0, 0) if ended else single.step(actions[2])
+
+
+@pytest.mark.parametrize(("radius", "side"), [(5.45, 1), (4.5, -1)])
+def test_gaps_show_the_way_past_a_box_by_a_wall(radius, side):
+    box = (*on_ring(0.4, radius)[:2], 0.35)
+    env = gymnasium.make(V1, track=ring(), obstacles=[box], scaling={"features": ["gaps"]})
+    env.reset(seed=0, options={"poses": [on_ring(0.0, radius)]})
+    for _ in range(5):
+        features = env.step((0.0, -1.0))[0]
+    away = features[:7][::side]  # lanes from the near wall across the track
+    urgency, shift, _, left, right, blocked = features[7:]
+    assert away[3] == pytest.approx(urgency) and urgency > 0.1
+    assert away[6] == blocked == 0.0 < away[0]
+    assert side * shift > 0.2 and side * (left - right) > 0.1

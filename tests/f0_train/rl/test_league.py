@@ -110,12 +110,14 @@ def test_ratings_are_log_odds():
 
 
 def test_a_pass_earns_twice_the_lead_and_only_a_near_car_crowds():
-    rewards = RivalRewards(1, 1, 2, {"lead": 3.0, "crowding": -1.0, "rubbing": -0.5})
+    rewards = RivalRewards(
+        1, 1, 2, {"lead": 3.0, "crowding": -1.0, "rubbing": -0.5, "hindrance": -2.0}
+    )
     rewards.reset(np.array([0]), np.array([[0.0, 20.0]]))
     info = {"progress": np.array([[50.0, 30.0]]), "touch": np.array([[0, 2]])}
     for across, expected in ((1.0, 6.0), (0.55, 0.0), (0.34, -1.0)):
         poses = np.array([[[0.0, 0.0, np.pi / 2], [across, 0.1, 0.0]]])
-        assert rewards(poses, info).item() == pytest.approx(expected)
+        assert rewards(poses, info, 0.25).item() == pytest.approx(expected - 0.5)
 
 
 def test_scripted_cars_lap_at_many_paces_and_rarely_touch():
