@@ -115,7 +115,7 @@ def test_a_pass_earns_twice_the_lead_and_only_a_near_car_crowds():
     )
     rewards.reset(np.array([0]), np.array([[0.0, 20.0]]))
     info = {"progress": np.array([[50.0, 30.0]]), "touch": np.array([[0, 2]])}
-    for across, expected in ((1.0, 6.0), (0.55, 0.0), (0.34, -1.0)):
+    for across, expected in ((1.0, 6.0), (0.55, 0.0), (0.32, -1.0)):
         poses = np.array([[[0.0, 0.0, np.pi / 2], [across, 0.1, 0.0]]])
         assert rewards(poses, info, 0.25).item() == pytest.approx(expected - 0.5)
 
