@@ -1,14 +1,9 @@
-"""How the simulator's cost grows, what it needs in memory, and how soon a race starts.
+"""How the simulator's cost grows, and what it needs in memory.
 
 python benchmarks/growth.py
 """
 
-import os
 import resource
-import subprocess
-import sys
-import tempfile
-import time
 from typing import Any
 
 import gymnasium
@@ -67,25 +62,6 @@ def finer(track: f0_gym.Track, times: float) -> f0_gym.Track:
     return f0_gym.Track(cells, track.centerline)
 
 
-def seconds_to_start(cache: str) -> float:
-    """From the command to the end of its first step."""
-    command = [
-        sys.executable,
-        "-m",
-        "f0_cli",
-        "race",
-        "pure-pursuit",
-        "follow-gap",
-        "--max-time",
-        "0.01",
-    ]
-    began = time.perf_counter()
-    subprocess.run(
-        command, env={**os.environ, "F0_CACHE_DIR": cache}, check=True, stdout=subprocess.DEVNULL
-    )
-    return time.perf_counter() - began
-
-
 def main() -> None:
     vector_steps(4096, track="circuit")()
     print(
@@ -127,11 +103,6 @@ def main() -> None:
         {camera: frames(camera) for camera in ("map", "follow")}, 5
     ).items():
         print(f"A frame through the {camera} camera: {cost_of_frame / 1000:.1f} ms")
-    with tempfile.TemporaryDirectory() as cache:
-        print(
-            f"The first race starts in {seconds_to_start(cache):.1f} s, "
-            f"the next in {seconds_to_start(cache):.1f} s"
-        )
 
 
 if __name__ == "__main__":

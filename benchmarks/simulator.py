@@ -2,6 +2,7 @@
 
     python benchmarks/simulator.py PEER_CHECKOUT MAP_FOLDER...
 
+The checkout is of its main branch, or of its v1.0.0 branch.
 Both sides replay the same recorded drives, with 1 cm of range noise. Resets count toward the time.
 """
 
@@ -11,7 +12,7 @@ from typing import Any
 
 import gymnasium
 import numpy as np
-from peer import load_peer, map_arguments
+from peer import Peer, load_peer
 from timing import Round, microseconds, record_drive
 
 import f0_gym
@@ -23,11 +24,11 @@ ENVS = 256
 Drives = list[tuple[np.ndarray, np.ndarray]]
 
 
-def peer_steps(env: Any, drives: Drives) -> Round:
+def peer_steps(peer: Peer, env: Any, drives: Drives) -> Round:
     def work() -> int:
         steps = 0
         for poses, actions in drives:
-            env.reset(poses)
+            peer.reset(env, poses)
             steps += 1  # its reset takes a step
             for action in actions:
                 steps += 1
@@ -75,13 +76,13 @@ def scans(cast: Any, poses: np.ndarray) -> Round:
     return work
 
 
-def compare(peer: Any, folder: Path, repeats: int) -> None:
+def compare(peer: Peer, folder: Path, repeats: int) -> None:
     track = f0_gym.load_track(folder)
     one, two = (
         [record_drive(track, cars, STEPS, seed) for seed in range(DRIVES)] for cars in (1, 2)
     )
     options = {"track": track, "vehicle": "f1tenth", "lidar": {"noise": 0.01}}
-    peer_one, peer_two = (peer(num_agents=cars, **map_arguments(folder)) for cars in (1, 2))
+    peer_one, peer_two = (peer.make(folder, cars, track.centerline) for cars in (1, 2))
     peer_scanner = peer_one.sim.agents[0].scan_simulator
     scanner = make_scanner(track, f0_gym.LidarParams(offset=0.0))
     ranges = np.empty(1080, np.float32)
@@ -97,9 +98,9 @@ def compare(peer: Any, folder: Path, repeats: int) -> None:
     vector = gymnasium.make_vec("F0RaceRL-v0", num_envs=ENVS, substeps=1, start="random", **options)
     cost = microseconds(
         {
-            "peer two": peer_steps(peer_two, two),
+            "peer two": peer_steps(peer, peer_two, two),
             "two": our_steps(f0_gym.parallel_env(**options), by_car),
-            "peer one": peer_steps(peer_one, one),
+            "peer one": peer_steps(peer, peer_one, one),
             "one": our_steps(gymnasium.make("F0Race-v0", **options), alone),
             "vector": vector_steps(vector),
             "peer scan": scans(lambda pose: peer_scanner.scan(pose, None), poses),
@@ -123,14 +124,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("peer", type=Path, help="a checkout of f1tenth_gym's main branch")
+    parser.add_argument("peer", type=Path, help="a checkout of f1tenth_gym")
     parser.add_argument(
         "maps", type=Path, nargs="+", help="folders that each hold a map's YAML and image"
     )
     parser.add_argument("--repeats", type=int, default=5)
     arguments = parser.parse_args()
     peer = load_peer(arguments.peer)
-    print("| Work | Map | f1tenth_gym (µs) | FormulaZero (µs) | Ratio |\n|---|---|---|---|---|")
+    print(f"| Work | Map | f1tenth_gym {peer.name} (µs) | FormulaZero (µs) | Ratio |")
+    print("|---|---|---|---|---|")
     for folder in arguments.maps:
         compare(peer, folder, arguments.repeats)
 

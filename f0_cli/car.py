@@ -77,7 +77,9 @@ def run_bridge(arguments: Annotated[list[str] | None, typer.Argument()] = None) 
 
 
 @app.command()
-def keys(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
+def keys(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder to write.")],
+) -> None:
     """Make the keys that a link over a network needs."""
     make_keys(folder)
     print(
@@ -119,7 +121,7 @@ def emulate(
     send_poses: Annotated[
         bool, typer.Option("--send-poses", help="Be a car that runs its own filter.")
     ] = False,
-    seed: int = 0,
+    seed: Annotated[int, typer.Option(help="Of the obstacles and the flaws.")] = 0,
     duration: Annotated[
         float | None, typer.Option(help="Seconds to run for.", show_default="until stopped")
     ] = None,

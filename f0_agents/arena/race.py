@@ -26,24 +26,41 @@ _PROGRESS_STEPS = 20  # between calls of `progress`
 
 @dataclass(frozen=True, kw_only=True)
 class CarResult:
-    """How one car fared."""
+    """How one car fared.
 
-    agent: str  # its spec, or its class's name
-    rank: int  # from 1
+    Attributes:
+        agent: Its driver's spec, or the name of its class.
+        rank: From 1.
+        finished: Whether it did all laps.
+        time: Seconds for all laps, if it finished.
+        lap_times: Seconds for each lap that it completed.
+        crash: What it first crashed into: "wall", "obstacle", "car" or None.
+        forfeit: Why its driver was taken out, or None.
+        touches: The referee's count of contacts. Like the next two, None unless contact slides.
+        crashes: Those that were crashes.
+        faults: The crashes for which it was to blame.
+    """
+
+    agent: str
+    rank: int
     finished: bool
-    time: float | None  # s for all laps, if it finished
-    lap_times: list[float]  # s, of the laps that it completed
-    crash: str | None  # "wall", "obstacle" or "car": its first
-    forfeit: str | None = None  # why its driver was taken out
-    # The referee's counts. None unless contact is "slide" or "restart".
+    time: float | None
+    lap_times: list[float]
+    crash: str | None
+    forfeit: str | None = None
     touches: int | None = None
     crashes: int | None = None
-    faults: int | None = None  # the crashes for which it was to blame
+    faults: int | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class RaceResult:
-    """The cars in grid order, and the index of the first to finish, if any did."""
+    """How a race ended.
+
+    Attributes:
+        winner: The index of the first car to finish, or None.
+        cars: In grid order.
+    """
 
     winner: int | None
     cars: list[CarResult]

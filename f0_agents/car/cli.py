@@ -37,7 +37,7 @@ def drive_command(
     laps: Annotated[
         int, typer.Option(help="Laps to finish; 0 drives freely, also on a map with no loop.")
     ] = 2,
-    seed: int = 0,
+    seed: Annotated[int, typer.Option(help="For the drivers and the filter.")] = 0,
     vehicle: Annotated[
         str | None,
         typer.Option(
@@ -62,7 +62,7 @@ def drive_command(
     pose_source: Annotated[
         str, typer.Option(help="filter (ours), car (its own) or auto.")
     ] = "auto",
-    particles: int = 2000,
+    particles: Annotated[int, typer.Option(help="In our filter.")] = 2000,
     timeout: Annotated[
         float, typer.Option(help="Seconds without sensors that end the drive.")
     ] = 0.6,

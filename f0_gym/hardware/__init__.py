@@ -7,7 +7,11 @@ if TYPE_CHECKING:
 
 
 def real_parallel_env(**options: Any) -> "ParallelRealEnv":
-    """Real cars as a PettingZoo parallel environment. docs/real-car.md lists the options."""
+    """Real cars as a PettingZoo parallel environment.
+
+    Args:
+        **options: Those of [`ParallelRealEnv`][f0_gym.hardware.envs.ParallelRealEnv].
+    """
     from f0_gym.hardware.envs import ParallelRealEnv  # simulation never pays for this import
 
     return ParallelRealEnv(**options)

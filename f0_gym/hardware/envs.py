@@ -35,7 +35,22 @@ _YOU = "car_0"
 
 
 class ParallelRealEnv(ParallelRaceEnv):
-    """An agent for each address. Opponents come after them, and are driven by other programs."""
+    """An agent for each address. Opponents come after them, and are driven by other programs.
+
+    Args:
+        address: The bridge of each car to drive.
+        opponents: The bridges of cars that other programs drive, or "onboard" for the bridge's
+            `--opponent-topic`.
+        keys: The folder from `f0 car keys`.
+        pose_source: "filter" for our localisation, or "car" for its own. "auto" takes the car's
+            poses if they fit the map.
+        particles: In our filter.
+        timeout: Seconds without fresh readings, after which `step` raises `CarError`.
+        reset_timeout: Seconds for each thing that `reset` waits for.
+        log: A file for `f0 car identify`, written when a race ends and at `close`.
+        **options: The simulator's, `rules` and `preset` included, except `track_pool`, `start`,
+            `randomize`, the pose's noise and drift, and a number of `obstacles` to draw.
+    """
 
     metadata = {**ParallelRaceEnv.metadata, "name": "f0_real_car_v0"}  # noqa: RUF012
 
@@ -102,7 +117,13 @@ class ParallelRealEnv(ParallelRaceEnv):
 
 
 class RealCarEnv(gymnasium.Env):
-    """`F0RealCar-v0`."""
+    """`F0RealCar-v0`: one real car as a Gymnasium env.
+
+    Args:
+        address: The car's bridge.
+        render_mode: "human", "rgb_array" or None.
+        **options: The others of `ParallelRealEnv`.
+    """
 
     metadata: dict[str, Any] = {"render_modes": RENDER_MODES, "render_fps": 40}  # noqa: RUF012
 
@@ -139,7 +160,11 @@ class RealCarEnv(gymnasium.Env):
         return self._env.race_info(_YOU)
 
     def status(self) -> dict[str, Any]:
-        """What only a real car has: a speed cap, a deadman, and how sure its pose is."""
+        """What only a real car has.
+
+        That is `max_speed`, `deadman`, `pose_source`, the `covariance` of (x, y, yaw), and `fit`:
+        the share of the scan that the map explains.
+        """
         return self._env.status(_YOU)
 
     def get_state(self) -> object:

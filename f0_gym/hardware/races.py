@@ -45,7 +45,7 @@ _NO_STATE = (
 
 @dataclass(frozen=True, kw_only=True)
 class Connection:
-    """The options that only real cars have. docs/real-car.md describes each."""
+    """The options that only real cars have. `ParallelRealEnv` describes each."""
 
     addresses: tuple[str, ...]
     opponents: tuple[str, ...]

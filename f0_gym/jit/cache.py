@@ -114,6 +114,8 @@ def _modules_behind(value: Any) -> list[str]:
         return [value.__wrapped__.__module__]  # a kernel or an intrinsic
     if isinstance(value, type) and issubclass(value, tuple) and hasattr(value, "_fields"):
         return [value.__module__]
+    if isinstance(value, type) and value.__module__.startswith("f0_gym.jit."):
+        return [value.__module__]  # it may come with code for numba
     if inspect.ismodule(value) and value.__name__.startswith("f0_"):
         return [value.__name__]
     return []

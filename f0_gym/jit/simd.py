@@ -158,7 +158,13 @@ _define([int], 1, {FLOATS: lambda builder, value: builder.fptosi(value, INTS.llv
 
 @intrinsic
 def where(typing: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
-    """`chosen if condition else otherwise`, slot by slot."""
+    """In a kernel, `chosen if condition else otherwise`, slot by slot or for plain numbers.
+
+    Args:
+        condition: A comparison's result.
+        chosen: The value where it holds.
+        otherwise: The value elsewhere.
+    """
     if any(isinstance(operand, Vector) for operand in (condition, chosen, otherwise)):
         condition = MASK
         kind = common_vector(chosen, otherwise)
@@ -171,6 +177,12 @@ def where(typing: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
 
 @intrinsic
 def any_true(_: Any, condition: Any) -> Any:
+    """In a kernel, whether a condition holds in any slot, for `if` and `while`.
+
+    Args:
+        condition: The result of comparing SIMD vectors.
+    """
+
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return cgutils.is_not_null(builder, builder.bitcast(values[0], ir.IntType(SIMD_WIDTH)))
 

@@ -74,11 +74,14 @@ def _gather(context: Any, builder: Any, address: Any, offsets: Any, element: Any
 
 @intrinsic
 def bundle(_: Any, array: Any) -> Any:
-    """A contiguous array as one of vectors: float32 (N, SIMD_WIDTH), or records (N,) whose fields
-    are all SIMD_WIDTH float32.
+    """In a kernel, read and write an array as SIMD vectors.
 
     Indexed by vectors, a bundle of records gives each slot its own part of the record that it
     names.
+
+    Args:
+        array: Contiguous: float32 (N, `LANES`), or records (N,) whose fields each hold `LANES`
+            float32.
     """
     record = array.dtype if isinstance(array.dtype, types.Record) else None
     if array.layout != "C" or not (

@@ -11,8 +11,11 @@ from f0_gym.support.arrays import Floats
 
 @kernel(allocates=False, inline=True)
 def wrap(value: Floats, period: float) -> Floats:
-    """Bring `value` into [-period/2, period/2): an angle with 2π, a difference in `s` with the lap
-    length.
+    """Bring a value into [-period/2, period/2).
+
+    Args:
+        value: A number or a SIMD vector, such as an angle or a difference in `s`.
+        period: 2π for an angle, or the lap's length.
     """
     return value - period * np.floor(value / period + 0.5)
 

@@ -29,6 +29,10 @@ class VideoWriter:
     """Encodes RGB frames of one size.
 
     The file appears, whole, when the writer closes or its `with` block ends.
+
+    Args:
+        path: A .mp4, .mkv, .mov or .gif file. All need the `render` extra.
+        fps: Frames in a second.
     """
 
     def __init__(self, path: str | os.PathLike[str], fps: float) -> None:
@@ -52,7 +56,11 @@ class VideoWriter:
         self.close()
 
     def write(self, frame: Array) -> None:
-        """Add a uint8 frame (height, width, 3)."""
+        """Add a frame.
+
+        Args:
+            frame: uint8 (height, width, 3), as `env.render()` gives it.
+        """
         frame = np.ascontiguousarray(frame)
         if frame.dtype != np.uint8 or frame.shape != (self._shape or (*frame.shape[:2], 3)):
             raise ValueError(
@@ -69,6 +77,7 @@ class VideoWriter:
         self._encoder.send(frame)
 
     def close(self) -> None:
+        """Finish the file."""
         if self._encoder is not None:
             self._encoder.close()
             self._encoder = None

@@ -8,22 +8,36 @@ from f0_gym.track.grid import Walls, to_cells
 
 
 class Box(NamedTuple):
-    """A car's body, or any other rectangle."""
+    """A car's body, or any other rectangle.
 
-    x: float  # m, its centre
+    Attributes:
+        x: Of its centre, in m.
+        y: Of its centre.
+        cos: The cosine of its yaw.
+        sin: The sine of its yaw.
+        half_length: In m.
+        half_width: In m.
+    """
+
+    x: float
     y: float
-    cos: float  # of its yaw
+    cos: float
     sin: float
-    half_length: float  # m
+    half_length: float
     half_width: float
 
 
 @kernel(allocates=False)
 def time_to_touch(a: Box, b: Box, vx: float, vy: float) -> float:
-    """When `b`, moving at (vx, vy) relative to `a`, first touches it: 0 if they overlap, infinity
-    if never.
+    """Seconds until two boxes first touch: 0 if they overlap, infinity if never.
 
     Two rectangles overlap exactly when their shadows overlap on each of their four axes.
+
+    Args:
+        a: One box.
+        b: The other.
+        vx: The velocity of `b` relative to `a` along the world's x, in m/s.
+        vy: The same along y.
     """
     along = abs(a.cos * b.cos + a.sin * b.sin)
     across = abs(a.cos * b.sin - a.sin * b.cos)

@@ -35,14 +35,22 @@ _QUADRANTS = 4  # bytes for each cell in the table
 
 
 class Scanner(NamedTuple):
-    """A LIDAR on a map, for compiled code."""
+    """A LIDAR on a map, for compiled code. `make_scanner` makes one.
+
+    Attributes:
+        walls: The map.
+        directions: float32 (2, beams padded to whole packets): each beam's cosine and sine in the
+            car's frame.
+        fov: In rad.
+        max_range: In m.
+        offset: Metres ahead of the centre of gravity.
+    """
 
     walls: Walls
-    # float32 (2, beams padded to whole packets): each beam's cosine and sine in the car's frame
     directions: Array
-    fov: float  # rad
-    max_range: float  # m
-    offset: float  # m ahead of the centre of gravity
+    fov: float
+    max_range: float
+    offset: float
 
 
 def beam_directions(lidar: LidarParams) -> Array:
@@ -51,7 +59,12 @@ def beam_directions(lidar: LidarParams) -> Array:
 
 
 def make_scanner(track: Track, lidar: LidarParams) -> Scanner:
-    """What `cast_scan` and `occlude_scan` need. It never changes, so threads may share it."""
+    """What `cast_scan` and `occlude_scan` need. It never changes, so threads may share it.
+
+    Args:
+        track: Its walls stop the beams.
+        lidar: The beams. Its noise and dropout are left out.
+    """
     return Scanner(
         track.grid.walls, beam_directions(lidar), lidar.fov, lidar.max_range, lidar.offset
     )
@@ -59,8 +72,14 @@ def make_scanner(track: Track, lidar: LidarParams) -> Scanner:
 
 @kernel(allocates=False)
 def cast_scan(scanner: Scanner, x: float, y: float, yaw: float, ranges: Array) -> None:
-    """Fill `ranges` (float32, one for each beam) with the walls as a car at this pose sees them,
-    free of noise.
+    """Scan the walls from a car's pose, free of noise.
+
+    Args:
+        scanner: From `make_scanner`.
+        x: Of the car's centre of gravity, in m.
+        y: Of the same point.
+        yaw: The car's, in rad.
+        ranges: float32 (beams,), which is filled.
     """
     poses = on_stack(3, np.float64)
     poses[0], poses[1], poses[2] = x, y, yaw
@@ -233,7 +252,16 @@ def _jump(start: int, floats: Array, ints: Array) -> None:
 def occlude_scan(
     scanner: Scanner, x: float, y: float, yaw: float, body: Box, ranges: Array
 ) -> None:
-    """Shorten the `ranges` of a car at this pose where its beams meet another car's `body`."""
+    """Shorten a scan where its beams meet another car.
+
+    Args:
+        scanner: From `make_scanner`.
+        x: Of the scanning car's centre of gravity, in m.
+        y: Of the same point.
+        yaw: That car's, in rad.
+        body: The other car's.
+        ranges: float32 (beams,), which is changed.
+    """
     cos, sin = math.cos(yaw), math.sin(yaw)
     dx, dy = body.x - x - scanner.offset * cos, body.y - y - scanner.offset * sin
     distance = math.sqrt(dx * dx + dy * dy)

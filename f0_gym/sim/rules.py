@@ -42,9 +42,10 @@ RULES = {"paper": _PAPER, "roboracer": _ROBORACER}
 
 
 def apply_rules(given: Mapping[str, Any]) -> dict[str, Any]:
-    """The options `given`, over the defaults of their `rules`.
+    """An env's options, with the defaults of their `rules` filled in.
 
-    A dict for `lidar` or for a `vehicle` overrides single values.
+    Args:
+        given: The options. A dict for `lidar` or for a `vehicle` overrides single values.
     """
     name = check_name("rules", given.get("rules", "paper"), RULES)
     defaults = RULES[name]

@@ -16,14 +16,24 @@ MAX_BEAMS = 8192
 
 @dataclass(frozen=True, kw_only=True)
 class LidarParams:
-    """A planar LIDAR. Beams run evenly from -fov/2 (right) to +fov/2 (left), both ends included."""
+    """A planar LIDAR. An env's `lidar` takes one, or a dict of these fields.
+
+    Attributes:
+        beams: 1 to 8,192, evenly from -fov/2 (right) to +fov/2 (left), both ends included.
+        fov: The field of view, in rad.
+        max_range: In m. A beam with no return reads this.
+        noise: The standard deviation of Gaussian range noise in m, cut off at 3.7 deviations.
+        dropout: The chance that a beam gets no return.
+        offset: Metres ahead of the centre of gravity. The default is 0.275 m ahead of the default
+            car's rear axle.
+    """
 
     beams: int = 1080
-    fov: float = 4.7  # rad
-    max_range: float = 30.0  # m; also what a beam with no return reads
-    noise: float = 0.0  # m, standard deviation
-    dropout: float = 0.0  # the chance that a beam gets no return
-    offset: float = 0.10355  # m ahead of the centre of gravity
+    fov: float = 4.7
+    max_range: float = 30.0
+    noise: float = 0.0
+    dropout: float = 0.0
+    offset: float = 0.10355
 
     def __post_init__(self) -> None:
         checked = {

@@ -16,7 +16,12 @@ class MissingExtraError(ImportError):
 
 
 def import_extra(module: str, extra: str) -> ModuleType:
-    """Import `module`, or say which extra provides it."""
+    """Import a module, or raise a `MissingExtraError` that gives the install command.
+
+    Args:
+        module: Its full name.
+        extra: The extra of this package that provides it.
+    """
     try:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:
@@ -27,7 +32,13 @@ def import_extra(module: str, extra: str) -> ModuleType:
 
 
 def check_name(what: str, name: Any, valid: Iterable[str]) -> str:
-    """Return `name` if it is one of `valid`."""
+    """Return `name`, or raise a `ValueError` that lists the choices.
+
+    Args:
+        what: What the message calls it.
+        name: What the user gave.
+        valid: The choices.
+    """
     choices = list(valid)
     if isinstance(name, str) and name in choices:
         return name
@@ -39,7 +50,15 @@ def check_name(what: str, name: Any, valid: Iterable[str]) -> str:
 def check_number(
     name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, positive: bool = False
 ) -> float:
-    """Return `value` as a finite float within [low, high], and above zero if `positive`."""
+    """Return `value` as a finite float, or raise a `ValueError` that gives the limits.
+
+    Args:
+        name: What the message calls it.
+        value: What the user gave.
+        low: The least allowed.
+        high: The most allowed.
+        positive: Whether it must be above zero.
+    """
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if is_number and math.isfinite(value) and low <= value <= high and (value > 0 or not positive):
         return float(value)
@@ -58,7 +77,14 @@ def check_switch(name: str, value: Any) -> bool:
 
 
 def check_count(name: str, value: Any, low: int, high: int | None = None) -> int:
-    """Return `value` as a whole number within [low, high]."""
+    """Return `value` as a whole number, or raise a `ValueError` that gives the limits.
+
+    Args:
+        name: What the message calls it.
+        value: What the user gave.
+        low: The least allowed.
+        high: The most allowed, if there is a limit.
+    """
     if isinstance(value, numbers.Integral) and not isinstance(value, bool):
         count = int(value)
         if count >= low and (high is None or count <= high):

@@ -14,12 +14,20 @@ import safetensors.numpy
 
 
 def cache_folder() -> Path:
-    """Where compiled kernels and analysed maps are kept. It is always safe to delete."""
+    """Where compiled kernels and analysed maps are kept: `F0_CACHE_DIR`, or the user's cache.
+
+    It is always safe to delete.
+    """
     return Path(os.environ.get("F0_CACHE_DIR") or platformdirs.user_cache_dir("formulazero"))
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes | str) -> None:
-    """Write so that a kill leaves the old file or the new one. Missing folders are made."""
+    """Write so that a kill leaves the old file or the new one. Missing folders are made.
+
+    Args:
+        path: The file.
+        content: Bytes, or text to write as UTF-8.
+    """
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
@@ -40,7 +48,15 @@ def save_arrays(
     arrays: Mapping[str, np.ndarray],
     details: Mapping[str, Any],
 ) -> None:
-    """Store named arrays and JSON `details` as one safetensors file of format `kind`, `version`."""
+    """Store arrays as one safetensors file, atomically.
+
+    Args:
+        path: The file.
+        kind: The name of its format, such as "recording".
+        version: That format's version.
+        arrays: By name.
+        details: Anything that JSON can hold.
+    """
     header = json.dumps({"kind": kind, "version": version, "details": details}, sort_keys=True)
     contiguous = {name: np.asarray(array, order="C") for name, array in arrays.items()}
     write_atomically(path, safetensors.numpy.save(contiguous, metadata={"formulazero": header}))
@@ -49,9 +65,15 @@ def save_arrays(
 def load_arrays(
     path: str | os.PathLike[str], kind: str, version: int
 ) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-    """Read what `save_arrays` wrote.
+    """Return the arrays and the details that `save_arrays` wrote.
 
-    A missing, damaged, foreign or newer file is a ValueError that names it.
+    Args:
+        path: The file.
+        kind: The format that it must have.
+        version: The newest version that the caller reads.
+
+    Raises:
+        ValueError: It is missing, damaged, foreign or newer. The message names it.
     """
     if not Path(path).is_file():
         raise ValueError(f"{path}: there is no such {kind} file; check the path")

@@ -23,12 +23,19 @@ _DIAGONAL = 7
 
 
 class TrackFrame(NamedTuple):
-    """A centreline for kernels. Station `i` lies at s = i · length / len(stations)."""
+    """A centreline for kernels: `track.frame`.
 
-    placement: Placement  # of `nearest`, which may cover less than the grid
-    length: float  # m
-    stations: Array  # STATION (N,)
-    nearest: Array  # int32 (rows, columns): the station nearest by a way through free cells, or -1
+    Attributes:
+        placement: Of `nearest`, which may cover less than the grid.
+        length: Of a lap, in m.
+        stations: Records (N,) of `x`, `y`, `cos` and `sin`. Station `i` lies at s = i · length / N.
+        nearest: int32 (rows, columns): the station nearest by a way through free cells, or -1.
+    """
+
+    placement: Placement
+    length: float
+    stations: Array
+    nearest: Array
 
 
 def build_frame(grid: OccupancyGrid, centerline: Array, length: float) -> TrackFrame:
@@ -48,7 +55,13 @@ def build_frame(grid: OccupancyGrid, centerline: Array, length: float) -> TrackF
 
 @kernel(allocates=False)
 def locate(frame: TrackFrame, x: float, y: float) -> tuple[float, float, float]:
-    """A world point as (s, d, heading of the centreline), on its own side of any wall."""
+    """A world point as (s, d, heading of the centreline), on its own side of any wall.
+
+    Args:
+        frame: `track.frame`.
+        x: The point's, in m.
+        y: The point's.
+    """
     column, row = to_cells(frame.placement, x, y)
     station = -1
     if 0.0 <= row < frame.nearest.shape[0] and 0.0 <= column < frame.nearest.shape[1]:
@@ -66,7 +79,14 @@ def locate(frame: TrackFrame, x: float, y: float) -> tuple[float, float, float]:
 
 @kernel(allocates=False)
 def locate_near(frame: TrackFrame, x: float, y: float, guess: float) -> tuple[float, float, float]:
-    """Like `locate`, but walking along the centreline from s = `guess`."""
+    """Like `locate`, but walking along the centreline from a guess.
+
+    Args:
+        frame: `track.frame`.
+        x: The point's, in m.
+        y: The point's.
+        guess: An `s` near the answer, such as the last one.
+    """
     stations = frame.stations
     count = len(stations)
     index = int(guess % frame.length / frame.length * count) % count
@@ -99,7 +119,13 @@ def locate_near(frame: TrackFrame, x: float, y: float, guess: float) -> tuple[fl
 
 @kernel(allocates=False)
 def place(frame: TrackFrame, s: float, d: float) -> tuple[float, float, float]:
-    """The world's (x, y, heading of the centreline) at `s`, which wraps, and `d`."""
+    """A point of the track frame as the world's (x, y, heading of the centreline).
+
+    Args:
+        frame: `track.frame`.
+        s: Metres along the centreline. It wraps.
+        d: Metres to its left.
+    """
     count = len(frame.stations)
     along = s % frame.length / frame.length * count
     index = int(along)

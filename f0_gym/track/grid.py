@@ -24,32 +24,44 @@ class Placement(NamedTuple):
 
 
 class Walls(NamedTuple):
-    """A map for beams and bodies.
+    """A map for beams and bodies: `track.grid.walls`.
 
-    `boxes[row + 1, column + 1]` packs four bytes: for the quadrants (+x +y), (-x +y), (+x -y) and
-    (-x -y), the side in cells of the largest free square that has this cell at its corner. A wall
-    is 0, and so is the border.
+    Attributes:
+        placement: Where the grid lies in the world.
+        boxes: uint32 (rows + 2, columns + 2). `boxes[row + 1, column + 1]` packs four bytes: for
+            the quadrants (+x +y), (-x +y), (+x -y) and (-x -y), the side in cells of the largest
+            free square that has this cell at its corner. A wall is 0, and so is the border.
     """
 
     placement: Placement
-    boxes: Array  # uint32 (rows + 2, columns + 2)
+    boxes: Array
 
 
 class ClearanceField(NamedTuple):
-    """Metres from each cell's centre to the nearest wall."""
+    """How far each cell is from the walls: `track.grid.clearance`.
+
+    Attributes:
+        placement: Where the grid lies in the world.
+        metres: float32 (rows, columns), from each cell's centre to the nearest wall; 0 in a wall.
+    """
 
     placement: Placement
-    metres: Array  # float32 (rows, columns); 0 in a wall
+    metres: Array
 
 
 @dataclass(frozen=True, eq=False)
 class OccupancyGrid:
-    """A map. All that is not `free`, and all beyond the edge, stops cars and beams."""
+    """A map. All that is not `free`, and all beyond the edge, stops cars and beams.
 
-    # bool (rows, columns); row 0 is the image's bottom row, so rows run along the grid's +y
+    Attributes:
+        free: bool (rows, columns). Row 0 is the image's bottom row, so rows run along the grid's
+            +y.
+        resolution: A cell's side, in m.
+        origin: x, y and yaw of the outer corner of cell (0, 0).
+    """
+
     free: Array
-    resolution: float  # m, a cell's side
-    # X, y and yaw of the outer corner of cell (0, 0).
+    resolution: float
     origin: tuple[float, float, float] = (0.0, 0.0, 0.0)
 
     def __post_init__(self) -> None:
@@ -83,11 +95,20 @@ class OccupancyGrid:
         return ClearanceField(self.placement, metres)
 
     def with_free(self, free: Array) -> "OccupancyGrid":
-        """Other cells at the same place."""
+        """Other cells at the same place.
+
+        Args:
+            free: The new grid's `free`.
+        """
         return OccupancyGrid(free, self.resolution, self.origin)
 
     def crop(self, keep: Array, margin: int) -> "OccupancyGrid":
-        """The part within `margin` cells of the box around the true cells of `keep`."""
+        """The part of the grid around some of its cells.
+
+        Args:
+            keep: bool (rows, columns), true for those cells.
+            margin: Cells to keep around the box that holds them.
+        """
         rows = np.flatnonzero(keep.any(axis=1))
         columns = np.flatnonzero(keep.any(axis=0))
         if not len(rows):
@@ -95,7 +116,12 @@ class OccupancyGrid:
         return self._part(np.array([[columns[0], rows[0]], [columns[-1], rows[-1]]]), margin)
 
     def crop_around(self, xy: Array, margin: float) -> "OccupancyGrid":
-        """The part within `margin` metres of the box around world points (N, 2)."""
+        """The part of the grid around some points.
+
+        Args:
+            xy: World points (N, 2).
+            margin: Metres to keep around the box that holds them.
+        """
         cells = np.clip(self.to_cells(xy), 0, np.array(self.free.shape[::-1]) - 1)
         return self._part(cells.astype(int), math.ceil(margin / self.resolution))
 
@@ -111,19 +137,31 @@ class OccupancyGrid:
         )
 
     def to_cells(self, xy: npt.ArrayLike) -> Array:
-        """World points (..., 2) as fractional (column, row); cell (0, 0) spans [0, 1) in both."""
+        """Fractional (column, row); cell (0, 0) spans [0, 1) in both.
+
+        Args:
+            xy: World points (..., 2).
+        """
         at = self.placement
         turn = np.array([[at.cos, -at.sin], [at.sin, at.cos]])
         return (np.asarray(xy, float) - (at.x, at.y)) @ turn / at.resolution
 
     def to_world(self, cells: npt.ArrayLike) -> Array:
-        """The inverse of `to_cells`."""
+        """The inverse of `to_cells`.
+
+        Args:
+            cells: Fractional (column, row), (..., 2).
+        """
         at = self.placement
         turn = np.array([[at.cos, at.sin], [-at.sin, at.cos]])
         return np.asarray(cells, float) * at.resolution @ turn + (at.x, at.y)
 
     def is_free(self, xy: npt.ArrayLike) -> Array:
-        """Whether each world point (..., 2) lies in a free cell."""
+        """Whether each point lies in a free cell.
+
+        Args:
+            xy: World points (..., 2).
+        """
         column, row = np.moveaxis(np.floor(self.to_cells(xy)), -1, 0)
         rows, columns = self.free.shape
         inside = (row >= 0) & (row < rows) & (column >= 0) & (column < columns)
@@ -145,7 +183,13 @@ def to_cells(at: Placement, x: Floats, y: Floats) -> tuple[Floats, Floats]:
 
 @kernel(allocates=False, inline=True)
 def clearance_at(field: ClearanceField, x: Floats, y: Floats) -> Floats:
-    """Metres from a point to the nearest wall, to within a cell; 0 in a wall or off the map."""
+    """Metres from a point to the nearest wall, to within a cell; 0 in a wall or off the map.
+
+    Args:
+        field: `track.grid.clearance`.
+        x: The point's x in m, or a SIMD vector of them.
+        y: Its y.
+    """
     column, row = to_cells(field.placement, x, y)
     rows, columns = field.metres.shape
     inside = (row >= 0.0) & (row < rows) & (column >= 0.0) & (column < columns)

@@ -113,11 +113,23 @@ class Track:
         return widths
 
     def to_frenet(self, xy: npt.ArrayLike) -> Array:
-        """World points (..., 2) as (s, d): metres along the centreline, and to its left."""
+        """World points as (s, d): metres along the centreline, and to its left.
+
+        A point on the track comes back from `to_world` within 1 mm. Its `s` is that of its own
+        lane, even where another lane's centreline is nearer through a wall. Beyond the centre of a
+        bend several (s, d) name one point, and this gives one of them.
+
+        Args:
+            xy: World points (..., 2).
+        """
         return self._convert(locate_all, xy)
 
     def to_world(self, sd: npt.ArrayLike) -> Array:
-        """The inverse of `to_frenet`; `s` wraps at the line."""
+        """The inverse of `to_frenet`.
+
+        Args:
+            sd: Pairs of `s` and `d`, (..., 2). `s` wraps at the start line.
+        """
         return self._convert(place_all, sd)
 
     def _convert(self, convert_all: Any, points: npt.ArrayLike) -> Array:

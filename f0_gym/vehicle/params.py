@@ -18,39 +18,73 @@ MAX_YAW_RATE = 15.0  # rad/s, in any spin
 
 @dataclass(frozen=True, kw_only=True)
 class VehicleParams:
-    """A car for the single-track model. The defaults are the `formulazero` preset."""
+    """A car for the single-track model. The defaults are the `formulazero` preset.
 
-    mass: float = 3.74  # kg
-    inertia: float = 0.04712  # kg·m², about the vertical axis
-    cog_height: float = 0.074  # m
-    cog_to_front: float = 0.15875  # m, to the front axle
-    cog_to_rear: float = 0.17145  # m, to the rear axle
+    Attributes:
+        mass: In kg.
+        inertia: In kg·m², about the vertical axis.
+        cog_height: Metres from the floor to the centre of gravity.
+        cog_to_front: Metres from the centre of gravity to the front axle.
+        cog_to_rear: Metres from it to the rear axle.
+        friction: The coefficient between tyres and floor.
+        stiffness_front: In 1/rad, of linear and saturating tyres: the side force for each unit of
+            slip angle, load and friction.
+        stiffness_rear: The same for the rear axle.
+        tyres: "linear", "saturating", whose side force has a limit, or "pacejka".
+        length: Of the body in m, centred on the centre of gravity.
+        width: Of the body, in m.
+        max_steering: In rad, to either side.
+        max_steering_rate: In rad/s.
+        steering_delay: Seconds until a steering command acts. It need not be whole steps.
+        min_speed: In m/s; negative is backward.
+        max_speed: In m/s.
+        max_acceleration: In m/s².
+        max_braking: In m/s².
+        switching_speed: In m/s. Above it, the motor's power limits acceleration.
+        speed_response: In s. The motor asks for (command - speed) / `speed_response`.
+        speed_delay: Seconds until a speed command acts.
+        steering_lag: In s, the time constant with which the wheels follow, after the delay.
+        steering_gain: The wheels settle at gain · command + offset.
+        steering_offset: That offset, in rad.
+        tyre_b_front: Pacejka's stiffness factor B, in 1/rad.
+        tyre_c_front: Pacejka's shape factor C.
+        tyre_d_front: Pacejka's peak factor D. The axle's peak is D · `friction`.
+        tyre_e_front: Pacejka's curvature factor E.
+        tyre_b_rear: B of the rear axle.
+        tyre_c_rear: C of the rear axle.
+        tyre_d_rear: D of the rear axle.
+        tyre_e_rear: E of the rear axle.
+    """
+
+    mass: float = 3.74
+    inertia: float = 0.04712
+    cog_height: float = 0.074
+    cog_to_front: float = 0.15875
+    cog_to_rear: float = 0.17145
     friction: float = 0.523
-    # 1/rad: side force for each unit of slip angle, load and friction.
     stiffness_front: float = 4.718
-    stiffness_rear: float = 5.4562  # 1/rad
-    tyres: str = "linear"  # or "saturating", whose side force has a limit, or "pacejka"
-    length: float = 0.58  # m; the body is centred on the centre of gravity
-    width: float = 0.31  # m
-    max_steering: float = 0.4189  # rad, to either side
-    max_steering_rate: float = 3.2  # rad/s
-    steering_delay: float = 0.02  # s
-    min_speed: float = -5.0  # m/s
-    max_speed: float = 20.0  # m/s
-    max_acceleration: float = 9.51  # m/s²
-    max_braking: float = 9.51  # m/s²
-    switching_speed: float = 7.319  # m/s; above it the motor's power limits acceleration
-    speed_response: float = 0.1  # s: the controller asks for (command - speed) / speed_response
-    speed_delay: float = 0.0  # s
-    steering_lag: float = 0.0  # s, the time constant with which the wheels follow, after the delay
-    steering_gain: float = 1.0  # the wheels settle at gain · command + offset
-    steering_offset: float = 0.0  # rad
-    # Pacejka's factors, which take the place of the stiffnesses. An axle's peak is D · friction.
-    tyre_b_front: float = 6.0  # 1/rad
+    stiffness_rear: float = 5.4562
+    tyres: str = "linear"
+    length: float = 0.58
+    width: float = 0.31
+    max_steering: float = 0.4189
+    max_steering_rate: float = 3.2
+    steering_delay: float = 0.02
+    min_speed: float = -5.0
+    max_speed: float = 20.0
+    max_acceleration: float = 9.51
+    max_braking: float = 9.51
+    switching_speed: float = 7.319
+    speed_response: float = 0.1
+    speed_delay: float = 0.0
+    steering_lag: float = 0.0
+    steering_gain: float = 1.0
+    steering_offset: float = 0.0
+    tyre_b_front: float = 6.0
     tyre_c_front: float = 1.5
     tyre_d_front: float = 1.0
     tyre_e_front: float = 0.3
-    tyre_b_rear: float = 9.0  # 1/rad
+    tyre_b_rear: float = 9.0
     tyre_c_rear: float = 1.5
     tyre_d_rear: float = 1.0
     tyre_e_rear: float = 0.3
@@ -145,10 +179,12 @@ VehicleLike: TypeAlias = str | os.PathLike[str] | VehicleParams | Mapping[str, A
 
 
 def load_vehicle(vehicle: VehicleLike = "formulazero") -> VehicleParams:
-    """Resolve a preset's name, or overrides in a dict or a JSON file.
+    """The parameters that an env's `vehicle` stands for.
 
-    The optional key `preset` of overrides names their base. Values may follow a name or a path, as
-    in "f1tenth,friction=0.8".
+    Args:
+        vehicle: A preset ("formulazero", "f1tenth" or "roboracer"), a JSON or YAML file, a dict of
+            overrides whose optional key `preset` names their base, or a `VehicleParams`. Values may
+            follow a name or a path, as in "f1tenth,friction=0.8".
     """
     if isinstance(vehicle, VehicleParams):
         return vehicle

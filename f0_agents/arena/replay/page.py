@@ -42,7 +42,12 @@ _LARGEST_STEP = 125  # units between two points of a path, so that it fits a sig
 
 
 def write_replay(recording: Recording, path: str | os.PathLike[str]) -> None:
-    """Write the page that replays `recording` to the file `path`."""
+    """Write the page that replays a race.
+
+    Args:
+        recording: The race.
+        path: The HTML file.
+    """
     write_atomically(path, replay_page(recording))
 
 

@@ -83,7 +83,13 @@ class Recorder:
     def finish(
         self, *, ranks: Sequence[int] | None = None, forfeits: Mapping[str, str] | None = None
     ) -> Recording:
-        """The recording so far. Give the final `ranks` if they changed after a car's last step."""
+        """The recording so far.
+
+        Args:
+            ranks: The final ones in grid order, as in `env.standings()`. A rank can change after a
+                car's last step.
+            forfeits: The reason, for each agent that forfeited.
+        """
         if not all(car.rows for car in self._cars.values()):
             raise ValueError("there is nothing to record: a car has no observation yet")
         cars = [car.finish((forfeits or {}).get(agent)) for agent, car in self._cars.items()]

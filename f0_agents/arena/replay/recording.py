@@ -30,24 +30,42 @@ _CONTACT_FIELDS = ("touches", "faults", "restarts")  # since format 2
 
 @dataclass(kw_only=True, eq=False)
 class CarLog:
-    """One car's race. `samples` holds the `SERIES`, with a row for each of its steps."""
+    """One car's race in a recording.
+
+    Attributes:
+        name: Its driver's.
+        vehicle: Its car.
+        samples: float32 arrays with a row for the start and for each step: `time`, `pose`,
+            `velocity`, `steering`, `progress`, `ittc`, and `action`, the command that led to the
+            row (NaN in the first).
+        overlays: (time, overlay) for every 0.1 s in which it changed, with at most 48 paths in a
+            bundle, thinned to 16 points if they average under 25 m.
+        rank: From 1.
+        time: Seconds for all laps, if it finished.
+        lap_times: Seconds for each lap that it completed.
+        crashes: (time, "wall", "obstacle" or "car").
+        forfeit: Why it was taken out, or None.
+        touches: Like `crashes`. The touch that is a crash is not listed twice.
+        faults: The times of the crashes that the referee blamed on it; None unless contact slides.
+        restarts: Their times.
+        scan_times: One every 0.1 s.
+        scans: (times, beams). Each beam is the nearest of the returns around it.
+    """
 
     name: str
     vehicle: VehicleParams
     samples: dict[str, Array] = field(default_factory=dict)
-    # Each from its time until the next.
     overlays: list[tuple[float, Overlay]] = field(default_factory=list)
     rank: int = 1
-    time: float | None = None  # s for all laps, if it finished
+    time: float | None = None
     lap_times: list[float] = field(default_factory=list)
-    crashes: list[tuple[float, str]] = field(default_factory=list)  # when, and with what
-    forfeit: str | None = None  # why it was taken out
-    touches: list[tuple[float, str]] = field(default_factory=list)  # but for a crash's own
-    # The times of the crashes that the referee blamed on it; None if the rules blame nobody.
+    crashes: list[tuple[float, str]] = field(default_factory=list)
+    forfeit: str | None = None
+    touches: list[tuple[float, str]] = field(default_factory=list)
     faults: list[float] | None = None
     restarts: list[float] = field(default_factory=list)
     scan_times: Array = field(default_factory=lambda: np.zeros(0, np.float32))
-    scans: Array = field(default_factory=lambda: np.zeros((0, 0), np.float16))  # (times, beams)
+    scans: Array = field(default_factory=lambda: np.zeros((0, 0), np.float16))
 
     @property
     def has_crashed_out(self) -> bool:
@@ -58,18 +76,32 @@ class CarLog:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Recording:
-    """All that a replay needs, the map included. Cars are in grid order."""
+    """All that a replay needs, the map included.
+
+    Attributes:
+        track: Where the race was.
+        cars: In grid order.
+        laps: To finish, or None.
+        seed: The race's, if it is known.
+        rules: Their name.
+        obstacles: Rows of x, y and side, in m.
+        lidar: The race's, but with the beams that the cars' `scans` keep: at most 360.
+    """
 
     track: Track
     cars: list[CarLog]
     laps: int | None = None
     seed: int | None = None
     rules: str = "paper"
-    obstacles: Array = field(default_factory=lambda: np.zeros((0, 3)))  # x, y and side of each
-    lidar: LidarParams | None = None  # as it would be with the beams that the cars' `scans` keep
+    obstacles: Array = field(default_factory=lambda: np.zeros((0, 3)))
+    lidar: LidarParams | None = None
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the recording to the safetensors file `path`."""
+        """Write the recording.
+
+        Args:
+            path: A .safetensors file.
+        """
         grid = self.track.grid
         arrays = {"map": np.packbits(grid.free), "obstacles": self.obstacles}
         if self.track.has_loop:
@@ -93,7 +125,11 @@ class Recording:
 
 
 def load_recording(path: str | os.PathLike[str]) -> Recording:
-    """Read the recording that `Recording.save` wrote to `path`, in this release or an earlier."""
+    """Read a recording of this release or an earlier one. That runs no code.
+
+    Args:
+        path: What `Recording.save` or `f0 race --record` wrote.
+    """
     arrays, details = load_arrays(path, _KIND, _VERSION)
     try:
         track = details["track"]

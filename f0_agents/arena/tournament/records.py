@@ -12,14 +12,23 @@ QUALIFICATION = "qualification"  # the stage of an event that is left out of the
 
 @dataclass(frozen=True, kw_only=True)
 class CarRecord(CarResult):
-    """How one car fared in a tournament's race."""
+    """How one car fared in a tournament's race, beyond its `CarResult`.
 
-    crash_time: float | None = None  # s
-    behind: bool | None = None  # if its crash was with a car: whether it was the one behind
-    ittc_steps: int = 0  # steps driven together with another car
-    low_ittc_share: float | None = None  # of those, with iTTC under LOW_ITTC
-    min_ittc: float | None = None  # s; None if it was never on course to touch
-    crash_laps: list[int] | None = None  # in an event: the laps, from 0, in which it crashed
+    Attributes:
+        crash_time: Of its first crash, in s.
+        behind: If that was with a car, whether it was the one behind.
+        ittc_steps: Steps driven together with another car.
+        low_ittc_share: Of those, the share with an iTTC under 0.5 s.
+        min_ittc: In s; None if it was never on course to touch.
+        crash_laps: In an event, the laps in which it crashed, from 0.
+    """
+
+    crash_time: float | None = None
+    behind: bool | None = None
+    ittc_steps: int = 0
+    low_ittc_share: float | None = None
+    min_ittc: float | None = None
+    crash_laps: list[int] | None = None
 
     @property
     def made_contact(self) -> bool:
@@ -36,15 +45,25 @@ class Thinking(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class RaceRecord:
-    """One race of a tournament, with its cars in grid order."""
+    """One race of a tournament: a line of `races.jsonl`.
 
-    race: int  # its number, from 0
+    Attributes:
+        race: Its number, from 0.
+        track: The track's name.
+        seed: For `f0 race --seed`.
+        winner: The index of the first car to finish, or None.
+        cars: In grid order.
+        stage: Of an event.
+        thinking: For each car, the `calls` to `act`, and their `mean` and `p99` in s. No seed
+            decides these, so they are kept in `thinking.jsonl`.
+    """
+
+    race: int
     track: str
     seed: int
     winner: int | None
     cars: list[CarRecord]
-    stage: str | None = None  # of an event
-    # The one part that no seed decides.
+    stage: str | None = None
     thinking: list[Thinking] = field(default_factory=list, compare=False)
 
     def to_dict(self) -> dict[str, Any]:

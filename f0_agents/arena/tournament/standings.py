@@ -28,7 +28,37 @@ class LapTimes(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Standing:
-    """One driver's row. docs/tournaments.md describes each column; an unmeasured one is None."""
+    """One driver's row of the standings and of `standings.csv`. What was not measured is None.
+
+    Attributes:
+        rank: From 1: by rating, or by an event's places.
+        agent: The driver's name.
+        races: How many it drove.
+        wins: The first to finish wins, so a race may have no winner. In time trials, the fastest
+            with each track and seed wins.
+        win_rate: Wins over races.
+        win_rate_low: The lower end of Wilson's 95% interval.
+        win_rate_high: Its upper end.
+        rating: Bradley-Terry on Elo's scale: the mean is 1000, and 400 points are odds of 10 to 1.
+        rating_low: The lower end of its 95% interval.
+        rating_high: The upper end.
+        finishes: Races that it finished.
+        forfeits: Races that it forfeited.
+        wall_crashes: Races whose first crash was with a wall or an obstacle.
+        car_crashes_behind: Races whose first crash was with a car that was ahead of it along the
+            track, after any restart.
+        car_crashes_ahead: The same with a car that was behind it.
+        best_lap: In s, standing starts included.
+        mean_lap: In s.
+        low_ittc_share: Of the steps driven with another car on the track, the share with an iTTC
+            under 0.5 s.
+        thinking_mean_ms: Wall time in `act`, which other load on the machine inflates.
+        thinking_p99_ms: Each race's 99th percentile of it, averaged.
+        laps: The best and the mean lap by track. In the CSV, `best_lap:TRACK` and `mean_lap:TRACK`.
+        touches: The referee's count over all races, where contact slides.
+        crashes: The same for crashes.
+        faults: The same for faults.
+    """
 
     rank: int
     agent: str
@@ -45,12 +75,12 @@ class Standing:
     wall_crashes: int
     car_crashes_behind: int
     car_crashes_ahead: int
-    best_lap: float | None  # s
+    best_lap: float | None
     mean_lap: float | None
     low_ittc_share: float | None
     thinking_mean_ms: float | None
     thinking_p99_ms: float | None
-    laps: dict[str, LapTimes]  # by track
+    laps: dict[str, LapTimes]
     touches: int | None = None
     crashes: int | None = None
     faults: int | None = None
@@ -58,17 +88,27 @@ class Standing:
 
 @dataclass(frozen=True, kw_only=True)
 class TournamentResult:
-    """The races in the order of the schedule, and the drivers from the best down."""
+    """What a tournament found.
+
+    Attributes:
+        races: In the order of the schedule.
+        standings: From the best driver down.
+        event: With `format="event"`, its `winner`, `entries` and `rounds`.
+    """
 
     races: list[RaceRecord]
     standings: list[Standing]
-    event: EventResult | None = None  # with format="event"
+    event: EventResult | None = None
 
     def outcomes(self, agent: str, opponent: str | None = None) -> Array:
-        """Whether `agent` won, for each of its races, or each with `opponent`.
+        """Whether a driver won, for each of its races.
 
         Two such arrays from pairings of one tournament are paired: the same place has the same
         track, seed and slot.
+
+        Args:
+            agent: The driver's name.
+            opponent: If given, only the races with this driver count.
         """
         names = [standing.agent for standing in self.standings]
         wanted = {

@@ -77,11 +77,13 @@ def generate_track(
     """A drivable loop of `length` and about `width` metres, with `obstacles` round posts on it.
 
     Args:
-        seed: The same seed and options give the same track.
-        length: Metres of centreline, before any swerves around obstacles.
-        width: Metres from wall to wall, which vary by 10% along the lap.
+        seed: The same seed and options give the same track. Half of the seeds run clockwise.
+        length: Metres of centreline, from 10 + 5 · width to 500. Swerves around obstacles add a few
+            percent.
+        width: Metres from wall to wall, from 1 to 10. It varies by 10% along the lap.
         tightness: From 0, a few sweeping bends, to 1, as many sharp ones as fit.
-        obstacles: The number of posts.
+        obstacles: The number of posts, at most about one in 5 m. Each has a gap of 1 m or more
+            beside it, so they need a width of 1.5 m.
     """
     seed = check_count("track seed", seed, 0)
     width = check_number("track width", width, 1.0, 10.0)

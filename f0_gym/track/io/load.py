@@ -43,16 +43,22 @@ def load_track(
 ) -> Track:
     """Load a track, finding its loop in the map's image unless a line is given.
 
+    What is mended on the way is reported with `warnings.warn`. The outcome is cached by the content
+    of the files and the options.
+
     Args:
-        track: A built-in name, "random:SEED", a ROS map's YAML or its folder, the name of a map
-            in one of the folders of the environment variable F0_MAPS, or another Track.
-        start: A point (x, y) on the track, beside which the lap begins. It picks the loop on a
-            map that has several. With a yaw, (x, y, yaw), it also sets the direction.
+        track: A built-in name, "random:SEED", a ROS map's YAML or its folder, the name of a map in
+            one of the folders of the environment variable F0_MAPS, or another Track.
+        start: A point (x, y) on the track, or "x,y", beside which the lap begins. It picks the loop
+            on a map that has several. With a yaw, (x, y, yaw), it also sets the direction.
         reverse: Drive the other way, from the same line.
-        centerline: A line file to use instead of the loop in the image. The lap begins at its
-            first row.
-        raceline: A line file for drivers to follow instead of the planned raceline.
-        keep_speeds: Drive `raceline` at the speeds in its file, instead of planned ones.
+        centerline: A line file to use instead of the loop in the image. The lap begins at its first
+            row, and runs in its order.
+        raceline: A line file for drivers to follow instead of the planned raceline. It sets the
+            direction, unless a centreline, a yaw or a built-in track does; then it is turned to
+            match.
+        keep_speeds: Drive `raceline` at the speeds in its file, up to the top speed and whatever
+            the grip. The lap must run the file's way.
         require_loop: If false, a map with no loop gives a Track whose `has_loop` is false.
 
     Raises:

@@ -31,16 +31,29 @@ _LINES_KEPT = 32
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Raceline:
-    """A closed line with speeds, at N evenly spaced points and at the centreline's M stations."""
+    """A closed line with speeds, at N evenly spaced points and at the centreline's M stations.
 
-    points: Array  # m (N, 2), in driving order from the start line
-    curvature: Array  # 1/m (N,), positive to the left
-    speeds: Array  # m/s (N,), on a flying lap
-    length: float  # m
-    station_offsets: Array  # m (M,), the line's `d` at each point of `track.centerline`
-    station_speeds: Array  # m/s (M,)
-    station_points: Array  # int (M,), the index of the line's point that is abreast of each
-    has_given_speeds: bool = False  # the speeds are the user's, so drivers should not plan others
+    Its arrays are read-only.
+
+    Attributes:
+        points: World points (N, 2), about 0.1 m apart, in driving order from the start line.
+        curvature: (N,) in 1/m, positive to the left.
+        speeds: (N,) in m/s, on a flying lap.
+        length: In m.
+        station_offsets: (M,) in m, the line's `d` at each point of `track.centerline`.
+        station_speeds: (M,) in m/s, its speed there.
+        station_points: (M,), the index of the line's point that is abreast of each.
+        has_given_speeds: Whether the speeds are the user's, so that drivers should not plan others.
+    """
+
+    points: Array
+    curvature: Array
+    speeds: Array
+    length: float
+    station_offsets: Array
+    station_speeds: Array
+    station_points: Array
+    has_given_speeds: bool = False
 
     def __post_init__(self) -> None:
         for value in vars(self).values():

@@ -15,17 +15,30 @@ _REAR_UNLOADING = {"linear": 0.3, "saturating": 0.2, "pacejka": 0.3}
 
 
 class SpeedLimits(NamedTuple):
-    """What a speed profile may ask of a car."""
+    """What a speed profile may ask of a car.
 
-    grip: float  # m/s², the radius of the friction circle
-    acceleration: float  # m/s²
-    switching_speed: float  # m/s; above it the motor's power limits acceleration
-    braking: float  # m/s²
-    top_speed: float  # m/s
+    Attributes:
+        grip: The radius of the friction circle, in m/s².
+        acceleration: In m/s².
+        switching_speed: In m/s. Above it, the motor's power limits acceleration.
+        braking: In m/s².
+        top_speed: In m/s.
+    """
+
+    grip: float
+    acceleration: float
+    switching_speed: float
+    braking: float
+    top_speed: float
 
 
 def speed_limits(vehicle: VehicleParams, max_speed: float | None = None) -> SpeedLimits:
-    """The limits that racelines are planned to."""
+    """The limits that racelines are planned to.
+
+    Args:
+        vehicle: The car.
+        max_speed: A top speed in m/s, if lower than the vehicle's.
+    """
     stable_braking = (
         _REAR_UNLOADING[vehicle.tyres]
         * GRAVITY
@@ -45,8 +58,14 @@ def speed_limits(vehicle: VehicleParams, max_speed: float | None = None) -> Spee
 def limit_speeds(
     limits: SpeedLimits, curvature: Array, spacing: float, closed: bool, speeds: Array
 ) -> None:
-    """Lower `speeds` (N,) to what the car can corner at, brake from and reach, on points `spacing`
-    metres apart.
+    """Lower the speeds along a path to what the car can corner at, brake from and reach.
+
+    Args:
+        limits: From `speed_limits`.
+        curvature: (N,) in 1/m.
+        spacing: Metres between the path's points.
+        closed: Whether the path is a loop.
+        speeds: (N,) in m/s, which is changed.
     """
     count = len(speeds)
     slowest = 0
