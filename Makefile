@@ -1,18 +1,22 @@
 PYTHON ?= python3
 OLDEST_PYTHON ?= python3.10
 
-.PHONY: race test oldest ros
+.PHONY: race test docs oldest ros
 
 # The core alone, as a user would install it.
 race: .venv/installed
 	.venv/bin/f0 race pure-pursuit,pace=0.7 formulazero --rules roboracer --track hall --replay race.html
 
-test: .venv-dev/installed
+test: .venv-dev/installed docs
 	.venv-dev/bin/ruff check .
 	.venv-dev/bin/ruff format --check .
 	.venv-dev/bin/mypy
 	.venv-dev/bin/lint-imports
 	.venv-dev/bin/pytest -n 2 --dist worksteal
+
+# The manual, in site/. Any warning is an error.
+docs: .venv-dev/installed
+	NO_MKDOCS_2_WARNING=1 .venv-dev/bin/mkdocs build
 
 # The oldest Python, with the lowest versions that setup.cfg allows. -I keeps tests/f0_gym from hiding the package.
 oldest: .venv-oldest/installed

@@ -11,7 +11,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from peer import load_peer, map_arguments
+from peer import load_peer
 from timing import microseconds
 
 import f0_agents
@@ -72,7 +72,7 @@ def drive_in_peer(agent: str, checkout: Path, folder: Path) -> str:
     driver = f0_agents.make(agent)
     driver.reset(env.race_info("car_0"), 0)
     limit = limit_lap(track, "f1tenth")
-    peer = load_peer(checkout)(num_agents=1, **map_arguments(folder))
+    peer = load_peer(checkout).make(folder, 1, track.centerline)
     seen = peer.reset(pose[None])[0]
     line = track.centerline
     place = np.hypot(*(line - pose[:2]).T).argmin()

@@ -1,19 +1,23 @@
-import importlib
 import re
 from pathlib import Path
 
 import pytest
+import yaml
 
-from tests.public_surface import MODULES
+from tests import public_surface
+from tests.test_tutorials import TUTORIALS
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MANUAL = sorted((ROOT / "docs").rglob("*.md"))
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *MANUAL]
 # A comment `<!-- not run: reason -->` on the line before a snippet keeps it from running here.
 SNIPPET = re.compile(r"(?<!-->\n)^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if SNIPPET.search(page.read_text())], ids=lambda page: page.name
+    "page",
+    [page for page in PAGES if SNIPPET.search(page.read_text()) and page not in TUTORIALS],
+    ids=lambda page: page.name,
 )
 def test_snippets_run_in_order(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -41,21 +45,45 @@ def test_links_lead_somewhere():
     assert broken == []
 
 
-def test_the_readme_lists_every_page():
+def test_the_index_lists_every_page():
+    index = ROOT / "docs/index.md"
+    links = [f"({page.relative_to(index.parent).as_posix()})" for page in MANUAL if page != index]
+    assert [link for link in links if link not in index.read_text()] == []
+
+
+def test_commands_have_the_flags_that_the_pages_give_them():
+    known = dict(public_surface._commands())
+    unknown = []
+    checked = 0
+    for page in PAGES:
+        for line in re.findall(r"(?:^|`)(f0 [a-z][^`#\n]*)", page.read_text(), re.MULTILINE):
+            words = line.split()
+            facts = known.get(" ".join(words[:3])) or known[" ".join(words[:2])]
+            flags = {"--help", *(fact.split()[0] for fact in facts)}
+            if words[:3] != ["f0", "car", "bridge"]:  # it passes its flags on
+                used = {word for word in words if word.startswith("--")}
+                unknown += [f"{page.name}: {line}" for _ in used - flags]
+                checked += len(used)
+    assert checked > 50 and unknown == []
+
+
+def test_the_pages_on_the_code_name_only_files_and_folders_that_exist():
+    files = [path.as_posix() for top in ("f0_*", "tests") for path in ROOT.glob(f"{top}/**/*.*")]
+    text = (ROOT / "docs/architecture.md").read_text() + (ROOT / "CONTRIBUTING.md").read_text()
+    named = re.findall(r"`([\w/]+(?:\.py|/))[`:]", text)
+    assert len(named) > 50
     assert [
-        page.name for page in PAGES[1:] if f"(docs/{page.name})" not in PAGES[0].read_text()
+        name
+        for name in set(named) - {"benchmarks/"}
+        if not any(f"/{name}" in file for file in files)
     ] == []
 
 
-def test_the_architecture_page_names_only_files_and_folders_that_exist():
-    files = [path.as_posix() for top in ("f0_*", "tests") for path in ROOT.glob(f"{top}/**/*.*")]
-    text = (ROOT / "docs/architecture.md").read_text()
-    named = re.findall(r"`([\w/]+(?:\.py|/))[`:]", text)
-    assert len(named) > 50
-    assert [name for name in named if not any(f"/{name}" in file for file in files)] == []
+@pytest.mark.parametrize("module", public_surface.MODULES)
+def test_every_public_module_is_in_the_reference(module):
+    assert any(f"<!-- exports {module} -->" in page.read_text() for page in MANUAL)
 
 
-@pytest.mark.parametrize("module", MODULES)
-def test_every_public_name_is_in_the_manual(module):
-    words = set(re.findall(r"\w+", " ".join(page.read_text() for page in PAGES)))
-    assert set(importlib.import_module(module).__all__) - words == set()
+def test_the_citation_has_the_packages_version():
+    version = yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"]
+    assert f"\nversion = {version}\n" in (ROOT / "setup.cfg").read_text()
