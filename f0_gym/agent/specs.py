@@ -28,7 +28,10 @@ _WORDS = {"true": True, "false": False, "none": None}
 def make_agent(spec: str | Agent, /, **options: Any) -> Agent:
     """The driver that `spec` names, with `options` laid over its own.
 
-    An agent is returned as it is.
+    Args:
+        spec: `NAME[,key=value...]`. Values read as numbers, `true`, `false` or `none` where they
+            can, and else as text. A driver that is already made is returned as it is.
+        **options: For its constructor.
     """
     if not isinstance(spec, str):
         if options:
@@ -53,7 +56,11 @@ def make_agent(spec: str | Agent, /, **options: Any) -> Agent:
 
 
 def read_spec(spec: str) -> tuple[str, dict[str, Any]]:
-    """A spec's name and its options."""
+    """A spec's name and its options.
+
+    Args:
+        spec: `NAME[,key=value...]`.
+    """
     name, *options = (part.strip() for part in _NEXT_OPTION.split(spec))
     pairs = (option.split("=", 1) for option in options)
     return name, {key.strip().replace("-", "_"): _read_value(value) for key, value in pairs}

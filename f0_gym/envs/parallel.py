@@ -315,6 +315,8 @@ def _copy_turn(turn: Mapping[str, Any]) -> dict[str, Any]:
 def parallel_env(**options: Any) -> ParallelRaceEnv:
     """A race as a PettingZoo parallel environment.
 
+    Agents are `car_0`, `car_1`, ... in grid order, and leave `agents` as they end.
+
     Args:
         **options: The track, the cars and the rules, as the manual's page on environments lists.
     """
