@@ -23,6 +23,7 @@ SIZE = 18
 
 COMMAND_SLOTS = 256
 SLIP_POINTS = 33
+_SLIP_STEP = 1e-3  # rad, of the walk up a tyre's curve
 _LINEAR_GRIP = 1.15  # of a raceline's, as linear tyres never let go
 _WHEEL_NOISE = 0.02  # m/s and rad/s, at least
 _LINEAR_SHARES = 2.0  # times their friction, up to which the slip of linear tyres is tabled
@@ -150,24 +151,26 @@ def _first_control(vehicle: VehicleParams) -> Array:
     controls = np.zeros(1, CONTROL)
     controls["told"] = controls["model"] = vehicle_values(vehicle)
     controls["most_share"] = _LINEAR_SHARES if vehicle.tyres == "linear" else _USEFUL_SHARE
-    _table_slips(controls, SLIP_POINTS)
+    _table_slips(controls, 2, SLIP_POINTS, _SLIP_STEP)
     controls["grip"] = driving_limits(vehicle).grip
     return controls.view(np.uint8)
 
 
 @kernel(allocates=False)
-def _table_slips(controls: Array, points: int) -> None:
-    """Invert each tyre curve, as shares of its own peak, by a walk up it."""
+def _table_slips(controls: Array, axles: int, points: int, step: float) -> None:
+    """Invert each tyre curve, as shares of its own peak, by a walk up it.
+
+    The loops' bounds are arguments: LLVM would unroll constant ones, which takes it seconds.
+    """
     control = controls[0]
-    step = 1e-3  # rad
-    for axle in range(2):
+    for axle in range(axles):
         peak = 1.0
         if control.told.pacejka:
             peak = 0.0
             for i in range(int(1.0 / step)):
                 peak = max(peak, side_force(control.told, axle == 0, i * step))
         slip = 0.0
-        for point in range(1, points):  # a constant would be unrolled, which is slow to compile
+        for point in range(1, points):
             wanted = peak * control.most_share * point / (SLIP_POINTS - 1)
             while slip < 1.0 and side_force(control.told, axle == 0, slip + step) < wanted:
                 slip += step
