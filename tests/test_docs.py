@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from tests import public_surface
+from tests import public_docstrings, public_surface
 from tests.test_tutorials import TUTORIALS
 
 ROOT = Path(__file__).parents[1]
@@ -82,6 +82,10 @@ def test_the_pages_on_the_code_name_only_files_and_folders_that_exist():
 @pytest.mark.parametrize("module", public_surface.MODULES)
 def test_every_public_module_is_in_the_reference(module):
     assert any(f"<!-- exports {module} -->" in page.read_text() for page in MANUAL)
+
+
+def test_docstrings_describe_every_public_argument():
+    assert public_docstrings.undescribed() == []
 
 
 def test_the_citation_has_the_packages_version():

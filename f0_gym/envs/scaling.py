@@ -106,14 +106,22 @@ class Scaling:
         return any(options) or not _FEATURES.keys() >= set(self.features)
 
     def size(self, beams: int) -> int:
-        """The length of an observation, given a LIDAR's number of `beams`."""
+        """The length of an observation.
+
+        Args:
+            beams: How many the LIDAR has.
+        """
         widths = feature_widths(self, beams)
         earlier = sum(widths[name] for name in repeated_features(self)) + ACTION_SIZE
         own = sum(widths[name] for name in self.features)
         return own + self.history * earlier + ACTION_SIZE * bool(self.residual)
 
     def observe(self, observation: Observation) -> Array:
-        """The features side by side as float32 (..., size), for one observation or a batch."""
+        """The features side by side, as float32 (..., size).
+
+        Args:
+            observation: A driver's observation, or a batch of them.
+        """
         if self.has_memory:
             raise ValueError(_NEEDS_SCALER)
         parts = [
@@ -126,7 +134,12 @@ class Scaling:
         return flat
 
     def command(self, action: npt.ArrayLike, max_steering: float | Array) -> Array:
-        """Actions (..., 2) in [-1, 1], to which they are clipped, as steering angles and speeds."""
+        """A policy's actions as steering angles in rad and speeds in m/s, (..., 2).
+
+        Args:
+            action: (..., 2), clipped to [-1, 1].
+            max_steering: The steering angle at action 1, in rad.
+        """
         if self.has_memory:
             raise ValueError(_NEEDS_SCALER)
         half = (self.max_speed - self.min_speed) / 2
@@ -213,7 +226,13 @@ def scaled_spaces(scaling: Scaling, raw: spaces.Dict) -> tuple[spaces.Box, space
 
 
 def apply_preset(preset: str | None, scaling: Any, options: dict[str, Any]) -> Scaling | None:
-    """Add a preset's defaults to `options`, and return the scaling that goes with it."""
+    """Add a preset's defaults to an env's options, and return the scaling that goes with it.
+
+    Args:
+        preset: "rl", "rl-v1" or None.
+        scaling: A `Scaling`, a dict of changes to the preset's, or None.
+        options: The env's other options, which are changed in place.
+    """
     if preset is not None and check_name("preset", preset, ["rl", "rl-v1"]) == "rl":
         if options.get("rules", "paper") == "paper":  # other rules fix their own period
             options.setdefault("substeps", _RL_SUBSTEPS)
