@@ -42,7 +42,15 @@ def train(
 ) -> dict[str, Any]:
     """Train, or resume the run in `out`, with the options of `f0 train rl`.
 
-    Return what `out/curve.json` holds.
+    Args:
+        out: The run's folder.
+        threads: For torch and the simulator.
+        progress: Whether to show a bar and each round's result on standard error.
+        **options: The command's, such as `preset="league"`. Give a list for one that repeats,
+            and a dict for `NAME=VALUE`. `--group` is `league`.
+
+    Returns:
+        What `out/curve.json` holds.
     """
     began = time.process_time()
     out = Path(out).expanduser()
