@@ -2,7 +2,8 @@
 
     python benchmarks/first_run.py [OTHER_CHECKOUT]
 
-With another checkout, the two take turns. Run it on an idle machine: it compiles on all cores.
+With another checkout, the two take turns. Run it on an idle machine: it compiles on all cores,
+unless `F0_COMPILE_WORKERS=0` keeps it to one.
 """
 
 import os
@@ -27,7 +28,6 @@ WORK = {
 def seconds(arguments: list[str], checkout: Path, cache: str) -> tuple[float, float]:
     """Wall time, and the CPU time of all its processes."""
     environment = {**os.environ, "F0_CACHE_DIR": cache, "PYTHONPATH": str(checkout)}
-    environment.pop("F0_COMPILE_WORKERS", None)
     began = time.perf_counter()
     before = os.times()
     command = [sys.executable, *arguments]

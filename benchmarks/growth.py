@@ -31,7 +31,9 @@ def parallel_steps(**options: Any) -> Round:
 
 
 def vector_steps(count: int, **options: Any) -> Round:
-    envs = gymnasium.make_vec("F0Race-v0", count, lidar={"beams": 108}, start="random", **options)
+    envs = gymnasium.make_vec(
+        "F0Race-v0", count, lidar={"beams": 108}, start="random", threads=1, **options
+    )
     actions = np.tile(SLOW, (count, 1))
 
     def work() -> int:

@@ -73,7 +73,10 @@ def main() -> None:
     envs = {
         "parallel": (f0_gym.parallel_env(**options), {"car_0": slow, "car_1": slow}),
         "batch": (f0_gym.RaceBatch(RACES, threads=1, **options), np.tile(slow, (RACES, 2, 1))),
-        "vector": (gymnasium.make_vec("F0Race-v0", RACES, **options), np.tile(slow, (RACES, 1))),
+        "vector": (
+            gymnasium.make_vec("F0Race-v0", RACES, threads=1, **options),
+            np.tile(slow, (RACES, 1)),
+        ),
     }
     for opponents in ([], ["pure-pursuit"], ["formulazero"]):
         env = gymnasium.make("F0Race-v0", opponents=opponents, slot=len(opponents), **options)

@@ -3,7 +3,8 @@
     python benchmarks/simulator.py PEER_CHECKOUT MAP_FOLDER...
 
 The checkout is of its main branch, or of its v1.0.0 branch.
-Both sides replay the same recorded drives, with 1 cm of range noise. Resets count toward the time.
+Both sides replay the same recorded drives, with 1 cm of range noise. Resets count toward the time,
+which is CPU time on one thread.
 """
 
 import argparse
@@ -95,7 +96,9 @@ def compare(peer: Peer, folder: Path, repeats: int) -> None:
         for start, actions in two
     ]
     alone = [(start, actions[:, 0]) for start, actions in one]
-    vector = gymnasium.make_vec("F0RaceRL-v0", num_envs=ENVS, substeps=1, start="random", **options)
+    vector = gymnasium.make_vec(
+        "F0RaceRL-v0", num_envs=ENVS, substeps=1, start="random", threads=1, **options
+    )
     cost = microseconds(
         {
             "peer two": peer_steps(peer, peer_two, two),

@@ -38,15 +38,15 @@ def record_drive(
 
 
 def microseconds(rounds: Mapping[str, Round], repeats: int) -> dict[str, float]:
-    """The median wall time for a unit of each kind of work.
+    """The median CPU time for a unit of each kind of work.
 
     Kinds take turns, so a busy spell hits all alike.
     """
     samples: dict[str, list[float]] = {name: [] for name in rounds}
     for _ in range(repeats + 1):
         for name, work in rounds.items():
-            began = time.perf_counter()
+            began = time.process_time()
             units = work()
-            samples[name].append((time.perf_counter() - began) / units * 1e6)
+            samples[name].append((time.process_time() - began) / units * 1e6)
     # The first round compiles.
     return {name: statistics.median(times[1:]) for name, times in samples.items()}
