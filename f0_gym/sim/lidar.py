@@ -1,7 +1,7 @@
 """The ray marcher.
 
 Each cell knows the largest free square ahead of it in each quadrant, and a ray jumps to where it
-leaves that square, so it ends exactly on a wall's edge after five or six jumps. Neighbouring beams
+leaves that square, so it ends exactly on a wall's edge after four or five jumps. Neighbouring beams
 travel as one SIMD packet, and all live packets take one jump a pass, so the CPU overlaps their
 table reads.
 """
@@ -96,6 +96,7 @@ def cast_scans(scanner: Scanner, poses: Array, beams: int, ranges: Array, stride
     small it is.
     """
     at, boxes = scanner.walls
+    limit = scanner.max_range / at.resolution  # cells
     floats = on_stack(_SCRATCH_SIZE, np.float32)
     ints = on_stack(_SCRATCH_SIZE, np.int32)
     targets = on_stack(_PACKETS, np.int64)  # each packet's first beam in `ranges`
@@ -117,7 +118,7 @@ def cast_scans(scanner: Scanner, poses: Array, beams: int, ranges: Array, stride
                     ranges[scan * stride + beam] = 0.0
         while first < each or (scan == scans and packets > 0):
             count = min(each - first, room - packets)
-            _aim(scanner, sensor, first, count, packets, floats, ints)
+            _aim(scanner, sensor, limit, first, count, packets, floats, ints)
             for packet in range(count):
                 beam = (first + packet) * SIMD_WIDTH
                 targets[packets + packet] = scan * stride + beam
@@ -125,7 +126,7 @@ def cast_scans(scanner: Scanner, poses: Array, beams: int, ranges: Array, stride
             first += count
             packets += count
             if packets == room or scan == scans:
-                _march(boxes, scanner.max_range / at.resolution, packets, floats, ints)
+                _march(boxes, limit, packets, floats, ints)
                 _collect(scanner, floats, targets[:packets], widths, ranges)
                 packets = 0
 
@@ -162,13 +163,24 @@ def _collect(scanner: Scanner, floats: Array, targets: Array, widths: Array, ran
 
 @kernel(allocates=False, inline=True)
 def _aim(
-    scanner: Scanner, sensor: Box, first: int, packets: int, queued: int, floats: Array, ints: Array
+    scanner: Scanner,
+    sensor: Box,
+    limit: float,
+    first: int,
+    packets: int,
+    queued: int,
+    floats: Array,
+    ints: Array,
 ) -> None:
-    """Start so many of a scan's `packets` from its `first`, after those already `queued`."""
+    """Start so many of a scan's `packets` from its `first`, after those already `queued`.
+
+    They make their first jump here, since the sensor's cell holds the squares of them all.
+    """
     cos, sin = sensor.cos, sensor.sin
     inside_x, inside_y = sensor.x - int(sensor.x), sensor.y - int(sensor.y)
     row_bytes = _QUADRANTS * scanner.walls.boxes.shape[1]
     cell = (int(sensor.y) + 1) * row_bytes + _QUADRANTS * (int(sensor.x) + 1)
+    sides = np.int64(scanner.walls.boxes[int(sensor.y) + 1, int(sensor.x) + 1])
     for packet in range(packets):
         beam = (first + packet) * SIMD_WIDTH
         start = (queued + packet) * _PACKET_SIZE
@@ -189,40 +201,42 @@ def _aim(
         store(ints, start + _U, 0)
         store(ints, start + _V, 0)
         store(ints, start + _HOME, home)
-        store(ints, start + _PLACE, home)
         store(ints, start + _U_STRIDE, where(west, -_QUADRANTS, _QUADRANTS))
         store(ints, start + _V_STRIDE, where(south, -row_bytes, row_bytes))
+        north_side = where(west, (sides >> 8) & 0xFF, sides & 0xFF)
+        south_side = where(west, sides >> 24, (sides >> 16) & 0xFF)
+        store(ints, start + _SIDE, where(south, south_side, north_side))
+        _jump(start, limit, floats, ints)
 
 
 @kernel(allocates=False, inline=True)
 def _march(boxes: Array, limit: float, packets: int, floats: Array, ints: Array) -> None:
     live = on_stack(_PACKETS, np.int64)
-    moves = on_stack(_PACKETS, np.int64)
+    moving = on_stack(_PACKETS, np.int64)
     for packet in range(packets):
         live[packet] = packet * _PACKET_SIZE
-    # Three short loops a pass, as the CPU overlaps more packets in each than it would in one long
-    # loop.
+    # Two short loops a pass, as the CPU overlaps more table reads in the first than it would in one
+    # long loop.
     while packets > 0:
+        count = 0
         for i in range(packets):
             start = live[i]
-            in_range = load(floats, start + _TRAVELLED) < limit
-            side = where(in_range, look_up(boxes, ints, start + _PLACE), 0)
+            side = look_up(boxes, ints, start + _PLACE)
             store(ints, start + _SIDE, side)
-            moves[i] = any_true(side > 0)
-        still_live = 0
+            moving[np.uint64(count)] = start
+            count += any_true(side > 0)
+        packets = count
         for i in range(packets):
-            live[np.uint64(still_live)] = live[i]
-            still_live += moves[i]
-        packets = still_live
-        for i in range(packets):
-            _jump(live[i], floats, ints)
+            live[i] = moving[i]
+            _jump(moving[i], limit, floats, ints)
 
 
 @kernel(allocates=False, inline=True)
-def _jump(start: int, floats: Array, ints: Array) -> None:
+def _jump(start: int, limit: float, floats: Array, ints: Array) -> None:
     """Move a packet's rays to where they leave their free squares.
 
-    A ray whose square has no size stays.
+    A ray whose square has no size stays. One that has gone `limit` cells reads the table's border
+    from then on, and so stays too.
     """
     u = load(ints, start + _U)
     v = load(ints, start + _V)
@@ -242,10 +256,11 @@ def _jump(start: int, floats: Array, ints: Array) -> None:
     offset = u * load(ints, start + _U_STRIDE) + v * load(ints, start + _V_STRIDE)
     store(ints, start + _U, u)
     store(ints, start + _V, v)
-    store(ints, start + _PLACE, load(ints, start + _HOME) + offset)
     # Without the + 0.0, LLVM emits a masked store, so slow on AMD's Zen 3 that scans take 1.6 times
     # as long.
-    store(floats, start + _TRAVELLED, max(reached, load(floats, start + _TRAVELLED)) + 0.0)
+    travelled = max(reached, load(floats, start + _TRAVELLED)) + 0.0
+    store(floats, start + _TRAVELLED, travelled)
+    store(ints, start + _PLACE, where(travelled < limit, load(ints, start + _HOME) + offset, 0))
 
 
 @kernel(allocates=False)
