@@ -4,6 +4,7 @@ import importlib.metadata
 import inspect
 import json
 import sys
+import textwrap
 from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Annotated, Any
@@ -24,6 +25,7 @@ from f0_agents.arena.replay.page import write_replay
 from f0_agents.arena.replay.recording import load_recording
 from f0_agents.arena.tournament.report import describe_repeats
 from f0_agents.arena.tournament.run import tournament
+from f0_gym.toolkit import check_name
 
 race_app = typer.Typer(add_completion=False, rich_markup_mode=None)
 replay_app = typer.Typer(add_completion=False, rich_markup_mode=None)
@@ -58,7 +60,7 @@ def race_command(
     agents: Annotated[
         list[str],
         typer.Argument(
-            metavar="AGENT...", help="Drivers in grid order: NAME[,key=value...] or file.py:Class."
+            metavar="DRIVER", help="Drivers in grid order: NAME[,key=value...] or file.py:Class."
         ),
     ],
     track: Annotated[str, typer.Option(help=_TRACK_HELP)] = "hall",
@@ -140,7 +142,7 @@ def replay_command(
 def tournament_command(
     agents: Annotated[
         list[str],
-        typer.Argument(metavar="AGENT...", help="Drivers: NAME[,key=value...] or file.py:Class."),
+        typer.Argument(metavar="DRIVER", help="Drivers: NAME[,key=value...] or file.py:Class."),
     ],
     out: Annotated[
         Path, typer.Option(help="The folder for the results. The same command again resumes it.")
@@ -219,33 +221,44 @@ def tournament_command(
 
 
 @drivers_app.command()
-def drivers_command(as_json: Json = False) -> None:
+def drivers_command(
+    name: Annotated[
+        str | None, typer.Argument(metavar="DRIVER", help="Say what this one's options mean.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
     """List the installed drivers, with their options and defaults."""
-    points = sorted(importlib.metadata.entry_points(group="f0.agents"), key=lambda one: one.name)
-    drivers = {point.name: _describe_driver(point) for point in points}
+    points = {point.name: point for point in importlib.metadata.entry_points(group="f0.agents")}
+    names = sorted(points) if name is None else [check_name("driver", name, sorted(points))]
+    drivers = {one: _describe_driver(points[one]) for one in names}
     if as_json:
         print(json.dumps(drivers, default=str))
         return
-    for name, driver in drivers.items():
+    for one, driver in drivers.items():
         options = " ".join(f"{key}={value}" for key, value in driver["options"].items())
-        print(printable(name))
+        print(printable(one))
         for line in filter(None, (driver["summary"], options)):
             print(f"    {printable(line)}")
+        if name is not None and driver["details"]:
+            details = "\n".join(map(printable, driver["details"].splitlines()))
+            print(f"\n{textwrap.indent(details, '    ')}")
     print("\nGive options as in pure-pursuit,pace=0.8, and your own driver as file.py:Class.")
+    if name is None:
+        print("f0 drivers DRIVER says what its options mean.")
 
 
 def _describe_driver(point: importlib.metadata.EntryPoint) -> dict[str, Any]:
     try:
         factory = point.load()
     except Exception as error:  # another package's driver must not hide the rest
-        return {"summary": f"It cannot be loaded: {error}", "options": {}}
+        return {"summary": f"It cannot be loaded: {error}", "details": "", "options": {}}
     options = {
         name: "(required)" if one.default is one.empty else one.default
         for name, one in inspect.signature(factory).parameters.items()
         if one.kind not in (one.VAR_POSITIONAL, one.VAR_KEYWORD)
     }
-    first_paragraph = (inspect.getdoc(factory) or "").partition("\n\n")[0]
-    return {"summary": " ".join(first_paragraph.split()), "options": options}
+    summary, _, details = (inspect.getdoc(factory) or "").partition("\n\n")
+    return {"summary": " ".join(summary.split()), "details": details, "options": options}
 
 
 def _given(**options: Any) -> dict[str, Any]:

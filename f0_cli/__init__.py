@@ -63,6 +63,8 @@ def main() -> None:
             raise
         message = error.format_message() if hasattr(error, "format_message") else str(error)
         if message:  # empty when a group has shown its help instead
+            if context := getattr(error, "ctx", None):
+                message += f" (see {context.command_path} --help)"
             print(f"f0: {' '.join(message.splitlines())}", file=sys.stderr)
         status = _USER_MISTAKE
     if status == _INTERRUPTED and name in _RESUMABLE:

@@ -185,7 +185,7 @@ def identify_vehicle(
     logs: Annotated[
         list[Path],
         typer.Argument(
-            metavar="LOG...",
+            metavar="LOG",
             help="From 'f0 car drive --log', a CSV, a ROS 1 bag, or a ROS 2 bag's folder.",
         ),
     ],

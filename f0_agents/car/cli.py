@@ -23,7 +23,7 @@ _ADDRESS = "tcp://127.0.0.1:5555"
 
 def drive_command(
     agents: Annotated[
-        list[str], typer.Argument(metavar="AGENT...", help="A driver for each --address.")
+        list[str], typer.Argument(metavar="DRIVER", help="A driver for each --address.")
     ],
     track: Annotated[str, typer.Option(help="The map that the car is on.")] = "hall",
     address: Annotated[

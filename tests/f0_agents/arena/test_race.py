@@ -128,6 +128,17 @@ def test_the_command_tells_its_version_and_its_drivers(f0, monkeypatch, capsys):
     assert capsys.readouterr().out == f"formulazero {importlib.metadata.version('formulazero')}\n"
 
 
+def test_the_command_explains_one_drivers_options(f0):
+    status, out, _ = f0("drivers", "pure-pursuit")
+    assert status == 0 and "pace: The share of" in out and "follow-gap" not in out
+    status, _, err = f0("drivers", "pure-persuit")
+    assert status == 2 and "did you mean 'pure-pursuit'" in err
+
+
+def test_a_mistake_in_usage_names_the_help(f0):
+    assert f0("race")[2].endswith("(see f0 race --help)\n")
+
+
 def test_an_interrupted_tournament_says_how_to_resume(f0, monkeypatch):
     def interrupt(*_, **__):
         raise KeyboardInterrupt
