@@ -9,7 +9,7 @@ from tests.test_tutorials import TUTORIALS
 
 ROOT = Path(__file__).parents[1]
 MANUAL = sorted((ROOT / "docs").rglob("*.md"))
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *MANUAL]
+PAGES = [*sorted(ROOT.glob("*.md")), *MANUAL]
 # A comment `<!-- not run: reason -->` on the line before a snippet keeps it from running here.
 SNIPPET = re.compile(r"(?<!-->\n)^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
@@ -88,6 +88,7 @@ def test_docstrings_describe_every_public_argument():
     assert public_docstrings.undescribed() == []
 
 
-def test_the_citation_has_the_packages_version():
+def test_the_citation_and_the_changelog_have_the_packages_version():
     version = yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"]
     assert f"\nversion = {version}\n" in (ROOT / "setup.cfg").read_text()
+    assert f"\n## {version}\n" in (ROOT / "CHANGELOG.md").read_text()
