@@ -20,11 +20,16 @@ _SHIPPED = Path(__file__).with_name("population.safetensors")
 
 @dataclass(frozen=True, eq=False)
 class Member:
-    """One way to drive: how it weighs the costs, and the flow that proposes its goals."""
+    """One way to drive.
 
-    weights: Array  # (13,) on the simplex, in the order of COSTS
+    Attributes:
+        weights: (13,) on the simplex, in the order of `COSTS`.
+        iaf: The flow that proposes its goals.
+        maf: The flow by which an observer recognises it. Only a prototype needs one.
+    """
+
+    weights: Array
     iaf: Flow = field(default_factory=Flow)
-    # of the goals that an observer recovers; only a prototype needs one
     maf: Flow = field(default_factory=Flow)
 
     def __post_init__(self) -> None:
@@ -48,12 +53,18 @@ class Member:
 
 @dataclass(frozen=True, eq=False)
 class Population:
-    """Members, those of them that model opponents, and the one that races by default."""
+    """Drivers that race, and that model opponents.
+
+    Attributes:
+        members: All of them.
+        prototypes: The indices of those that model opponents. A belief is over these, in order.
+        best: The index of the one that races by default.
+        details: JSON: how it was trained, and its results.
+    """
 
     members: Sequence[Member]
-    prototypes: Sequence[int]  # indices of members; a belief is over these, in this order
+    prototypes: Sequence[int]
     best: int = 0
-    # JSON: how it was trained, and its results.
     details: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -67,7 +78,11 @@ class Population:
         object.__setattr__(self, "best", check_count("best", self.best, 0, last))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one safetensors file. A flow takes 171 kB, and the identity nothing."""
+        """Write one safetensors file. A flow takes 171 kB, and the identity nothing.
+
+        Args:
+            path: The file.
+        """
         arrays = {"weights": np.array([member.weights for member in self.members])}
         for index, member in enumerate(self.members):
             flows = {"iaf": member.iaf, "maf": member.maf}
@@ -81,8 +96,10 @@ class Population:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str] | None = None) -> "Population":
-        """Read a file that `save` wrote, that of a training run's folder, or with no `path` the one
-        in the package.
+        """Read a population.
+
+        Args:
+            path: A file that `save` wrote, or a training run's folder. By default, the shipped one.
         """
         if path is None:
             return _default()

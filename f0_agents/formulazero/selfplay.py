@@ -49,16 +49,27 @@ class Pairs(NamedTuple):
 
 @dataclass(frozen=True)
 class SelfPlay:
-    """How one race went for the car that started behind. What was not recorded is empty."""
+    """How one race went for the car that started behind. What was not recorded is empty.
 
-    time: float  # s, or infinity if it did not finish
-    progress: float  # the share of the race that it drove, from 0 to 1
-    par: float  # s for as many flying laps of the raceline, to compare times across tracks
-    crashed: bool  # whether either car did
-    gave_up: bool  # stopped early, as it could no longer meet its limit
-    chosen: Pairs  # the goals that both cars chose from the IAF
-    observed: Pairs  # the goals that an observer recovers from both cars' poses, for the MAF
-    trail: Array  # (N, 3): its x, y and speed at each plan
+    Attributes:
+        time: In s, or infinity if it did not finish.
+        progress: The share of the race that it drove, from 0 to 1.
+        par: Seconds for as many flying laps of the raceline, to compare times across tracks.
+        crashed: Whether either car did.
+        gave_up: Whether it was stopped early, as it could no longer meet its limit.
+        chosen: The `contexts` and the `goals` that both cars chose from the IAF.
+        observed: Those that an observer recovers from both cars' poses, for the MAF.
+        trail: (N, 3): its x, y and speed at each plan.
+    """
+
+    time: float
+    progress: float
+    par: float
+    crashed: bool
+    gave_up: bool
+    chosen: Pairs
+    observed: Pairs
+    trail: Array
 
 
 def self_play(

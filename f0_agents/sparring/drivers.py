@@ -80,7 +80,12 @@ class _Partner(Spliner):
 
 
 class Blocker(_Partner):
-    """Moves across in front of the car behind, and holds its offset once that car is abreast."""
+    """Moves across in front of the car behind, and holds its offset once that car is abreast.
+
+    Args:
+        max_speed: In m/s, if lower than the vehicle's.
+        pace: The share of the raceline's speeds that it drives at.
+    """
 
     def _prepare(self, race: RaceInfo, seed: int) -> None:
         super()._prepare(race, seed)
@@ -98,7 +103,12 @@ class Blocker(_Partner):
 
 
 class Weaver(_Partner):
-    """Swings from side to side, whoever is beside it."""
+    """Swings from side to side, whoever is beside it.
+
+    Args:
+        max_speed: In m/s, if lower than the vehicle's.
+        pace: The share of the raceline's speeds that it drives at.
+    """
 
     def _prepare(self, race: RaceInfo, seed: int) -> None:
         super()._prepare(race, seed)
@@ -121,7 +131,12 @@ class Weaver(_Partner):
 
 
 class Braker(_Partner):
-    """Keeps to the raceline and brakes hard without warning, more often with a car close behind."""
+    """Keeps to the raceline and brakes hard without warning, more often with a car close behind.
+
+    Args:
+        max_speed: In m/s, if lower than the vehicle's.
+        pace: The share of the raceline's speeds that it drives at.
+    """
 
     def _prepare(self, race: RaceInfo, seed: int) -> None:
         super()._prepare(race, seed)

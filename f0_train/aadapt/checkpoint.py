@@ -28,12 +28,18 @@ class TrackRecord(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """What a run's folder holds. Arrays have a row for each level, the coldest first."""
+    """What a run's folder holds. Arrays have a row for each level, the coldest first.
+
+    Attributes:
+        settings: Those that it was begun with.
+        vehicle: Of both cars.
+        crash_score: In s. Scores from this up are crashes and time-outs.
+    """
 
     settings: Settings
     vehicle: VehicleParams
     _tracks: Sequence[TrackRecord]
-    crash_score: float  # s: scores from this up are crashes and time-outs
+    crash_score: float
     _state: State | None = dataclasses.field(default=None, repr=False)
 
     @property
@@ -46,7 +52,11 @@ class Run:
         return self._state.iteration if self._state else 0
 
     def members(self, level: int = 1) -> list[Member]:
-        """Those of one level, where 1 is the coldest."""
+        """Those of one level.
+
+        Args:
+            level: From 1, for the coldest.
+        """
         level = check_count("level", level, 1, self.settings.levels)
         particles = self._state.levels[level - 1] if self._state else []
         return [Member(particle.point, particle.model) for particle in particles]
@@ -61,7 +71,11 @@ class Run:
 
 
 def load_run(out: str | os.PathLike[str]) -> Run:
-    """The run in the folder `out`, finished or not."""
+    """A run, finished or not.
+
+    Args:
+        out: Its folder.
+    """
     path = Path(out) / CHECKPOINT
     arrays, details = load_arrays(path, _KIND, _VERSION)
     try:

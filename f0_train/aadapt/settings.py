@@ -12,33 +12,60 @@ class Settings:
     """All that decides a run's result, but for its tracks and vehicle.
 
     The defaults are the `paper` preset.
+
+    Attributes:
+        levels: Of temperature; the paper's L.
+        members: In each level; D.
+        iterations: T.
+        alpha: The share of swaps accepted falls as α^(t/(L−1)).
+        visits: Members of each level that an iteration moves.
+        rounds: In a visit; V.
+        proposals: In a round.
+        swaps: In an iteration; E. None gives the paper's count.
+        max_beta: The cap on β times par. Much colder, and all members drive alike.
+        iaf_steps: Of Adam, in a round.
+        learning_rate: Of Adam, for an IAF.
+        prior_share: Of the goals that an IAF is fitted to, those that come from the prior.
+        laps: In a race.
+        samples: Goals in a plan.
+        trials: Fresh races of each member of the level, at the end.
+        polish: Generations of variants of the best member.
+        prototypes: How many to draw.
+        dpp_scale: σ in the kernel by which they are drawn.
+        maf_races: Of each prototype on the run's tracks, for its MAF.
+        maf_tracks: Generated ones, on which each prototype races a lap as well.
+        maf_steps: Of Adam, for a prototype's MAF.
+        maf_learning_rate: Of Adam, for a MAF.
+        seed: The same one gives the same population.
+        rules: "paper" or "roboracer".
+        obstacles: Drawn for each race.
     """
 
-    levels: int = 5  # L
-    members: int = 160  # D, in each level
-    iterations: int = 100  # T
-    alpha: float = 0.9  # the share of swaps accepted falls as α^(t/(L−1))
-    visits: int = 16  # members of each level that an iteration moves
-    rounds: int = 2  # V, in a visit
-    proposals: int = 5  # in a round
-    swaps: int | None = None  # E, in an iteration; None for the paper's count
-    max_beta: float = 60.0  # of β times par. Much colder, and all members drive alike
-    iaf_steps: int = 4  # of Adam, in a round
+    levels: int = 5
+    members: int = 160
+    iterations: int = 100
+    alpha: float = 0.9
+    visits: int = 16
+    rounds: int = 2
+    proposals: int = 5
+    swaps: int | None = None
+    max_beta: float = 60.0
+    iaf_steps: int = 4
     learning_rate: float = 2e-3
-    prior_share: float = 0.2  # of the goals that an IAF is fitted to
+    prior_share: float = 0.2
     laps: int = 2
-    samples: int = 50  # goals in a plan
-    trials: int = 8  # fresh races of each member of the level, at the end
-    polish: int = 160  # generations of variants of the best member
+    samples: int = 50
+    trials: int = 8
+    polish: int = 160
     prototypes: int = 10
-    dpp_scale: float = 0.5  # σ
-    maf_races: int = 60  # of each prototype, on the run's tracks
-    maf_tracks: int = 300  # generated ones, on which each prototype races a lap as well
+    dpp_scale: float = 0.5
+    maf_races: int = 60
+    maf_tracks: int = 300
     maf_steps: int = 1000
     maf_learning_rate: float = 2e-3
     seed: int = 0
     rules: str = "paper"
-    obstacles: int = 0  # drawn for each race
+    obstacles: int = 0
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -62,7 +89,12 @@ class Settings:
 
     @classmethod
     def from_preset(cls, preset: str, **changes: Any) -> "Settings":
-        """The preset "smoke", "quick" or "paper", with `changes`."""
+        """The settings of a preset.
+
+        Args:
+            preset: "smoke", "quick" or "paper".
+            **changes: Fields to set otherwise.
+        """
         base = PRESETS[check_name("preset", preset, PRESETS)]
         for name in changes:
             check_name("setting", name, vars(base))

@@ -45,13 +45,20 @@ def train(
     progress: bool = False,
     **settings: Any,
 ) -> Population:
-    """Run AAdaPT in the folder `out`, or resume the run that is there, and return the population of
-    one `level`.
+    """Run AAdaPT, or resume a run, and return the population of one level.
 
-    `preset` ("quick" by default), `track` (one or several; "hall"), `vehicle` and any fields of
-    `Settings` describe the run. To resume, give the same again, or none of them. The other options
-    may change from call to call: `level` counts from 1 for the coldest, and `workers` or
-    `scheduler` say where races run.
+    To resume, give the same `preset`, `track`, `vehicle` and `settings` again, or none of them.
+
+    Args:
+        out: The run's folder.
+        preset: "smoke", "quick" (the default) or "paper".
+        track: One or several to train on; "hall" by default.
+        vehicle: Of both cars; by default the rules'.
+        level: The one to draw the population from; 1 is the coldest.
+        workers: Local processes; by default one for each core.
+        scheduler: The address of a Dask cluster to use instead.
+        progress: Whether to show it.
+        **settings: Fields of `Settings`, in place of the preset's.
     """
     out = Path(out)
     if out.exists() and not out.is_dir():

@@ -9,12 +9,17 @@ from f0_gym.toolkit import Array, check_count, check_number, kernel
 
 
 class Exp3:
-    """EXP3 with several pulls a round: `draw()` some of the `options`, then `update()` with their
-    losses.
+    """EXP3 with several pulls a round: `draw()` some options, then `update()` with their losses.
 
-    `step` defaults to sqrt(2 ln(options) / (z · rounds)) with z = (options − 1) / arms + 1, which
-    holds the expected regret over `rounds` rounds to sqrt(2 z · rounds · ln(options)). `share` of
-    the belief is spread evenly after each round, so that an option that was written off can return.
+    Args:
+        options: How many the belief is over.
+        arms: Draws in a round.
+        rounds: How many the default `step` is made for.
+        step: By default sqrt(2 ln(options) / (z · rounds)) with z = (options − 1) / arms + 1, which
+            holds the expected regret over `rounds` rounds to sqrt(2 z · rounds · ln(options)).
+        share: Of the belief that is spread evenly after each round, so that an option that was
+            written off can return.
+        seed: Of the draws.
     """
 
     def __init__(
@@ -44,7 +49,12 @@ class Exp3:
         return drawn
 
     def update(self, drawn: npt.ArrayLike, losses: npt.ArrayLike) -> None:
-        """Learn from the loss in [0, 1] of each index that `draw` gave."""
+        """Learn from one round.
+
+        Args:
+            drawn: The indices that `draw` gave.
+            losses: One in [0, 1] for each of them.
+        """
         indices = np.asarray(drawn)
         options = len(self.belief)
         if (
@@ -60,7 +70,11 @@ class Exp3:
         self._descend(estimate_gradient(self.belief, indices.astype(np.int64), checked))
 
     def update_all(self, losses: npt.ArrayLike) -> None:
-        """Learn from every option's loss in [0, 1]: a step of full mirror descent."""
+        """Take a step of full mirror descent.
+
+        Args:
+            losses: One in [0, 1] for every option.
+        """
         self._descend(_check_losses(losses, len(self.belief)))
 
     def _descend(self, gradient: Array) -> None:

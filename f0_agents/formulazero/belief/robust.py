@@ -9,10 +9,11 @@ from f0_gym.toolkit import Array, check_number, kernel
 
 
 def robust_cost(costs: npt.ArrayLike, robustness: float) -> float:
-    """The largest q·costs over distributions q with ‖q − 1/N‖² ≤ `robustness`, for `costs` (N,).
+    """The largest q·costs over distributions q with ‖q − 1/N‖² ≤ `robustness`.
 
-    `robustness` is the paper's ρ/N_w. Zero gives the mean, and 1 − 1/N or more gives the maximum.
-    An infinite cost makes the result infinite.
+    Args:
+        costs: N numbers. An infinite one makes the result infinite.
+        robustness: The paper's ρ/N_w. Zero gives the mean, and 1 − 1/N or more the maximum.
     """
     robustness = check_number("robustness", robustness, 0.0)
     values = np.array(costs, dtype=float)

@@ -81,10 +81,11 @@ _IDENTITY = Network(*np.zeros((len(Network._fields), 0, 0, 0), np.float32))  # i
 
 
 class Flow:
-    """A flow over 6 numbers, given a context of 101. With no `parameters` it is the identity.
+    """A flow over 6 numbers, given a context of 101.
 
-    `parameters` holds the unmasked weights, rounded to float16 at once so that a stored flow races
-    to the same bits.
+    Args:
+        parameters: The unmasked weights, rounded to float16 at once so that a stored flow races to
+            the same bits. With none it is the identity.
     """
 
     def __init__(self, parameters: npt.ArrayLike | None = None) -> None:
@@ -102,7 +103,11 @@ class Flow:
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> "Flow":
-        """The flow with the weights of zuko's `state_dict()`."""
+        """The flow with the weights of one of zuko's.
+
+        Args:
+            state: Its `state_dict()`.
+        """
         for name, mask in _MASKS.items():
             if name not in state or tuple(state[name].shape) != mask.shape:
                 raise ValueError(
@@ -139,9 +144,11 @@ class Flow:
         )
 
     def transform(self, points: npt.ArrayLike, context: npt.ArrayLike) -> tuple[Array, Array]:
-        """Map `points` (N, 6) under one `context` (101,).
+        """The points that these map to, and each one's log |det Jacobian|.
 
-        Returns them with each one's log |det Jacobian|.
+        Args:
+            points: (N, 6).
+            context: (101,), for all of them.
         """
         moved = np.array(points, np.float32, order="C")
         given = np.array(context, np.float32)
@@ -153,9 +160,11 @@ class Flow:
         return moved, self.move(moved, given)
 
     def move(self, points: Array, context: Array) -> Array:
-        """`transform` in place and unchecked, for contiguous float32 arrays.
+        """`transform` in place and unchecked. Returns each log |det Jacobian|.
 
-        Returns each log |det Jacobian|.
+        Args:
+            points: Contiguous float32 (N, 6).
+            context: Contiguous float32 (101,).
         """
         log_jacobians = np.zeros(len(points), np.float32)
         if not self.is_identity:
@@ -163,7 +172,12 @@ class Flow:
         return log_jacobians
 
     def log_likelihood(self, goal: npt.ArrayLike, context: npt.ArrayLike) -> float:
-        """The log density of one `goal` (6,) under this flow as a MAF."""
+        """The log density of one goal under this flow as a MAF.
+
+        Args:
+            goal: (6,).
+            context: (101,).
+        """
         noise, log_jacobians = self.transform(np.asarray(goal)[None], context)
         return log_density(noise[0], log_jacobians[0])
 
