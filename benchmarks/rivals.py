@@ -15,7 +15,7 @@ import numpy as np
 import f0_agents
 import f0_gym
 from f0_agents.ood2.lanes import LANES
-from f0_agents.planning.driver import PLAN_PERIOD
+from f0_agents.planning.racer import PLAN_PERIOD
 from f0_gym.track.io.names import built_in_tracks
 
 FIRST_SEED = 5000

@@ -5,7 +5,7 @@ from typing import Any
 
 from f0_agents.control.readings import Readings
 from f0_agents.planning.driver import PlanningDriver
-from f0_agents.planning.racer import take_quickest
+from f0_agents.planning.racer import keep_lines
 from f0_gym import Overlay
 from f0_gym.jit.table import Table
 from f0_gym.toolkit import Array
@@ -34,4 +34,4 @@ class PurePursuit(PlanningDriver):
         rows: Array,
         readings: Readings,
     ) -> None:
-        tables["racers"].run(take_quickest, indices)
+        tables["racers"].run(keep_lines, indices)

@@ -210,7 +210,7 @@ class FormulaZero(PlanningDriver):
         plan = paths.pop("plan", None)
         candidates = self._mode.status["candidates"][0]
         if candidates and plan is not None:
-            paths["candidates"] = self._racer.memory.routes[:candidates, :, :2].copy()
+            paths["candidates"] = self._racer.memory.passes.routes[:candidates, :, :2].copy()
             paths["chosen"] = plan
         return Overlay(paths, own.bars)
 

@@ -19,13 +19,13 @@ _MOST_CONFLICT = 0.4  # s; without a limit, one draw would veto a pass whatever 
 
 @kernel
 def add_robust_costs(
-    car: Car, routes: Array, choices: Array, forecast: Forecast, robustness: float
+    car: Car, routes: Array, costs: Array, forecast: Forecast, robustness: float
 ) -> None:
-    """Add to each of `choices` the seconds that conflicts with the drawn plans are worth."""
+    """Add to each of `costs` the seconds that conflicts with the drawn plans are worth."""
     own = np.zeros(LONG, POSE)
     gaps = np.empty(LONG)
     draws = np.empty(forecast.drawn.shape[1])
-    for index in range(len(choices)):
+    for index in range(len(costs)):
         _sample(routes[index], own)
         for drawn in forecast.drawn:
             for arm in range(len(draws)):
@@ -36,7 +36,7 @@ def add_robust_costs(
                     urgency = URGENT_TIME / (URGENT_TIME + tick * TICK) ** 2
                     threat += urgency * max(_WISHED_GAP - gaps[tick], 0.0)
                 draws[arm] = min(_CONFLICT_COST * threat, _MOST_CONFLICT)
-            choices[index].cost += worst_expectation(draws, robustness)
+            costs[index] += worst_expectation(draws, robustness)
 
 
 @kernel(allocates=False, inline=True)

@@ -86,11 +86,11 @@ def plan_all(
 def _weigh_routes(racer: Racer, loops: Table, index: int, count: int) -> None:
     loop = loops[index]
     if loop.forecaster.arms:
-        memory = racer.memory
+        passes = racer.memory.passes
         forecast = latest_forecast(loop.forecaster)
         car = racer.room.reference.car
         robustness = loop.planner.robustness
-        add_robust_costs(car, memory.routes, memory.choices[:count], forecast, robustness)
+        add_robust_costs(car, passes.routes, passes.costs[:count], forecast, robustness)
 
 
 @kernel(allocates=False, inline=True)

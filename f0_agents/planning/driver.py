@@ -64,12 +64,13 @@ class PlanningDriver(CompiledDriver):
             np.full(self._own_path_shape, -1.0),
             self._plan_interval,
             self._passes,
+            seed,
         )
         racers = Table.of(self._racer)
         self._tables |= {"racers": racers, "perceivers": perceivers}
         # A first call of each, so that nothing is compiled or loaded while the car moves.
         racers.run(racer.sense, NONE, no_readings(), NONE)
-        racers.run(racer.take_quickest, NONE)
+        racers.run(racer.take_quickest if self._passes else racer.keep_lines, NONE)
         racers.run(racer.drive, NONE, np.zeros((0, 2)))
 
     def _step(
@@ -116,7 +117,8 @@ class PlanningDriver(CompiledDriver):
         seen = self._racer.seen
         car = CarState(*self._racer.controls["mean"][0, :6].tolist())
         obstacles = seen.obstacles[: seen.status["obstacles"][0]].copy()
-        return Traffic(car, seen.opponents.copy(), obstacles, float(self._status["since_look"]))
+        elapsed = float(self._status["since_look"])
+        return Traffic(car, seen.opponents.copy(), obstacles, elapsed, seen.errors.copy())
 
     def _follow_own_path(self, speed_cap: float) -> None:
         status = self._status

@@ -74,6 +74,7 @@ def make_racer(
     own_path: Array,
     plan_period: float,
     passes: bool,
+    seed: int,
 ) -> Racer:
     """A car on the grid, which plans every `plan_period` seconds."""
     room = measure_room(race.track, race.vehicle, max_speed, pace)
@@ -91,7 +92,7 @@ def make_racer(
         controls=make_controls(race),
         room=room,
         limits=limits,
-        memory=make_memory(race.cars - 1, len(room.reference.rows)),
+        memory=make_memory(race.cars - 1, len(room.reference.rows), passes, seed),
         seen=seen,
         own_path=own_path,
         status=status,
@@ -155,7 +156,9 @@ def traffic_of(racer: Racer, elapsed: float) -> Traffic:
     """What was around the car at its latest look."""
     seen = racer.seen
     obstacles = seen.obstacles[: seen.status[0].obstacles]
-    return Traffic(car_state(racer.controls[0].mean), seen.opponents, obstacles, elapsed)
+    return Traffic(
+        car_state(racer.controls[0].mean), seen.opponents, obstacles, elapsed, seen.errors
+    )
 
 
 @kernel(allocates=False, inline=True)
@@ -171,7 +174,7 @@ def propose_routes(racer: Racer) -> int:
     """Fill the memory's candidates, and return how many there are."""
     reference, walls = racer.room
     return route_planner.propose(
-        racer.tracker, walls, reference.spacing, racer.limits, racer.memory, racer.passes
+        racer.tracker, walls, reference.spacing, racer.limits, racer.controls[0].grip, racer.memory
     )
 
 
@@ -189,6 +192,16 @@ def take_quickest(racers: Table, indices: Array) -> None:
     for index in indices:
         racer = racers[index]
         take_route(racer, propose_routes(racer))
+
+
+@kernel(allocates=False)
+def keep_lines(racers: Table, indices: Array) -> None:
+    """Have these cars keep to their line, and stay behind whatever is on it."""
+    for index in indices:
+        racer = racers[index]
+        reference, walls = racer.room
+        route_planner.take_line(racer.tracker, walls, reference.spacing, racer.limits, racer.memory)
+        _keep_distance(racer)
 
 
 @kernel(allocates=False)

@@ -11,7 +11,7 @@ from f0_agents.prediction.routes import MAX_OFFSET, route_line
 from f0_gym import Track, VehicleParams
 from f0_gym.toolkit import Array, ClearanceField, kernel
 
-ROWS = 110  # of a route: 22 m, in which a car at 80% of our pace can be caught and passed
+ROWS = 150  # of a route: 30 m, in which a car at 80% of our pace can be caught and passed
 _STEERING_SHARE = 0.9  # of the tightest turn that a route may take
 CELL = 0.025  # m across
 _MIDDLE = round(MAX_OFFSET / CELL)  # the column of the line itself

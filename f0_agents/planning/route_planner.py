@@ -7,9 +7,11 @@ import numpy as np
 
 from f0_agents.control.paths import SPEED, X, Y
 from f0_agents.control.state import WHEELS, CarState, Tracker
-from f0_agents.planning.blockers import BLOCKER, MOST_OBSTACLES, forecast_car, place_obstacle
-from f0_agents.planning.following import crossing_speed, following_speed
-from f0_agents.planning.passing import CHOICE, MOST_ROUTES, plan_routes
+from f0_agents.planning.blockers import BLOCKER, MOST_OBSTACLES, place_obstacle
+from f0_agents.planning.following import crossing_speed, following_speed, reflex_speed
+from f0_agents.planning.forecasts import forecast_car
+from f0_agents.planning.line_keeping import KEPT_ROWS, keep_line
+from f0_agents.planning.passing import Passes, choose_pass, make_passes, plan_passes
 from f0_agents.planning.recovery import RECOVERY, recover
 from f0_agents.planning.room import LEAST_GAP, ROWS, Room, Walls, gap_at
 from f0_agents.planning.scene import Scene
@@ -20,6 +22,7 @@ from f0_gym.jit.simd_math import clip
 from f0_gym.toolkit import Array, ClearanceField, SpeedLimits, kernel, wrap
 
 _FROZEN_SHARE = 0.75  # of the steering's delay, over which a new route is the old one
+_MOST_FIXED = 30  # rows
 _KEPT = 0.12  # m that the car may be off the old one for that,
 _KEPT_LENGTH = 0.4  # m ahead
 _KEPT_FAST = 0.35  # m, as the tracker brings a car back sooner than a new route would,
@@ -33,6 +36,7 @@ _CLEAR_GAP = 0.11  # m from the walls
 _ROLLING = 0.5  # m/s; at less, the velocity says little about the direction of travel
 _STEEPEST_ROOT = 0.9  # rad from the line at which a route may begin
 _ASKEW_SPEED = 1.0  # m/s for a car that points further from it, so that the recovery can act
+_IN_SIGHT = 0.1  # m of error in a car's place, beyond which it is only remembered
 _FAR = 1e6  # a pose or a speed beyond this is a fault
 _STATUS = np.dtype(
     [
@@ -51,8 +55,7 @@ class Memory(NamedTuple):
     """All that changes in one car's route planning."""
 
     route: Array  # the one that it follows
-    routes: Array  # (MOST_ROUTES, ...): the latest candidates
-    choices: Array  # CHOICE (MOST_ROUTES,)
+    passes: Passes
     blockers: Array  # BLOCKER: one for each other car, and then the obstacles
     lines: Array  # m (others, rows): each other car's offsets on its last lap, or NaN
     recovery: Array  # RECOVERY (1,)
@@ -60,16 +63,15 @@ class Memory(NamedTuple):
     first: Array  # m: the offsets that it was then already bound to
 
 
-def make_memory(others: int, rows: int) -> Memory:
+def make_memory(others: int, rows: int, passes: bool, seed: int) -> Memory:
     return Memory(
-        np.full((ROWS, ARRIVAL + 1), -1.0),
-        np.zeros((MOST_ROUTES, ROWS, ARRIVAL + 1)),
-        np.zeros(MOST_ROUTES, CHOICE),
+        np.full((ROWS if passes else KEPT_ROWS, ARRIVAL + 1), -1.0),
+        make_passes(seed),
         np.zeros(others + MOST_OBSTACLES, BLOCKER),
         np.full((others, rows), np.nan),
         np.zeros(1, RECOVERY),
         np.zeros(1, _STATUS),
-        np.zeros(ROWS // 4),
+        np.zeros(_MOST_FIXED),
     )
 
 
@@ -80,6 +82,7 @@ class Traffic(NamedTuple):
     opponents: Array  # (others, 5), as in an observation
     obstacles: Array  # (N, 4), as from perception
     elapsed: float  # s since the last look
+    errors: Array  # m and m/s (others, 2), of the opponents
 
 
 @kernel(allocates=False)
@@ -111,28 +114,21 @@ def look(tracker: Tracker, room: Room, memory: Memory, traffic: Traffic) -> None
             tracker.grip,
             rival,
             traffic.elapsed,
+            traffic.errors[index, 0] < _IN_SIGHT,
             memory.lines[index],
             car,
         )
     for blocker in memory.blockers[others:]:
-        blocker.was_seen = blocker.is_near
         blocker.is_near = False
+    placed = others
     for obstacle in traffic.obstacles:
         at, offset, _ = find_row(reference, obstacle[0], obstacle[1])
-        gap = (
-            (at - row) * reference.spacing + tracker.length
-        ) % reference.frame.length - tracker.length
-        if gap < ROWS * reference.spacing:
+        gap = ((at - row) * reference.spacing + tracker.length) % reference.frame.length
+        gap -= tracker.length
+        if gap < ROWS * reference.spacing and placed < len(memory.blockers):
             curvature = reference.rows[int(at), CURVATURE]
-            place_obstacle(
-                obstacle[0],
-                obstacle[1],
-                obstacle[2],
-                gap,
-                offset,
-                curvature,
-                memory.blockers[others:],
-            )
+            place_obstacle(obstacle[2], gap, offset, curvature, memory.blockers[placed])
+            placed += 1
 
 
 @kernel(allocates=False, inline=True)
@@ -169,7 +165,7 @@ def _begin_route(
 
 
 @kernel(allocates=False, inline=True)
-def _scene(tracker: Tracker, spacing: float, memory: Memory, passes: bool) -> Scene:
+def _scene(tracker: Tracker, spacing: float, memory: Memory) -> Scene:
     at = memory.status[0]
     braking = min(tracker.braking, tracker.grip)
     return Scene(
@@ -182,51 +178,45 @@ def _scene(tracker: Tracker, spacing: float, memory: Memory, passes: bool) -> Sc
         tracker.length,
         tracker.width,
         braking,
-        0.0 if passes else tracker.length,
     )
 
 
 @kernel(allocates=False)
 def propose(
-    tracker: Tracker,
-    walls: Walls,
-    spacing: float,
-    limits: SpeedLimits,
-    memory: Memory,
-    passes: bool,
+    tracker: Tracker, walls: Walls, spacing: float, limits: SpeedLimits, grip: float, memory: Memory
 ) -> int:
-    """Fill the first of `routes` and `choices`, and return how many."""
+    """Fill the first routes and costs of `memory.passes`, and return how many."""
     first = memory.first[: memory.status[0].fixed]
-    scene = _scene(tracker, spacing, memory, passes)
-    return plan_routes(scene, walls, limits, first, passes, memory.routes, memory.choices)
+    return plan_passes(_scene(tracker, spacing, memory), walls, limits, grip, first, memory.passes)
 
 
 @kernel(allocates=False)
-def take(memory: Memory, count: int) -> int:
-    """Follow the cheapest of so many candidates, and return its index."""
-    best = 0
-    for index in range(count):
-        if memory.choices[index].cost < memory.choices[best].cost:
-            best = index
-    choice = memory.choices[best]
-    for blocker in memory.blockers:
-        blocker.side = 1e-9
-    for place in range(2):
-        if choice.blockers[place] >= 0:
-            memory.blockers[choice.blockers[place]].side = choice.sides[place]
+def take(memory: Memory, count: int) -> None:
+    """Follow the cheapest of so many proposed routes."""
+    best = choose_pass(memory.passes, count)
     for i, column in np.ndindex(memory.route.shape):
-        memory.route[i, column] = memory.routes[best, i, column]
-    return best
+        memory.route[i, column] = memory.passes.routes[best, i, column]
+
+
+@kernel(allocates=False)
+def take_line(
+    tracker: Tracker, walls: Walls, spacing: float, limits: SpeedLimits, memory: Memory
+) -> None:
+    """Follow the line, and pass nothing."""
+    first = memory.first[: memory.status[0].fixed]
+    keep_line(_scene(tracker, spacing, memory), walls, limits, first, memory.route)
 
 
 @kernel(allocates=False)
 def speed_cap(tracker: Tracker, spacing: float, rows: int, memory: Memory, passes: bool) -> float:
     """The most speed behind what is on the route. It may be asked at each step between plans."""
     passed = (memory.status[0].row - int(memory.route[0, ROW])) % rows
-    cap = following_speed(
-        _scene(tracker, spacing, memory, passes), memory.route, passed if passed < ROWS else 0
-    )
-    cap = cap if passes else min(cap, memory.status[0].crossing)
+    passed = passed if passed < len(memory.route) else 0
+    scene = _scene(tracker, spacing, memory)
+    if passes:
+        cap = reflex_speed(scene, memory.route, passed)
+    else:
+        cap = min(following_speed(scene, memory.route, passed), memory.status[0].crossing)
     return min(cap, _ASKEW_SPEED) if abs(memory.status[0].course) > _STEEPEST_ROOT else cap
 
 

@@ -70,6 +70,12 @@ def test_it_passes_a_slow_car_that_only_its_lidar_shows(driver):
     assert result.winner == 1 and result.cars[1].faults == 0
 
 
+def test_it_passes_a_car_at_four_fifths_of_its_pace_with_no_touch():
+    track = f0_gym.generate_track(302, width=2.2, length=45)
+    result = f0_agents.race(["pure-pursuit,pace=0.8", "formulazero"], track, rules="roboracer")
+    assert result.winner == 1 and result.cars[1].touches == 0
+
+
 @pytest.mark.parametrize("turn", [1.5, 3.1, -2.2])
 def test_it_drives_on_after_a_spin(turn):
     env = f0_gym.parallel_env(cars=1, rules="roboracer", laps=None, lidar=None)
