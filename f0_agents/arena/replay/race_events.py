@@ -29,6 +29,7 @@ _FULL_LOCK = 0.98  # of the most steering
 _LEAST_STEERING = 0.005  # rad
 _LEAST_LOSS = 0.005  # s: less would be shown as 0.00
 _MINOR_CAUSE = 0.1  # of the largest cause: smaller ones are left to the table
+_LENGTH_SHARE = 0.5  # of the time lost by a line, that its length must explain to be given
 _FOLLOWING_SHARE = 0.25  # of the race
 _PHRASES = {
     "start": "at the start",
@@ -189,8 +190,7 @@ def _explain_gap(recording: Recording, car: CarLog, winner: CarLog, split: TimeL
             if sign * causes[cause] >= least:
                 parts.append(f"{sign * causes[cause]:.2f} s {_PHRASES[cause]}")
                 if cause == "line":
-                    comparison = "longer" if split.extra_distance > 0 else "shorter"
-                    parts[-1] += f" ({abs(split.extra_distance):.1f} m {comparison})"
+                    parts[-1] += f" ({_compare_lines(recording, winner, split, causes[cause])})"
         if parts:
             text += f" It {verb} {', '.join(parts)}."
     by_corner = split.by_corner.sum(axis=1)
@@ -202,6 +202,16 @@ def _explain_gap(recording: Recording, car: CarLog, winner: CarLog, split: TimeL
     if following >= _FOLLOWING_SHARE:
         text += f" It is within {CLOSE_BEHIND} m behind the winner for {following:.0%} of the race."
     return text
+
+
+def _compare_lines(recording: Recording, winner: CarLog, split: TimeLoss, lost: float) -> str:
+    """A line of the same length still costs time if its extra metres are where cars are slow."""
+    assert winner.time is not None
+    comparison = "longer" if lost > 0 else "shorter"
+    mean_speed = (recording.laps or 1) * recording.track.length / winner.time
+    if split.extra_distance / mean_speed / lost < _LENGTH_SHARE:
+        return f"{comparison} in the slow parts"
+    return f"{abs(split.extra_distance):.1f} m {comparison}"
 
 
 def _explain_time_out(recording: Recording, car: CarLog) -> tuple[float, str]:

@@ -79,6 +79,16 @@ def test_a_line_twice_as_long_is_not_called_a_lack_of_speed(stadium):
     assert re.search(r"It loses 2.3\d s by its line \(9.4 m longer\). Corner 2 costs", loss.text)
 
 
+def test_a_line_of_the_same_length_is_not_said_to_be_longer(stadium):
+    loser = drive(wide=1.3)
+    is_flat_out = loser.samples["velocity"][:, 0] == 8.0
+    saved = np.cumsum(is_flat_out) / is_flat_out.sum() * 0.3 * BEND / 8.0  # as many metres
+    loser.samples["time"] -= saved
+    loser.time -= saved[-1]
+    (loss,) = explain_losses(split(stadium, loser)[1])
+    assert "by its line (longer in the slow parts)" in loss.text
+
+
 def test_a_crash_gets_the_time_until_the_car_is_up_to_speed(stadium):
     loser = drive(cap=np.where(abs(S - 25.0) < 0.05, 0.1, np.inf), braking=6.0)
     # It arrives at full speed, and stops at once.
