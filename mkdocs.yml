@@ -23,7 +23,7 @@ theme:
     - {media: "(prefers-color-scheme: dark)", scheme: slate, primary: black}
 
 markdown_extensions:
-  - pymdownx.highlight
+  - pymdownx.highlight: {pygments_lang_class: true}
   - pymdownx.superfences
   - toc: {permalink: true, toc_depth: 2}
 

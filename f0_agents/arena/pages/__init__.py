@@ -1,10 +1,12 @@
 """Pages that work offline: each is one file, with its style, script and data inside."""
 
 import functools
+import re
 from pathlib import Path
 from typing import Any
 
 COLOURS = ("#ff6b5c", "#40aaff", "#ffc83d", "#54d68c", "#c482ff", "#ff91c8", "#50dede", "#e8e8e8")
+_SPEC_PART = re.compile(r"[^,:/]*[,:/]|[^,:/]+")  # a long name may wrap after each
 
 
 def render_page(name: str, **values: Any) -> str:
@@ -36,5 +38,6 @@ def _templates() -> Any:
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    templates.filters["spec_parts"] = _SPEC_PART.findall
     templates.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     return templates
