@@ -4,13 +4,27 @@ from typing import Any
 
 import numpy as np
 
-from f0_gym.sim.state import ALL_TERMS, CRASH_KINDS, REWARD_TERMS, World
+from f0_gym.sim.state import ALL_TERMS, CAR, CONTACT, CRASH_KINDS, REWARD_TERMS, World
+
+
+def _offset(record: Any, name: str) -> int:
+    return record.fields[name][1]
+
 
 INFO_FORMS = ("nested", "flat")
 LONGEST_ITTC = 60.0  # s; flat infos are finite, as sums and normalisers need
 _SCORES = ("laps", "progress", "rank", "finished", "crash", "ittc", "time")
 _CONTACTS = ("touch", "touches", "crashes", "faults", "restarted")
 _FLAT_TERMS = tuple(f"reward_{name}" for name in ALL_TERMS)
+# A car's record with only these fields, which one call reads in a quarter of the time of five.
+_CONTACT_VIEW = np.dtype(
+    {
+        "names": _CONTACTS,
+        "formats": [CONTACT[name] for name in _CONTACTS],
+        "offsets": [_offset(CAR, "contact") + _offset(CONTACT, name) for name in _CONTACTS],
+        "itemsize": CAR.itemsize,
+    }
+)
 
 
 def report_car(
@@ -50,9 +64,7 @@ def report_car(
             "steering": steering,
         }
     if slides:
-        contact = world.cars["contact"][race, car]
-        for name in _CONTACTS:
-            info[name] = contact[name].item()
+        info.update(zip(_CONTACTS, world.cars.view(_CONTACT_VIEW).item(race, car), strict=True))
         if not flat:
             info["touch"] = CRASH_KINDS[info["touch"]]
             info["rewards"].update(touch=touch, fault=fault)
