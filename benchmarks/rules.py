@@ -2,7 +2,8 @@
 
     python benchmarks/rules.py
 
-Both worlds have the same sensors and steps, and replay their own recorded drives of follow-gap.
+Each world replays its own recorded drive of follow-gap: first with its own defaults, as a
+PettingZoo env, and then as a batch, with the same sensors and period in both.
 """
 
 from typing import Any
@@ -18,6 +19,28 @@ RACES = 64
 STEPS = 200
 SENSORS = {"fov": 1.5 * np.pi, "max_range": 10.0, "noise": 0.02, "dropout": 0.005}
 SHARED = {"timestep": 0.025, "pose_noise": 0.03, "yaw_noise": 0.01, "laps": None, "start": "random"}
+
+
+def parallel_steps(rules: str) -> dict[str, Round]:
+    """The same drive of two cars with and without a LIDAR."""
+    env = f0_gym.parallel_env(rules=rules)
+    seen, _ = env.reset(seed=0)
+    drivers = {car: f0_agents.make("follow-gap,max_speed=3") for car in env.agents}
+    for car, driver in drivers.items():
+        driver.reset(env.race_info(car), 0)
+    actions = []
+    while len(env.agents) == len(drivers):
+        actions.append({car: np.array(driver.act(seen[car])) for car, driver in drivers.items()})
+        seen = env.step(actions[-1])[0]
+
+    def replay(env: Any) -> int:
+        env.reset(seed=0)
+        for action in actions:
+            env.step(action)
+        return len(actions)
+
+    blind = f0_gym.parallel_env(rules=rules, lidar=None)
+    return {rules: lambda: replay(env), f"{rules}, no LIDAR": lambda: replay(blind)}
 
 
 def batch_steps(beams: int, **options: object) -> Round:
@@ -58,6 +81,10 @@ def state_cost(env: Any, action: object) -> float:
 
 
 def main() -> None:
+    times = microseconds(parallel_steps("paper") | parallel_steps("roboracer"), 15)
+    for rules in ("paper", "roboracer"):
+        scan = (times[rules] - times[f"{rules}, no LIDAR"]) / 2
+        print(f"{rules}: {times[rules]:.1f} µs for a step, and {scan:.1f} µs for each of its scans")
     for beams in (1081, 108):
         worlds = {
             "paper": batch_steps(beams, contact="continue"),
