@@ -53,7 +53,7 @@ def _group(share: tuple[float, float], seats: list[Any], **options: Any) -> dict
 
 
 LEAGUE: dict[str, Any] = {
-    "steps": 80_000_000,
+    "steps": 100_000_000,
     "envs": 2048,
     "rules": "roboracer",
     "track": ["hall", "oval", "circuit", "serpent", "corridor", "slalom"],
@@ -64,11 +64,11 @@ LEAGUE: dict[str, Any] = {
     "reward": {
         "progress": 1.0,
         "steering": -0.2,
-        "touch": -25.0,
-        "crash": -10.0,
-        "fault": -5.0,
-        "rubbing": -1.0,
-        "crowding": -0.4,
+        "touch": -50.0,
+        "crash": -20.0,
+        "fault": -10.0,
+        "rubbing": -2.0,
+        "crowding": -0.6,
         "hindrance": -0.1,
         "lead": 3.0,
     },
