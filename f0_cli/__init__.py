@@ -1,5 +1,6 @@
 """The `f0` command. It mounts each package's commands, and imports only the one that runs."""
 
+import contextlib
 import importlib
 import importlib.metadata
 import os
@@ -76,11 +77,10 @@ def _run(name: str, arguments: list[str]) -> int:
     if name not in _COMMANDS:
         raise ValueError(f"unknown command {name!r}; choose from: {', '.join(_COMMANDS)}")
     module, app, _ = _COMMANDS[name]
-    announced = (
-        name in _RACING and bool(arguments) and "--help" not in arguments and announce_first_run()
-    )
+    is_help = not arguments or "--help" in arguments
+    announced = name in _RACING and not is_help and announce_first_run()
     command = typer.main.get_command(getattr(importlib.import_module(module), app))
-    with showing_compiling(announced):
+    with contextlib.nullcontext() if is_help else showing_compiling(announced):
         status = command.main(arguments, prog_name=f"f0 {name}", standalone_mode=False)
     return status if isinstance(status, int) else 0
 
