@@ -22,8 +22,8 @@ _HELD_OUT = 24  # generated tracks for evaluation, at most
 _EPISODE = 10.0  # s
 # Penalties begin at this share and grow over this share of the run. At full weight from the start,
 # a policy learns to stand still.
-_FIRST_PENALTIES = 0.075
-_PENALTY_RAMP = 0.7
+_FIRST_PENALTIES = 0.1
+_PENALTY_RAMP = 0.5
 _RAMPED = ("touch", "crash", "fault", "crowding", "rubbing")
 
 

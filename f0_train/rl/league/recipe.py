@@ -64,13 +64,13 @@ LEAGUE: dict[str, Any] = {
     "reward": {
         "progress": 1.0,
         "steering": -0.2,
-        "touch": -50.0,
-        "crash": -20.0,
+        "touch": -35.0,
+        "crash": -10.0,
         "fault": -10.0,
-        "rubbing": -2.0,
-        "crowding": -0.6,
+        "rubbing": -1.5,
+        "crowding": -0.3,
         "hindrance": -0.1,
-        "lead": 3.0,
+        "lead": 14.0,  # a pass must pay well for its risk, or it is never practised
     },
     "env": {
         # Enough for perception to find a car's box at 4.5 m, and further at times.
@@ -87,7 +87,7 @@ LEAGUE: dict[str, Any] = {
         "n_steps": 32,
         "batch_size": 2048,
         "n_epochs": 1,
-        "ent_coef": 0.003,
+        "ent_coef": 0.001,
         "gae_lambda": 0.93,
         "learning_rate": 7e-4,
         "log_std_init": -1.0,
