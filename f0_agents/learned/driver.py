@@ -13,6 +13,8 @@ from f0_gym import Observation, RaceInfo, Scaler
 from f0_gym.toolkit import Array, check_number
 
 _CHAMPION = Path(__file__).with_name("champion.safetensors")
+# m/s. Its training tracks have no straight long enough to show that its steering oscillates at 9.
+_CHAMPION_STABLE_SPEED = 8.5
 _SHIPPED = Path(__file__).with_name("ppo.safetensors")
 # A policy corners up to this many times harder on linear tyres than saturating ones allow.
 _LINEAR_TYRE_REACH = 2.0
@@ -154,11 +156,14 @@ class Champion(Ppo):
     """The policy of `f0 train rl --preset league`. It races by scan, pose, map and odometry.
 
     Args:
-        max_speed: In m/s, if lower than 10.
-        pace: As for `ppo`.
+        max_speed: In m/s, up to 10. Above the default it weaves on long straights, and spins.
+        pace: Scales the speeds that it asks for. By default 1, or less for a car with less grip
+            or more delay than it trained with.
     """
 
-    def __init__(self, max_speed: float | None = None, pace: float | None = None) -> None:
+    def __init__(
+        self, max_speed: float | None = _CHAMPION_STABLE_SPEED, pace: float | None = None
+    ) -> None:
         super().__init__(max_speed, pace, _CHAMPION)
 
 

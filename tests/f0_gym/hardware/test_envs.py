@@ -118,7 +118,7 @@ def test_two_laps_at_racing_speed_with_our_own_localisation(connect):
     assert abs(speed_of(emulator)) < 0.01
 
 
-@pytest.mark.parametrize("name", ["ppo", "formulazero"])
+@pytest.mark.parametrize("name", ["ppo", "champion", "formulazero"])
 def test_other_drivers_finish_unchanged(connect, name):
     emulator, _, env = connect({"max_speed": 5.0})
     driver, (observation, _), ended = f0_agents.make(name), env.reset(seed=0), False
