@@ -80,7 +80,7 @@ _OTHER_ENV_OPTIONS = (
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """docs/reinforcement-learning.md describes each."""
+    """The options of `f0 train rl`, whose help describes each."""
 
     algo: str = "ppo"
     steps: int

@@ -1,4 +1,4 @@
-"""The preset `league`, by which `champion` was trained."""
+"""The preset `league`, with which the training of `champion` ended."""
 
 from typing import Any
 
