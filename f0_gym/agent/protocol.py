@@ -114,7 +114,9 @@ class Overlay:
     Attributes:
         paths: World points by name: one path (K, 2), or many (N, K, 2).
         bars: Shares (N,) in [0, 1] by name, such as a belief.
+        labels: What each of the `bars` of that name stands for. They stay the same through a race.
     """
 
     paths: Mapping[str, Array] = field(default_factory=dict)
     bars: Mapping[str, Array] = field(default_factory=dict)
+    labels: Mapping[str, Sequence[str]] = field(default_factory=dict)

@@ -27,13 +27,14 @@ function stateOf(car) {
   return parts.join(" · ");
 }
 
-function showBars(holder, bars) {
+function showBars(holder, bars, labels) {
   if (holder.shown === bars) return;
   holder.shown = bars;
   holder.replaceChildren();
   for (const [name, shares] of Object.entries(bars)) {
     const most = Math.max(...shares), sure = shares.indexOf(most) === shares.lastIndexOf(most);
-    element("div", sure ? `${name}: ${most}% on ${shares.indexOf(most)}` : name, holder);
+    const label = (index) => (Object.hasOwn(labels, name) && labels[name][index]) || index;
+    element("div", sure ? `${name}: ${most}% on ${label(shares.indexOf(most))}` : name, holder);
     const chart = Object.assign(element("div", "", holder), { className: "chart" });
     shares.forEach((share, index) => element("span", shares.length > 16 ? "" : index, chart).style.setProperty("--share", `${share}%`));
   }
@@ -47,7 +48,7 @@ function showOrder() {
     cards[index].style.order = part(".place").textContent = order.indexOf(index) + 1;
     part(".pace").textContent = view.time > car.end ? "" : `${sample(car, "speed", view.time).toFixed(1)} m/s`;
     part(".state").textContent = stateOf(car);
-    showBars(part(".bars"), overlayAt(car, view.time).bars);
+    showBars(part(".bars"), overlayAt(car, view.time).bars, car.labels ?? {});
   });
 }
 

@@ -18,7 +18,7 @@ from f0_agents.arena.pages import COLOURS, printable, render_page, with_article
 from f0_agents.arena.replay.corners import Corner, find_corners
 from f0_agents.arena.replay.race_events import explain_losses, find_events, seconds_behind
 from f0_agents.arena.replay.recorder import spread
-from f0_agents.arena.replay.recording import CarLog, Recording
+from f0_agents.arena.replay.recording import CarLog, Recording, bar_labels
 from f0_agents.arena.replay.time_loss import CAUSES
 from f0_gym import LidarParams, Track
 from f0_gym.toolkit import Array, write_atomically
@@ -207,7 +207,7 @@ def _overlay_data(car: CarLog, most_paths: int, stride: int) -> dict[str, Any]:
         ]
         for time, overlay in car.overlays[::stride]
     ]
-    return {"overlays": overlays, "shapes": shapes}
+    return {"overlays": overlays, "shapes": shapes, "labels": bar_labels(car)}
 
 
 def _encode_paths(paths: Array) -> list[Any]:

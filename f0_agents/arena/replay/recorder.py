@@ -21,6 +21,7 @@ _MOST_POINTS_ON_PLANS = 16  # on each of a bundle of short ones
 _LONGEST_PLAN = 25.0  # m; longer paths, such as lanes round the track, keep their detail
 _MOST_LAYERS = 8
 _MOST_BARS = 64
+_LONGEST_LABEL = 60
 _LONGEST_LAYER_NAME = 40
 _MOST_BEAMS = 360
 _TRUE_VALUES = ("pose", "velocity", "steering")
@@ -185,15 +186,17 @@ class _CarRecorder:
             )
             paths = _copy(shown.paths, _thin_paths, last.paths)
             bars = _copy(shown.bars, _read_bars, last.bars)
+            labels = last.labels or _copy_labels(shown.labels)
         except Exception as error:  # the race matters more than its decoration
             warnings.warn(
                 f"the overlay of {self._log.name} is left out from here on: {error!r}", stacklevel=2
             )
             paths = {}
             bars = {}
+            labels = {}
             self._next_overlay = math.inf
         if _identities(paths, bars) != _identities(last.paths, last.bars):
-            overlays.append((time, Overlay(paths, bars)))
+            overlays.append((time, Overlay(paths, bars, labels)))
 
 
 def spread(count: int, most: int) -> Array:
@@ -224,6 +227,13 @@ def _copy(layers: Mapping[str, Any], read: Any, last: Mapping[str, Array]) -> di
                 last[name] if name in last and np.array_equal(last[name], values) else values
             )
     return copies
+
+
+def _copy_labels(labels: Mapping[str, Sequence[str]]) -> dict[str, list[str]]:
+    return {
+        str(name)[:_LONGEST_LAYER_NAME]: [str(text)[:_LONGEST_LABEL] for text in texts[:_MOST_BARS]]
+        for name, texts in list(labels.items())[:_MOST_LAYERS]
+    }
 
 
 def _thin_paths(paths: Array) -> Array:

@@ -176,7 +176,13 @@ def _store_car(car: CarLog, prefix: str, arrays: dict[str, Array]) -> dict[str, 
     arrays[f"{prefix}/scan_times"] = car.scan_times
     arrays[f"{prefix}/scans"] = car.scans
     plain = {name: getattr(car, name) for name in (*_PLAIN_FIELDS, *_CONTACT_FIELDS)}
+    plain["labels"] = bar_labels(car)
     return {**plain, "vehicle": dataclasses.asdict(car.vehicle), "overlays": overlays}
+
+
+def bar_labels(car: CarLog) -> dict[str, list[str]]:
+    """Those of all its overlays."""
+    return {name: list(texts) for _, one in car.overlays for name, texts in one.labels.items()}
 
 
 def _restore_car(car: dict[str, Any], prefix: str, arrays: Mapping[str, Array]) -> CarLog:
@@ -195,7 +201,8 @@ def _restore_car(car: dict[str, Any], prefix: str, arrays: Mapping[str, Array]) 
         vehicle=VehicleParams(**car["vehicle"]),
         samples={name: arrays[f"{prefix}/{name}"] for name in SERIES},
         overlays=[
-            (time, Overlay(fetch(paths), fetch(bars))) for time, paths, bars in car["overlays"]
+            (time, Overlay(fetch(paths), fetch(bars), car.get("labels", {})))
+            for time, paths, bars in car["overlays"]
         ],
     )
     log.crashes = [(time, kind) for time, kind in log.crashes]

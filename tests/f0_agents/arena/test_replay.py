@@ -70,7 +70,7 @@ def test_a_recording_holds_every_step_and_survives_its_file(tmp_path):
     while env.agents:
         actions = {"car_0": (0.01, len(poses) / 10)}
         observations, _, _, _, infos = env.step(actions)
-        overlay = Overlay({"line": line}, {"belief": [len(poses) / 50]})
+        overlay = Overlay({"line": line}, {"belief": [len(poses) / 50]}, {"belief": ["mild"]})
         recorder.add(observations, infos, actions, {"car_0": overlay})
         poses.append(observations["car_0"]["pose"])
     recorder.finish().save(tmp_path / "drive.safetensors")
@@ -82,6 +82,7 @@ def test_a_recording_holds_every_step_and_survives_its_file(tmp_path):
     assert [overlay.bars["belief"][0] for _, overlay in car.overlays[1:3]] == pytest.approx(
         [9 / 50, 19 / 50]
     )
+    assert car.overlays[-1][1].labels == {"belief": ["mild"]}
     assert len({id(overlay.paths["line"]) for _, overlay in car.overlays}) == 1
     assert np.array_equal(loaded.track.grid.free, env.race_info("car_0").track.grid.free)
 
@@ -279,6 +280,7 @@ def test_names_stay_text_in_the_page(tmp_path, browser):
             Overlay(
                 {layer: np.ones((1, 2)), "__proto__": np.ones((2, 2))},
                 {layer: np.array([0.25, 0.75])},
+                {layer: ["", layer]},
             ),
         )
     ]
@@ -290,7 +292,7 @@ def test_names_stay_text_in_the_page(tmp_path, browser):
     f0_agents.write_replay(dataclasses.replace(recording, cars=cars), tmp_path / "race.html")
     browser.open(tmp_path / "race.html")
     assert set(browser.texts(".name")) == {HOSTILE} and layer in browser.texts("#view label")
-    assert browser.texts(".bars > :first-child") == [f"{layer}: 75% on 1"] * 2
+    assert browser.texts(".bars > :first-child") == [f"{layer}: 75% on {layer}"] * 2
     assert browser.texts("img") == [] and len(browser.texts("script")) == 2
 
 
