@@ -8,10 +8,12 @@ from f0_agents.formulazero.driver import FormulaZero
 from f0_agents.formulazero.flows.flow import Flow
 from f0_agents.formulazero.population import Member, Population
 from f0_agents.formulazero.selfplay import SelfPlay, self_play
+from f0_agents.formulazero.tactics import TACTICS
 from f0_agents.formulazero.trajectory.costs import COSTS
 
 __all__ = [
     "COSTS",
+    "TACTICS",
     "Exp3",
     "Flow",
     "FormulaZero",

@@ -25,14 +25,12 @@ from f0_gym.toolkit import Array, Floats, bundle, kernel, where, wrap
 # The kinds of trajectory in a forecast. MODELLED is the extrapolation of a car for which prototypes
 # have planned as well.
 IGNORED, EXTRAPOLATED, MODELLED, PLANNED = range(4)
-_SAFE_GAP = 0.18  # m from an extrapolated car, below which a candidate is unsafe
-_BOLDEST_GAP = 0.1  # m from a modelled car, with no robustness
-_GAP_PER_DOUBT = 0.2  # m more for the root of the robustness, up to _SAFE_GAP
+SAFE_GAP = 0.18  # m from an extrapolated car, below which a candidate is unsafe
 _HEADWAY = 0.05  # s kept behind a car on top of that, as it may brake before the next plan
 # s for which a modelled car is a hazard, on top of the time to lose the closing speed. What it does
-# later is left to the belief.
+# later is left to the belief. A guard scales this and the headway by its share of SAFE_GAP.
 _REFLEX = 0.4
-_WISHED_GAP = 0.3  # m from a prototype's plan, below which a candidate pays
+_WISHED_GAP = 0.45  # m from a prototype's plan, below which a candidate pays
 _CONFLICT_COST = 15.0  # for each unit of threat from such a plan
 _MOST_CONFLICT = 4.0  # without a limit, one draw would veto a goal whatever the robustness
 _PLAN_HORIZON = 1.5  # times that of an extrapolation
@@ -41,6 +39,7 @@ _HORIZON_SPEED = 6.0
 _URGENCY = URGENT_TIME / (URGENT_TIME + TICK * np.arange(LONG)) ** 2  # of a threat at each tick
 _ALONGSIDE = 1.0  # m behind our tail within which a car that is off our line is given room
 _FOLLOWER_SHARE = 0.3  # of a threat that counts from a car that follows: it is to keep clear
+_AIM_COST = 20.0  # for a path a metre from the aim of a member's tactics
 _HAZARD_COST = 1e4  # so that among unsafe candidates the hazard decides
 
 
@@ -54,13 +53,20 @@ class Forecast(NamedTuple):
     drawn: Array
 
 
+class Caution(NamedTuple):
+    """How a car treats what the others may do."""
+
+    robustness: float  # the radius of the χ² ball
+    guard: float  # m kept from a modelled car's extrapolation, or 0 to ignore that
+
+
 @kernel
 def choose(
     reference: ReferenceLine,
     candidates: Candidates,
     weights: Array,
     forecast: Forecast,
-    robustness: float,
+    caution: Caution,
 ) -> tuple[int, float]:
     """The best row and its hazard, or -1 if no row has a path.
 
@@ -76,20 +82,22 @@ def choose(
             kind = forecast.kinds[index]
             costs_of = against[index]
             least_lags[index] = _cost_against(
-                reference, candidates, weights, robustness, other, kind, hazards, costs_of, gaps
+                reference, candidates, weights, caution.guard, other, kind, hazards, costs_of, gaps
             )
     totals = np.empty_like(hazards)
     _weigh_path_costs(candidates, weights, totals)
     draws = np.empty(forecast.drawn.shape[1])
-    return _least_cost(totals, hazards, against, least_lags, forecast.drawn, robustness, draws)
+    return _least_cost(
+        totals, hazards, against, least_lags, forecast.drawn, caution.robustness, draws
+    )
 
 
 @kernel(allocates=False, inline=True)
 def _weigh_path_costs(candidates: Candidates, weights: Array, totals: Array) -> None:
     """Fill `totals` with each candidate's weighted sum of the costs that involve no opponent."""
     for index in range(len(totals)):
-        total = 0.0
         values = bundle(candidates.costs[index])
+        total = _AIM_COST * values[PATH_COSTS]
         for cost in range(PATH_COSTS):
             total += weights[cost] / SPREADS[cost] * values[cost]
         bundle(totals)[index] = total
@@ -133,7 +141,7 @@ def _cost_against(
     reference: ReferenceLine,
     candidates: Candidates,
     weights: Array,
-    robustness: float,
+    guard: float,
     other: Trajectory,
     kind: int,
     hazards: Array,
@@ -149,14 +157,13 @@ def _cost_against(
     car = reference.car
     gaps = bundle(scratch)
     least_lag = math.inf
-    margin = _SAFE_GAP
-    if kind == MODELLED:
-        margin = min(_BOLDEST_GAP + _GAP_PER_DOUBT * math.sqrt(robustness), _SAFE_GAP)
+    margin = guard if kind == MODELLED else SAFE_GAP
+    scale = margin / SAFE_GAP if kind != PLANNED else 0.0
     for index in range(len(hazards)):
         own = bundle(candidates.trajectories[index])
         hazard = bundle(hazards)[index]
         trails = wrap(other[0].s - own[0].s, reference.frame.length) > car.half_length
-        headway = where(trails, _HEADWAY * _speed(other), 0.0)
+        headway = where(trails, scale * _HEADWAY * _speed(other), 0.0)
         costs.measure_gaps(own, other, car.half_length + 0.5 * headway, car.half_width, gaps)
         lagging = weights[lag] / SPREADS[lag] * costs.lag(own, other, reference.frame.length)
         least_lag = min(where(hazard < math.inf, lagging, math.inf), least_lag)
@@ -168,8 +175,8 @@ def _cost_against(
             cost += min(_CONFLICT_COST * threat, _MOST_CONFLICT)
         if kind == MODELLED:
             braking_time = max(_speed(own) - _speed(other), 0.0) / reference.limits.grip
-            ticks = min((_REFLEX + braking_time) / TICK + 0.5, ticks)
-        if kind != PLANNED:
+            ticks = min((scale * _REFLEX + braking_time) / TICK + 0.5, ticks)
+        if scale > 0.0:
             bundle(hazards)[index] = hazard + _threat(reference, own, other, gaps, margin, ticks)
         bundle(against)[index] = cost
     gaps[0] = least_lag

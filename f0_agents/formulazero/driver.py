@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from f0_agents.control.readings import NONE, Readings, no_readings
+from f0_agents.formulazero.choice import SAFE_GAP
 from f0_agents.formulazero.planning_loop import PLAN_INTERVAL, ROUTE_SHAPE, PlanningLoop, Settings
 from f0_agents.formulazero.population import Population
 from f0_agents.formulazero.stepping import make_mode, plan_all
@@ -29,7 +30,7 @@ class _BackgroundPlan(NamedTuple):
 
 
 class FormulaZero(PlanningDriver):
-    """The paper's online agent. docs/formulazero.md describes each option.
+    """The paper's online agent. It plans against a belief about how each opponent drives.
 
     Args:
         robustness: From 0, to plan for the mean cost over the drawn prototypes, to 1 for the worst.
@@ -45,6 +46,8 @@ class FormulaZero(PlanningDriver):
         pace: The share of the raceline's speeds that it drives at.
         guided: Choose among routes along the track, in place of goals drawn from the member's flow.
             By default it does unless tyres are linear and it is told where everything is.
+        guard: The gap in m that its goals keep to where a car is heading, whatever the prototypes
+            foresee. With 0 there is none, as in the paper.
     """
 
     _own_path_shape = ROUTE_SHAPE
@@ -63,6 +66,7 @@ class FormulaZero(PlanningDriver):
         background: bool = False,
         pace: float = 1.0,
         guided: bool | None = None,
+        guard: float = SAFE_GAP,
     ) -> None:
         if not isinstance(population, Population | str | os.PathLike | None):
             raise ValueError(
@@ -76,6 +80,7 @@ class FormulaZero(PlanningDriver):
         self.samples = check_count("samples", samples, 1, 10_000)
         self.background = _check_switch("background", background)
         self.guided = None if guided is None else _check_switch("guided", guided)
+        self.guard = check_number("guard", guard, 0.0, 1.0)
         self.population = (
             population if isinstance(population, Population) else Population.load(population)
         )
@@ -109,6 +114,7 @@ class FormulaZero(PlanningDriver):
             self.update if self.adaptive else None,
             self.max_speed,
             self.pace,
+            self.guard,
         )
         self._loop = PlanningLoop(race, settings, np.random.default_rng(seed))
         is_ideal = race.vehicle.tyres == "linear" and not self._perception
@@ -212,7 +218,8 @@ class FormulaZero(PlanningDriver):
         if candidates and plan is not None:
             paths["candidates"] = self._racer.memory.passes.routes[:candidates, :, :2].copy()
             paths["chosen"] = plan
-        return Overlay(paths, own.bars)
+        names = [self.population.members[index].name for index in self.population.prototypes]
+        return Overlay(paths, own.bars, {"belief": names})
 
 
 def _plan_in_background(

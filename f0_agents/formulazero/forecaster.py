@@ -8,18 +8,30 @@ import numpy as np
 
 from f0_agents.formulazero.belief.bandit import draw_options, estimate_gradient, reweigh
 from f0_agents.formulazero.belief.observer import (
+    WINDOW,
     Observer,
     context_slot,
     make_observer,
+    note_situation,
     recover,
     see,
 )
-from f0_agents.formulazero.choice import EXTRAPOLATED, IGNORED, MODELLED, PLANNED, Forecast, choose
+from f0_agents.formulazero.choice import (
+    EXTRAPOLATED,
+    IGNORED,
+    MODELLED,
+    PLANNED,
+    SAFE_GAP,
+    Caution,
+    Forecast,
+    choose,
+)
 from f0_agents.formulazero.flows.context import ON_TRACK, cast_context
 from f0_agents.formulazero.flows.flow import FEATURES, log_density, run_flow
 from f0_agents.formulazero.planner import draw_noise, model_of
 from f0_agents.formulazero.population import Member
 from f0_agents.formulazero.state import PlanningState
+from f0_agents.formulazero.tactics import Fight, react, read_fight
 from f0_agents.formulazero.trajectory.costs import COSTS, LONG, POSE
 from f0_agents.formulazero.trajectory.goals import Candidates, lay_out, take_row
 from f0_agents.formulazero.trajectory.spiral import POINT
@@ -48,6 +60,7 @@ _OPPONENT = np.dtype(
         ("state", "f8", len(PlanningState._fields)),  # at the latest plan
         ("distance", "f8"),  # m along the line, ahead or behind; infinite once it is dealt with
         ("step", "f8"),  # of its belief
+        ("in_sight", "i8"),  # plans since it was last only remembered
     ]
 )
 _STATUS = np.dtype([("nearest", "i8"), ("forecast_cars", "i8")])
@@ -63,6 +76,7 @@ class Forecaster(NamedTuple):
     reference: ReferenceLine
     scanner: Scanner  # of FLOW_LIDAR
     prototypes: Table  # of Model
+    has_tactics: bool  # whether they have
     arms: int
     update: int  # a place in UPDATES
     goals: int  # that a prototype draws
@@ -88,10 +102,12 @@ def make_forecaster(
     rows = others + _MOST_MODELLED * min(arms, len(prototypes))
     opponents = np.zeros(others, _OPPONENT)
     opponents["step"] = _FIRST_STEP
+    opponents["in_sight"] = WINDOW
     return Forecaster(
         reference=reference,
         scanner=scanner,
         prototypes=_models(prototypes if arms else ()),
+        has_tactics=any(member.tactics is not None for member in prototypes),
         arms=arms,
         update=UPDATES.index(update),
         goals=goals,
@@ -121,6 +137,16 @@ def latest_forecast(forecaster: Forecaster) -> Forecast:
     """It holds the nearest car, and all that are near enough to matter."""
     trajectories, kinds, drawn = forecaster.forecast
     return Forecast(trajectories, kinds, drawn[: forecaster.status[0].forecast_cars])
+
+
+@kernel(allocates=False, inline=True)
+def nearest_fight(forecaster: Forecaster, reference: ReferenceLine, state: PlanningState) -> Fight:
+    """That of our own car with the nearest."""
+    nearest = forecaster.status[0].nearest
+    if nearest < 0:
+        return read_fight(reference, state, math.nan, 0.0)
+    s, d = forecaster.opponents[nearest].state[-2:]
+    return read_fight(reference, state, s, d)
 
 
 @kernel
@@ -161,7 +187,8 @@ def forecast_cars(
                 drawn[count, arm] = row
             if forecaster.arms and is_near and count < _MOST_MODELLED:
                 theirs = PlanningState(x, y, heading, curvature, speed, s, d)
-                free = _let_plan(forecaster, row, theirs, drawn[count], free, rng, scratch)
+                fight = read_fight(forecaster.reference, theirs, state.s, state.d)
+                free = _let_plan(forecaster, row, theirs, fight, drawn[count], free, rng, scratch)
                 if observer.samples[row, -1].pace > _RACING:
                     kinds[row] = MODELLED
             count += 1
@@ -206,17 +233,20 @@ def _watch(
     opponent.distance = abs(wrap(theirs.s - state.s, reference.frame.length))
     if not forecaster.arms:
         return
+    note_situation(
+        reference, observer, row, theirs, read_fight(reference, theirs, state.s, state.d)
+    )
+    opponent.in_sight += 1
     drawn = forecaster.draws[row]
     chances = np.empty(len(drawn))
     for arm in range(len(drawn)):
         chances[arm] = rng.random()
     draw_options(belief, chances, drawn)
-    if forecaster.update == _NO_UPDATE:
+    if forecaster.update == _NO_UPDATE or opponent.in_sight <= WINDOW:
         return
     judged = drawn if forecaster.update == _EXP3 else np.arange(len(belief))
     losses = np.empty(len(judged))
-    grip = reference.limits.grip
-    if find_losses(observer, row, grip, forecaster.prototypes, judged, losses):
+    if find_losses(forecaster, row, judged, losses):
         gradient = (
             estimate_gradient(belief, drawn, losses) if forecaster.update == _EXP3 else losses
         )
@@ -226,18 +256,34 @@ def _watch(
         opponent.step = _LAST_STEP + _STEP_DECAY * (opponent.step - _LAST_STEP)
 
 
+@kernel(inline=True)
+def find_losses(forecaster: Forecaster, row: int, judged: Array, losses: Array) -> bool:
+    """`_judge`, without the cost of passing all of a forecaster."""
+    observer, grip = forecaster.observer, forecaster.reference.limits.grip
+    return _judge(
+        observer, row, grip, forecaster.prototypes, forecaster.has_tactics, judged, losses
+    )
+
+
 @kernel
-def find_losses(
-    observer: Observer, row: int, grip: float, prototypes: Table, judged: Array, losses: Array
+def _judge(
+    observer: Observer,
+    row: int,
+    grip: float,
+    prototypes: Table,
+    has_tactics: bool,
+    judged: Array,
+    losses: Array,
 ) -> bool:
     """Fill `losses` with how far each `judged` prototype falls short of the likeliest, from 0 to 1.
 
     False if it is too early.
     """
     goal = np.empty(FEATURES, np.float32)
-    slot = recover(observer, row, grip, goal)
+    slot = recover(observer, row, grip, has_tactics, goal)
     if slot < 0:
         return False
+    context = observer.situations[row, slot] if has_tactics else observer.contexts[row, slot]
     noise = np.empty((1, FEATURES), np.float32)
     log_jacobians = np.empty(1, np.float32)
     best = -math.inf
@@ -250,7 +296,7 @@ def find_losses(
             continue
         for feature in range(FEATURES):
             noise[0, feature] = goal[feature]
-        run_flow(prototypes[judged[place]].maf, observer.contexts[row, slot], noise, log_jacobians)
+        run_flow(prototypes[judged[place]].maf, context, noise, log_jacobians)
         losses[place] = log_density(noise[0], log_jacobians[0])
         if math.isfinite(losses[place]):
             best = max(best, losses[place])
@@ -265,12 +311,13 @@ def _let_plan(
     forecaster: Forecaster,
     row: int,
     state: PlanningState,
+    fight: Fight,
     trajectory_of_arm: Array,
     free: int,
     rng: np.random.Generator,
     scratch: Candidates,
 ) -> int:
-    """Plan from a car's `state` once for each prototype drawn, and point its arms at any safe plan.
+    """Plan from a car's `state` once for each prototype drawn, and point its arms at that plan.
 
     The prototypes share the state, the scan, the noise and their view of us. Their plans become
     the forecast's trajectories from `free` on. Returns the next that is then free.
@@ -299,11 +346,22 @@ def _let_plan(
         prototype = forecaster.prototypes[option]
         goals = noise.copy()
         run_flow(prototype.iaf, context, goals, log_jacobians)
-        lay_out(reference, prototype.style, state, goals, no_path, candidates)
-        best, hazard = choose(
-            reference, candidates, prototype.weights, forecaster.seen_by_them, 0.0
+        lay_out(
+            reference,
+            react(prototype.style, prototype.tactics, fight),
+            state,
+            goals,
+            no_path,
+            candidates,
         )
-        if hazard == 0.0:
+        best, _ = choose(
+            reference,
+            candidates,
+            prototype.weights,
+            forecaster.seen_by_them,
+            Caution(0.0, SAFE_GAP),
+        )
+        if best >= 0:
             take_row(candidates.trajectories, best, trajectories[free])
             kinds[free] = PLANNED
             for arm in range(len(drawn)):

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from f0_agents.formulazero.choice import Forecast, choose
+from f0_agents.formulazero.choice import Caution, Forecast, choose
 from f0_agents.formulazero.flows.flow import FEATURES, Network, run_flow
 from f0_agents.formulazero.population import Member
 from f0_agents.formulazero.state import PlanningState
+from f0_agents.formulazero.tactics import TACTICS, Fight, react
 from f0_agents.formulazero.trajectory.goals import Candidates, lay_out, make_candidates, take_row
 from f0_agents.formulazero.trajectory.spiral import POINT, POINTS, trim_path
 from f0_agents.formulazero.trajectory.style import Style, style_of
@@ -39,6 +40,7 @@ class Model(NamedTuple):
 
     weights: Array
     style: Style
+    tactics: Array
     iaf: Network
     maf: Network
 
@@ -49,8 +51,9 @@ class Planner(NamedTuple):
     reference: ReferenceLine
     weights: Array
     style: Style
+    tactics: Array
     iaf: Network
-    robustness: float
+    caution: Caution
     proposed: Candidates
     cautious: Candidates
     goals: Array  # float32 (samples, FEATURES)
@@ -61,18 +64,23 @@ class Planner(NamedTuple):
 
 
 def model_of(member: Member) -> Model:
-    return Model(member.weights, style_of(member.weights), member.iaf.network, member.maf.network)
+    tactics = np.zeros(len(TACTICS)) if member.tactics is None else member.tactics.copy()
+    return Model(
+        member.weights, style_of(member.weights), tactics, member.iaf.network, member.maf.network
+    )
 
 
 def make_planner(
-    reference: ReferenceLine, member: Member, samples: int, robustness: float
+    reference: ReferenceLine, member: Member, samples: int, robustness: float, guard: float
 ) -> Planner:
+    model = model_of(member)
     return Planner(
         reference=reference,
-        weights=member.weights,
-        style=style_of(member.weights),
-        iaf=member.iaf.network,
-        robustness=float(robustness),
+        weights=model.weights,
+        style=model.style,
+        tactics=model.tactics,
+        iaf=model.iaf,
+        caution=Caution(float(robustness), float(guard)),
         proposed=make_candidates(samples),
         cautious=make_candidates(samples, braking=True),
         goals=np.zeros((samples, FEATURES), np.float32),
@@ -96,6 +104,7 @@ def plan_path(
     planner: Planner,
     state: PlanningState,
     context: Array,
+    fight: Fight,
     forecast: Forecast,
     rng: np.random.Generator,
 ) -> None:
@@ -108,9 +117,16 @@ def plan_path(
     previous = planner.rest[: POINTS if has_rest else 0]
     draw_noise(rng, goals[:fresh])
     run_flow(planner.iaf, context, goals[:fresh], np.empty(fresh, np.float32))
-    lay_out(reference, planner.style, state, goals, previous, planner.proposed)
+    lay_out(
+        reference,
+        react(planner.style, planner.tactics, fight),
+        state,
+        goals,
+        previous,
+        planner.proposed,
+    )
     row, latest.hazard = choose(
-        reference, planner.proposed, planner.weights, forecast, planner.robustness
+        reference, planner.proposed, planner.weights, forecast, planner.caution
     )
     latest.has_goal = latest.hazard == 0.0
     latest.is_cautious = False
@@ -119,10 +135,10 @@ def plan_path(
     else:
         cautious = np.empty((len(goals), FEATURES), np.float32)
         _draw_cautiously(rng, cautious)
-        style = Style(planner.style.drive, planner.style.cornering, 0.0)
+        style = Style(planner.style.drive, planner.style.cornering, 0.0, 0.0, 0.0)
         lay_out(reference, style, state, cautious, previous, planner.cautious)
         cautious_row, hazard = choose(
-            reference, planner.cautious, planner.weights, forecast, planner.robustness
+            reference, planner.cautious, planner.weights, forecast, planner.caution
         )
         if hazard < latest.hazard:
             row = cautious_row

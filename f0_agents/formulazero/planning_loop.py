@@ -12,7 +12,7 @@ from f0_agents.control.caching import cached_by_track
 from f0_agents.control.paths import SPEED
 from f0_agents.control.state import CarState, car_state
 from f0_agents.formulazero.belief.observer import planning_state
-from f0_agents.formulazero.choice import IGNORED
+from f0_agents.formulazero.choice import IGNORED, SAFE_GAP
 from f0_agents.formulazero.flows.context import BEAM_TOLERANCE, FLOW_LIDAR, cast_context, merge_scan
 from f0_agents.formulazero.flows.flow import CONTEXT
 from f0_agents.formulazero.forecaster import (
@@ -21,6 +21,7 @@ from f0_agents.formulazero.forecaster import (
     forecast_cars,
     latest_forecast,
     make_forecaster,
+    nearest_fight,
 )
 from f0_agents.formulazero.planner import Planner, make_planner, plan_path
 from f0_agents.formulazero.population import Member
@@ -51,6 +52,7 @@ class Settings(NamedTuple):
     update: str | None = None  # how beliefs learn, if they do
     max_speed: float | None = None
     pace: float = 1.0
+    guard: float = SAFE_GAP
 
 
 def steps_per_plan(period: float) -> int:
@@ -80,7 +82,9 @@ class PlanningLoop:
 
     def __init__(self, race: RaceInfo, settings: Settings, rng: np.random.Generator) -> None:
         reference = planning_line(race.track, race.vehicle, settings.max_speed, settings.pace)
-        planner = make_planner(reference, settings.member, settings.samples, settings.robustness)
+        planner = make_planner(
+            reference, settings.member, settings.samples, settings.robustness, settings.guard
+        )
         scanner, beams = _flow_senses(race)
         forecaster = make_forecaster(
             planning_line(race.track, race.vehicle),  # a limit on our speed does not bind them
@@ -188,7 +192,8 @@ def plan_route(loops: Table, index: int, state: PlanningState, scan: Array, rout
     scanner = loop.forecaster.scanner
     cast_context(scanner, body.half_length, body.half_width, loop.cars, own, loop.context)
     merge_scan(scan, loop.beams, loop.full_range, loop.context)
-    plan_path(planner, state, loop.context, latest_forecast(loop.forecaster), loop.rng)
+    fight = nearest_fight(loop.forecaster, planner.reference, state)
+    plan_path(planner, state, loop.context, fight, latest_forecast(loop.forecaster), loop.rng)
     loop.has_planned[0] = True
     latest = planner.latest[0]
     if not latest.has_path:
@@ -212,10 +217,9 @@ def _plan_first(
 @kernel
 def _find_all_losses(loops: Table, losses: Array) -> None:
     forecaster = loops[0].forecaster
-    grip = forecaster.reference.limits.grip
     every = np.arange(losses.shape[1])
     for row in range(len(losses) if forecaster.arms else 0):
-        find_losses(forecaster.observer, row, grip, forecaster.prototypes, every, losses[row])
+        find_losses(forecaster, row, every, losses[row])
 
 
 def _points(records: Array) -> Array:

@@ -1,6 +1,4 @@
-"""Races of a member against itself with no robust step: what a trainer scores members by, and
-learns flows from.
-"""
+"""Races between members with no robust step: what a trainer scores them by, and learns from."""
 
 import dataclasses
 import math
@@ -15,8 +13,16 @@ from f0_agents.control.estimator import estimate_from
 from f0_agents.control.paths import SPEED
 from f0_agents.control.state import WHEELS, Tracker, make_controls, make_tracker
 from f0_agents.control.tracker import follow_path
-from f0_agents.formulazero.belief.observer import context_slot, make_observer, recover, see
+from f0_agents.formulazero.belief.observer import (
+    Observer,
+    context_slot,
+    make_observer,
+    note_situation,
+    recover,
+    see,
+)
 from f0_agents.formulazero.flows.flow import CONTEXT, FEATURES
+from f0_agents.formulazero.forecaster import nearest_fight
 from f0_agents.formulazero.planning_loop import (
     ROUTE_SHAPE,
     PlanningLoop,
@@ -28,9 +34,9 @@ from f0_agents.formulazero.trajectory.costs import POSE
 from f0_agents.prediction.parked import parked_cars, with_parked_cars
 from f0_gym import RaceInfo, Track, VehicleParams
 from f0_gym.jit.dispatch import fix_types
+from f0_gym.jit.table import Table
 from f0_gym.toolkit import Array, apply_rules, check_count, check_name, kernel
 
-_BEHIND = 1  # the car that is timed
 _START_TIME = 5.0  # s that a race may take on top of
 _SLOWEST = 3.0  # this many times par
 _PAPER_SUBSTEPS = 5
@@ -49,7 +55,7 @@ class Pairs(NamedTuple):
 
 @dataclass(frozen=True)
 class SelfPlay:
-    """How one race went for the car that started behind. What was not recorded is empty.
+    """How one race went for the member. What was not recorded is empty.
 
     Attributes:
         time: In s, or infinity if it did not finish.
@@ -57,9 +63,11 @@ class SelfPlay:
         par: Seconds for as many flying laps of the raceline, to compare times across tracks.
         crashed: Whether either car did.
         gave_up: Whether it was stopped early, as it could no longer meet its limit.
-        chosen: The `contexts` and the `goals` that both cars chose from the IAF.
-        observed: Those that an observer recovers from both cars' poses, for the MAF.
+        chosen: The `contexts` and the `goals` that it chose from the IAF.
+        observed: Those that an observer recovers from its poses, for the MAF. In a race against
+            itself, these and `chosen` are of both cars.
         trail: (N, 3): its x, y and speed at each plan.
+        won: Whether it finished before its rival.
     """
 
     time: float
@@ -70,6 +78,7 @@ class SelfPlay:
     chosen: Pairs
     observed: Pairs
     trail: Array
+    won: bool = False
 
 
 def self_play(
@@ -87,8 +96,10 @@ def self_play(
     vehicle: str | VehicleParams | Mapping[str, Any] | None = None,
     pose_noise: float | None = None,
     yaw_noise: float | None = None,
+    rivals: Sequence[Member] | None = None,
+    in_front: bool = False,
 ) -> list[SelfPlay]:
-    """Race each of `members` against itself, on one core.
+    """Race each of `members` against itself or a rival, on one core.
 
     Under any rules the cars have no LIDAR, are told where each other and the obstacles are, and are
     out at their first contact. A result does not depend on the other races, on what is recorded, or
@@ -108,6 +119,8 @@ def self_play(
         vehicle: Of both cars.
         pose_noise: In m.
         yaw_noise: In rad.
+        rivals: One for each race, in place of the member itself.
+        in_front: Whether the members start in front, and not behind.
     """
     count = len(members)
     tracks = [tracks] * count if isinstance(tracks, Track | str) else tracks
@@ -117,6 +130,9 @@ def self_play(
             f"{count} members need as many tracks, seeds and limits, not {len(tracks)}, "
             f"{len(seeds)} and {len(limits)}"
         )
+    if rivals is not None and len(rivals) != count:
+        raise ValueError(f"{count} members need as many rivals, not {len(rivals)}")
+    slot = 0 if in_front else 1
     kept = {
         check_name("record", name, _RECORDS)
         for name in ([record] if isinstance(record, str) else record)
@@ -148,16 +164,15 @@ def self_play(
         race = dataclasses.replace(batch.race_info(0, 0), cars=2 + obstacles)
         cars = [
             [
-                _Car(
-                    race, Settings(members[row], samples), np.random.default_rng([seed, car]), kept
-                )
+                _Car(race, Settings(members[row], samples), [seed, car], kept)
+                if car == slot or rivals is None
+                else _Car(race, Settings(rivals[row], samples), [seed, car], set())
                 for car in (0, 1)
             ]
             for row, seed in zip(rows, own_seeds, strict=True)
         ]
-        outcomes = _run(
-            batch, observations, cars, np.array([limits[row] for row in rows], float), par
-        )
+        own_limits = np.array([limits[row] for row in rows], float)
+        outcomes = _run(batch, observations, cars, slot, own_limits, par)
         results |= zip(rows, outcomes, strict=True)
     return [results[row] for row in range(count)]
 
@@ -170,16 +185,12 @@ def time_limit(par: float) -> float:
 class _Car:
     """A planning loop, and the records kept of it."""
 
-    def __init__(
-        self, race: RaceInfo, settings: Settings, rng: np.random.Generator, kept: set[str]
-    ) -> None:
-        self.loop = PlanningLoop(race, settings, rng)
+    def __init__(self, race: RaceInfo, settings: Settings, seed: list[int], kept: set[str]) -> None:
+        self.loop = PlanningLoop(race, settings, np.random.default_rng(seed))
         self.records: dict[str, list[Any]] = {name: [] for name in _RECORDS}
         self._observer = make_observer(1)
-        self._see = fix_types(see)
-        self._recover = fix_types(recover)
+        self._has_tactics = settings.member.tactics is not None
         self._kept = kept
-        self._trajectory = np.zeros(0, POSE)
 
     def note(self, elapsed: float) -> None:
         loop = self.loop.loop
@@ -188,19 +199,18 @@ class _Car:
             self.records["chosen"].append((loop.context.copy(), latest["goal"].copy()))
         if "observed" in self._kept:
             observer = self._observer
-            reference = loop.forecaster.reference
-            observer.contexts[0, context_slot(observer, 0, 0)] = loop.context
-            self._see(reference, observer, 0, loop.cars[-1], elapsed, self._trajectory)
             goal = np.empty(FEATURES, np.float32)
-            if (slot := self._recover(observer, 0, reference.limits.grip, goal)) >= 0:
-                self.records["observed"].append((observer.contexts[0, slot].copy(), goal))
+            slot = self.loop.table.run(_observe_self, observer, self._has_tactics, elapsed, goal)
+            contexts = observer.situations if self._has_tactics else observer.contexts
+            if slot >= 0:
+                self.records["observed"].append((contexts[0, slot].copy(), goal))
         if "trail" in self._kept:
             x, y, _, speed, _ = loop.cars[-1].tolist()
             self.records["trail"].append((x, y, speed))
 
 
 def _run(
-    batch: Any, observations: Any, cars: list[list[_Car]], limits: Array, par: float
+    batch: Any, observations: Any, cars: list[list[_Car]], slot: int, limits: Array, par: float
 ) -> list[SelfPlay]:
     race = batch.race_info(0, 0)
     tracker = make_tracker(race)
@@ -218,14 +228,14 @@ def _run(
     estimate_all = fix_types(_estimate_all)
     follow_all = fix_types(_follow_all)
     while True:
-        has_ended = any(row not in results for row in ended[:, _BEHIND].nonzero()[0].tolist())
+        has_ended = any(row not in results for row in ended[:, slot].nonzero()[0].tolist())
         if plans % _CHECK_EVERY == 0 or has_ended:
             info = batch.info()
-            to_go = np.interp(info["progress"][:, _BEHIND], metres, least_times)
+            to_go = np.interp(info["progress"][:, slot], metres, least_times)
             hopeless = plans * interval + to_go > limits
-            for row in set(np.flatnonzero(ended[:, _BEHIND] | hopeless).tolist()) - results.keys():
+            for row in set(np.flatnonzero(ended[:, slot] | hopeless).tolist()) - results.keys():
                 results[row] = _result(
-                    info, row, cars[row], distance, par, gave_up=not ended[row, _BEHIND]
+                    info, row, cars[row], slot, distance, par, gave_up=not ended[row, slot]
                 )
                 ended[row] = True
                 routes[row, ..., SPEED] = 0.0
@@ -261,19 +271,22 @@ def _plan_all(
 
 
 def _result(
-    info: Any, row: int, cars: list[_Car], distance: float, par: float, *, gave_up: bool
+    info: Any, row: int, cars: list[_Car], slot: int, distance: float, par: float, *, gave_up: bool
 ) -> SelfPlay:
-    finished = bool(info["finished"][row, _BEHIND])
-    share = float(info["progress"][row, _BEHIND]) / distance
+    finished = bool(info["finished"][row, slot])
+    rival_finished = info["finished"][row, 1 - slot]
+    share = float(info["progress"][row, slot]) / distance
     return SelfPlay(
-        time=float(info["time"][row, _BEHIND]) if finished else math.inf,
+        time=float(info["time"][row, slot]) if finished else math.inf,
         progress=1.0 if finished else min(max(share, 0.0), 1.0),
         par=par,
         crashed=bool(info["crash"][row].any()),
         gave_up=gave_up,
         chosen=_pairs(cars, "chosen"),
         observed=_pairs(cars, "observed"),
-        trail=np.array(cars[_BEHIND].records["trail"]).reshape(-1, 3),
+        trail=np.array(cars[slot].records["trail"]).reshape(-1, 3),
+        won=finished
+        and not (rival_finished and info["time"][row, 1 - slot] <= info["time"][row, slot]),
     )
 
 
@@ -305,3 +318,21 @@ def _follow_all(tracker: Tracker, controls: Array, routes: Array, actions: Array
         actions[at][0], actions[at][1] = follow_path(
             tracker, controls[at], routes[at], False, 0, math.inf
         )
+
+
+@kernel
+def _observe_self(
+    loops: Table, observer: Observer, has_tactics: bool, elapsed: float, goal: Array
+) -> int:
+    """`recover` the goal of a loop's own car, after its plan."""
+    loop = loops[0]
+    reference = loop.forecaster.reference
+    row = np.int64(0)
+    context = observer.contexts[row, context_slot(observer, row, 0)]
+    for i in range(CONTEXT):
+        context[i] = loop.context[i]
+    state = see(reference, observer, row, loop.cars[-1], elapsed, np.empty(0, POSE))
+    note_situation(
+        reference, observer, row, state, nearest_fight(loop.forecaster, reference, state)
+    )
+    return recover(observer, row, reference.limits.grip, has_tactics, goal)

@@ -11,7 +11,7 @@ from f0_agents.formulazero.forecaster import latest_forecast
 from f0_agents.formulazero.guided import add_robust_costs
 from f0_agents.formulazero.planning_loop import plan_route, watch
 from f0_agents.planning.racer import Racer, propose_routes, take_route, traffic_of
-from f0_agents.planning.route_planner import Traffic
+from f0_agents.planning.route_planner import IN_SIGHT, Traffic
 from f0_agents.prediction.routes import ROW
 from f0_gym.jit.table import Table
 from f0_gym.toolkit import Array, kernel
@@ -63,6 +63,7 @@ def plan_all(
         if is_watching or mode.draws_goals:
             elapsed = (own.steps - status.begun) * period
             status.begun = own.steps
+            _note_hidden(loops[index].forecaster.opponents, traffic.errors)
             state = watch(loops, index, traffic.car, traffic.opponents, elapsed)
             if mode.draws_goals:
                 scan = readings.scans[rows[place]][: readings.scans.shape[1] * mode.reads_scan]
@@ -83,13 +84,21 @@ def plan_all(
 
 
 @kernel(allocates=False, inline=True)
+def _note_hidden(opponents: Array, errors: Array) -> None:
+    """A belief learns nothing from a car that perception only remembers."""
+    for row in range(len(opponents)):
+        if errors[row, 0] > IN_SIGHT and errors[row, 1] > 0.0:
+            opponents[row].in_sight = 0
+
+
+@kernel(allocates=False, inline=True)
 def _weigh_routes(racer: Racer, loops: Table, index: int, count: int) -> None:
     loop = loops[index]
     if loop.forecaster.arms:
         passes = racer.memory.passes
         forecast = latest_forecast(loop.forecaster)
         car = racer.room.reference.car
-        robustness = loop.planner.robustness
+        robustness = loop.planner.caution.robustness
         add_robust_costs(car, passes.routes, passes.costs[:count], forecast, robustness)
 
 

@@ -36,7 +36,7 @@ _CLEAR_GAP = 0.11  # m from the walls
 _ROLLING = 0.5  # m/s; at less, the velocity says little about the direction of travel
 _STEEPEST_ROOT = 0.9  # rad from the line at which a route may begin
 _ASKEW_SPEED = 1.0  # m/s for a car that points further from it, so that the recovery can act
-_IN_SIGHT = 0.1  # m of error in a car's place, beyond which it is only remembered
+IN_SIGHT = 0.1  # m of error in a car's place, beyond which it is only remembered
 _FAR = 1e6  # a pose or a speed beyond this is a fault
 _STATUS = np.dtype(
     [
@@ -114,7 +114,7 @@ def look(tracker: Tracker, room: Room, memory: Memory, traffic: Traffic) -> None
             tracker.grip,
             rival,
             traffic.elapsed,
-            traffic.errors[index, 0] < _IN_SIGHT,
+            traffic.errors[index, 0] < IN_SIGHT,
             memory.lines[index],
             car,
         )

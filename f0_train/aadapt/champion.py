@@ -1,4 +1,4 @@
-"""Polish a level's best member into the one that drives.
+"""Polish a member, so that it races well on any track.
 
 Tempering keeps a level varied, so even its best member is well short of the fastest, and suits only
 the run's tracks. An evolution strategy moves its weights on from there, and its flow goes on
@@ -6,18 +6,21 @@ learning, on generated tracks as well.
 """
 
 import copy
+import dataclasses
 import functools
 import math
+from typing import Any
 
 import numpy as np
 from scipy.special import softmax
 
-from f0_agents.formulazero import Member, self_play
+from f0_agents.formulazero import TACTICS, Member, self_play
 from f0_agents.formulazero.selfplay import Pairs
 from f0_gym import Track
 from f0_gym.toolkit import Array
-from f0_train.aadapt.racing import Racing, draw_track, join_pairs
+from f0_train.aadapt.racing import Racing, draw_duel, draw_track, join_pairs, place_cost
 from f0_train.aadapt.sampler import RunJobs, Stream, draw_seed, stream
+from f0_train.aadapt.settings import Settings
 
 VARIANTS = 16  # of the weights, in a generation
 _KEPT = 6  # the fastest variants, whose mean is the next generation's centre
@@ -25,20 +28,39 @@ RACES_IN_A_JOB = 4
 # Standard deviations of the weights' logarithms, in the first and the last generation.
 _FIRST_SPREAD = 0.9
 _LAST_SPREAD = 0.4
+_TACTICS_SPREAD = 0.3  # times those, for its tactics
 _LEAST_WEIGHT = 0.004  # so that a cost which no longer matters can come back
 _GENERATED_TRACKS = 16
 _OWN_TRACK_EVERY = 3  # generations
+_SHARED_POLISH = 0.2  # of the generations
 
 
-def polish_once(racing: Racing, member: Member, generation: int, run_jobs: RunJobs) -> Member:
+def shared_polish(settings: Settings) -> int:
+    """The generations that prototypes get too, to bring them to one pace. None without tactics."""
+    return round(_SHARED_POLISH * settings.polish) * settings.tactics
+
+
+def polish_once(
+    racing: Racing, member: Member, generation: int, run_jobs: RunJobs, keeps_tactics: bool = False
+) -> Member:
     """Race variants of `member`, move to the mean of the fastest, and learn their goals."""
     settings = racing.settings
     rng = stream(settings.seed, Stream.POLISH, generation)
     spread = _FIRST_SPREAD + (_LAST_SPREAD - _FIRST_SPREAD) * generation / settings.polish
     steps = spread * rng.standard_normal((VARIANTS // 2, len(member.weights)))
     logarithms = np.log(np.maximum(member.weights, _LEAST_WEIGHT)) + np.vstack([steps, -steps])
-    variants = [Member(softmax(row), member.iaf) for row in logarithms]
-    times, chosen = _race(racing, variants, [draw_seed(rng)] * VARIANTS, generation, run_jobs)
+    variants = [dataclasses.replace(member, weights=softmax(row)) for row in logarithms]
+    is_free = member.tactics is not None and not keeps_tactics
+    if is_free:
+        shifts = _TACTICS_SPREAD * spread * rng.standard_normal((VARIANTS // 2, len(TACTICS)))
+        tactics = np.clip(np.asarray(member.tactics) + np.vstack([shifts, -shifts]), -1.0, 1.0)
+        variants = [
+            dataclasses.replace(one, tactics=row)
+            for one, row in zip(variants, tactics, strict=True)
+        ]
+    seeds = [draw_seed(rng)] * VARIANTS
+    duel = draw_duel(member, seeds[0], RACES_IN_A_JOB)
+    times, chosen = _race(racing, variants, seeds, duel, generation, run_jobs)
     fastest = [
         index for index in np.argsort(times, kind="stable")[:_KEPT] if math.isfinite(times[index])
     ]
@@ -48,39 +70,49 @@ def polish_once(racing: Racing, member: Member, generation: int, run_jobs: RunJo
     examples = join_pairs(chosen[index] for index in fastest)
     # The job draws from a copy of the generator, whether or not it runs in another process.
     training = member.iaf, examples, copy.deepcopy(rng)
-    before = Member(weights, member.iaf)
-    after = Member(weights, run_jobs(racing.train, [training])[0])
+    before = dataclasses.replace(member, weights=weights)
+    if is_free:
+        before = dataclasses.replace(before, tactics=tactics[fastest].mean(axis=0))
+    after = dataclasses.replace(before, iaf=run_jobs(racing.train, [training])[0])
     # A flow learns the goals that look best over two seconds, which need not make a lap quicker.
     # The updated flow is kept only if the race time improves.
     seeds = [draw_seed(rng) for _ in range(RACES_IN_A_JOB)]
     both = [before] * len(seeds) + [after] * len(seeds)
-    times, _ = _race(racing, both, seeds * 2, generation, run_jobs)
+    times, _ = _race(racing, both, seeds * 2, duel, generation, run_jobs)
     return after if sum(times[len(seeds) :]) < sum(times[: len(seeds)]) else before
 
 
 def _race(
-    racing: Racing, members: list[Member], seeds: list[int], generation: int, run_jobs: RunJobs
+    racing: Racing,
+    members: list[Member],
+    seeds: list[int],
+    duel: dict[str, Any],
+    generation: int,
+    run_jobs: RunJobs,
 ) -> tuple[list[float], list[Pairs]]:
     parts = [
         slice(first, first + RACES_IN_A_JOB) for first in range(0, len(members), RACES_IN_A_JOB)
     ]
-    jobs = [(racing, members[part], seeds[part], generation) for part in parts]
+    jobs = [(racing, members[part], seeds[part], duel, generation) for part in parts]
     races = [race for done in run_jobs(race_variants, jobs) for race in done]
     return [time for time, _ in races], [chosen for _, chosen in races]
 
 
 def race_variants(
-    racing: Racing, variants: list[Member], seeds: list[int], generation: int
+    racing: Racing, variants: list[Member], seeds: list[int], duel: dict[str, Any], generation: int
 ) -> list[tuple[float, Pairs]]:
-    """Each one's time, which is infinite after a crash, and the goals that it chose."""
+    """Each one's score, which is infinite after a crash, and the goals that it chose."""
     settings = racing.settings
     turn, rest = divmod(generation, _OWN_TRACK_EVERY)
     if rest:
         track = _generated(settings.seed, (generation - turn) % _GENERATED_TRACKS)
     else:
         track = racing.tracks[turn % len(racing.tracks)]
-    races = self_play(variants, track, seeds, record=["chosen"], **racing.options)
-    return [(math.inf if race.crashed else race.time, race.chosen) for race in races]
+    races = self_play(variants, track, seeds, record=["chosen"], **racing.options, **duel)
+    return [
+        (math.inf if race.crashed else race.time + place_cost(race, duel), race.chosen)
+        for race in races
+    ]
 
 
 @functools.lru_cache(maxsize=_GENERATED_TRACKS)

@@ -12,12 +12,13 @@ import numpy as np
 from f0_agents.formulazero import Flow, Member
 from f0_gym import VehicleParams, load_vehicle
 from f0_gym.toolkit import Array, check_count, load_arrays, save_arrays
+from f0_train.aadapt.points import member_at
 from f0_train.aadapt.sampler import Iteration, Particle, State
 from f0_train.aadapt.settings import Settings
 
 CHECKPOINT = "checkpoint.safetensors"
 _KIND = "AAdaPT checkpoint"
-_VERSION = 1
+_VERSION = 2
 
 
 class TrackRecord(NamedTuple):
@@ -59,7 +60,7 @@ class Run:
         """
         level = check_count("level", level, 1, self.settings.levels)
         particles = self._state.levels[level - 1] if self._state else []
-        return [Member(particle.point, particle.model) for particle in particles]
+        return [member_at(particle.point, particle.model) for particle in particles]
 
     @property
     def history(self) -> dict[str, Array]:
@@ -79,7 +80,7 @@ def load_run(out: str | os.PathLike[str]) -> Run:
     path = Path(out) / CHECKPOINT
     arrays, details = load_arrays(path, _KIND, _VERSION)
     try:
-        settings = Settings(**details["settings"])
+        settings = Settings(**{"tactics": False, **details["settings"]})  # version 1 has none
         tracks = [TrackRecord(*track) for track in details["tracks"]]
         state = _read_state(arrays, settings) if arrays else None
         return Run(

@@ -25,6 +25,10 @@ def aadapt_command(
     seed: Annotated[
         Count, Option(help="The same seed gives the same population. Default: 0.")
     ] = None,
+    tactics: Annotated[
+        bool | None,
+        Option(help="Whether members react to a rival and race for their place. Default: they do."),
+    ] = None,
     level: Annotated[
         int, Option(help="The level to draw the population from; 1 is the coldest.")
     ] = 1,

@@ -28,7 +28,8 @@ _MAX_LOG_SCALE = -math.log(1e-3)  # zuko's soft limit
 # ever.
 _MAX_GOAL = 4.0
 _MAX_GRADIENT = 5.0  # in norm
-_SCRAMBLED = 0.5  # of a MAF's batch
+_SPOILT = 0.5  # of a MAF's batch
+_LIDAR_ERRORS = (0.4, 0.15, 0.35, 0.8, 0.3, 0.7)  # of a recovered goal's numbers, on perception
 _SECTOR = 5  # beams that are scrambled alike
 _CHECK_EVERY = 50  # steps
 _threads = threading.local()  # a Dask worker may run jobs side by side
@@ -72,15 +73,23 @@ def train_maf(
     *,
     steps: int,
     learning_rate: float,
+    reads_scans: bool = True,
 ) -> Flow:
-    """Fit the `observed` goals. Returns the flow that did best on those `held_out`."""
+    """Fit the `observed` goals. Returns the flow that did best on those `held_out`.
+
+    Part of each batch is spoilt: its scans if the contexts are such, and else its goals.
+    """
     with _opened(flow, rng) as module:
         optimiser = _Adam(module)
         best = flow
         best_score = -math.inf
         for step in range(1, steps + 1):
             contexts, goals = _batch(observed, _MAF_BATCH, rng)
-            _scramble_scans(contexts.numpy()[: round(_SCRAMBLED * _MAF_BATCH)], rng)
+            spoilt = round(_SPOILT * _MAF_BATCH)
+            if reads_scans:
+                _scramble_scans(contexts.numpy()[:spoilt], rng)
+            else:
+                goals[:spoilt] += _tensor(rng.normal(0.0, _LIDAR_ERRORS, (spoilt, FEATURES)))
             loss = -maf_log_likelihood(module, contexts, goals).mean()
             optimiser.descend(
                 loss, learning_rate * min(step / 10, 2 * (1 - (step - 1) / steps), 1.0)

@@ -63,7 +63,9 @@ def plot_training(run: Run, path: Path) -> None:
     save_figure(figure, path)
 
 
-def plot_prototypes(track: Track, trails: Sequence[Array], path: Path) -> None:
+def plot_prototypes(
+    track: Track, trails: Sequence[Array], path: Path, names: Sequence[str] = ()
+) -> None:
     """The last lap of each of `trails` (N, 3: x, y, speed): on the map, and as offset and speed
     along the track.
     """
@@ -83,7 +85,11 @@ def plot_prototypes(track: Track, trails: Sequence[Array], path: Path) -> None:
         lap = slice(crossings.max(initial=0), None)
         colour = palette(index % palette.N)
         axes["map"].plot(
-            trail[lap, 0], trail[lap, 1], label=str(index + 1), color=colour, linewidth=1.2
+            trail[lap, 0],
+            trail[lap, 1],
+            label=names[index] if names else str(index + 1),
+            color=colour,
+            linewidth=1.2,
         )
         axes["offset"].plot(s[lap], d[lap], color=colour, linewidth=1.2)
         axes["speed"].plot(s[lap], trail[lap, 2], color=colour, linewidth=1.2)
@@ -91,7 +97,7 @@ def plot_prototypes(track: Track, trails: Sequence[Array], path: Path) -> None:
     label_axes(axes["offset"], "Left of the centreline (m)", "")
     label_axes(axes["speed"], "Speed (m/s)", "along the track (m)")
     figure.legend(
-        loc="outside lower center", ncols=min(len(trails), 10), frameon=False, title="member"
+        loc="outside lower center", ncols=min(len(trails), 3), frameon=False, title="member"
     )
     figure.suptitle(f"The prototypes' last laps of {track.name[:100]}", parse_math=False)
     save_figure(figure, path)

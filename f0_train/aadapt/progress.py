@@ -9,7 +9,7 @@ from typing import Any
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
-from f0_train.aadapt.champion import RACES_IN_A_JOB, VARIANTS
+from f0_train.aadapt.champion import RACES_IN_A_JOB, VARIANTS, shared_polish
 from f0_train.aadapt.checkpoint import Run
 
 _STEPS_IN_A_RACE = {"iaf": 5, "maf": 8}  # steps of Adam that take about as long as a race
@@ -40,7 +40,8 @@ class Meter:
             + (settings.prototypes + 1) * self._costs["fit_maf"]
         )
         finish += (settings.maf_races + settings.maf_tracks) * self._costs["observe"]
-        finish += settings.polish * (VARIANTS + 2 * RACES_IN_A_JOB)
+        generations = settings.polish + settings.prototypes * shared_polish(settings)
+        finish += generations * (VARIANTS + 2 * RACES_IN_A_JOB)
         self._total = start + settings.iterations * iteration + finish
         self._done = start + run.iteration * iteration if run.members() else 0.0
         self._timed_from: tuple[float, float] | None = None

@@ -39,6 +39,8 @@ class Settings:
         seed: The same one gives the same population.
         rules: "paper" or "roboracer".
         obstacles: Drawn for each race.
+        tactics: Whether members react to a rival, and are scored for their place as well as their
+            time. Without, the method is the paper's.
     """
 
     levels: int = 5
@@ -66,6 +68,7 @@ class Settings:
     seed: int = 0
     rules: str = "paper"
     obstacles: int = 0
+    tactics: bool = True
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -75,6 +78,10 @@ class Settings:
                 checked = check_number(name, value, 0.0, 1.0)
             elif name == "rules":
                 checked = apply_rules({"rules": value})["rules"]
+            elif name == "tactics":
+                if not isinstance(value, bool):
+                    raise ValueError(f"tactics must be true or false, not {value!r}")
+                continue
             elif name == "swaps" and value is None:
                 continue
             else:

@@ -25,9 +25,10 @@ from f0_train.aadapt.checkpoint import (
     save_run,
 )
 from f0_train.aadapt.progress import Meter
-from f0_train.aadapt.prototypes import StageCache, draw_population, trace_line
+from f0_train.aadapt.prototypes import draw_population, trace_line
 from f0_train.aadapt.racing import Racing
 from f0_train.aadapt.settings import Settings
+from f0_train.aadapt.stage_cache import StageCache
 
 TrackLike = str | os.PathLike[str] | Track
 _REDRAW_AFTER = 60.0  # s
@@ -69,7 +70,8 @@ def train(
         track = _sources(stored, out)
         vehicle = stored.vehicle
     else:
-        wanted = Settings.from_preset("quick" if preset is None else preset, **settings)
+        kept = {"tactics": stored.settings.tactics} if stored else {}
+        wanted = Settings.from_preset("quick" if preset is None else preset, **kept | settings)
     level = check_count("level", level, 1, wanted.levels)
     for module in ("torch", "zuko", "matplotlib"):
         # Only workers need to spend the time to import torch.
@@ -162,9 +164,9 @@ def _finish(racing: Racing, run: Run, level: int, track: Track, path: Path, mete
     trails = meter.run_jobs(
         trace_line, [(racing, population.members[index]) for index in population.prototypes]
     )
-    plot_prototypes(
-        track, trails, path.with_name(path.stem.replace("population", "prototypes") + ".png")
-    )
+    names = [f"{index} {population.members[index].name}" for index in population.prototypes]
+    picture = path.with_name(path.stem.replace("population", "prototypes") + ".png")
+    plot_prototypes(track, trails, picture, names)
     population.save(path)
     notes.unlink()
     if not population.details["finished"]:

@@ -2,6 +2,7 @@
 levels.
 """
 
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,8 @@ from f0_agents.formulazero import Population
 from f0_gym.toolkit import write_atomically
 from f0_train.aadapt import Settings, load_run, train
 from f0_train.aadapt.checkpoint import CHECKPOINT
-from f0_train.aadapt.prototypes import draw_prototypes
+from f0_train.aadapt.racing import Racing
+from f0_train.aadapt.selection import draw_prototypes
 from f0_train.aadapt.training import population_path
 from f0_train.experiments import paper
 from f0_train.experiments.estimates import mean
@@ -51,7 +53,7 @@ def annealing(study: Study) -> Findings:
         (paper.ALPHAS[0], paper.CHOSEN_ALPHA) if study.quick else paper.ALPHAS
     ):
         used = alpha ** (paper.ITERATIONS / iterations)
-        folder = _train(study, f"alpha-{alpha:g}", alpha=used, **_UNRECOGNISED)
+        folder = _train(study, f"alpha-{alpha:g}", alpha=used, tactics=False, **_UNRECOGNISED)
         run = load_run(folder)
         fresh = Population.load(folder).details
         time = [mean(scores[scores < run.crash_score]) for scores in run.history["scores"][:, 0]]
@@ -85,10 +87,8 @@ def annealing(study: Study) -> Findings:
     return Findings("The annealing rate", notes, [table], panels)
 
 
-def two_levels(study: Study) -> tuple[Study, Study, str]:
-    """The study with the coldest level's population and with level 3's, and a line on the run that
-    they are from.
-    """
+def two_levels(study: Study) -> tuple[Study, dict[int, Study], str]:
+    """The study with a run's population, those with levels 1 and 3 of it, and a line on the run."""
     folder = study.population or _train(study, "levels")
     if not ((folder / CHECKPOINT).is_file() and population_path(folder, 1).is_file()):
         raise ValueError(
@@ -98,13 +98,23 @@ def two_levels(study: Study) -> tuple[Study, Study, str]:
     run = load_run(folder)
     if run.settings.levels < 3:
         raise ValueError(f"the run in {folder} has no level 3; train one with 3 levels or more")
-    # These opponents never adapt, so they need no MAFs.
-    members = run.members(3)
-    third = study.out / "races" / "population-level3.safetensors"
-    Population(
-        [members[index] for index in draw_prototypes(run, 3)], range(run.settings.prototypes)
-    ).save(third)
-    return study.using(folder), study.using(third), f"The run had {_size(run.settings)}."
+    # These opponents never adapt, so they need no MAFs. Neither level's are polished.
+    racing = Racing(study.tracks, run.vehicle, run.settings)
+    by_level = {}
+    for level in (1, 3):
+        members = run.members(level)
+        scores = run.history["scores"][-1, level - 1]
+        drawn = draw_prototypes(racing, members, scores, level, _run_here)
+        path = study.out / "races" / f"population-level{level}.safetensors"
+        Population([members[index] for index in drawn], range(len(drawn))).save(path)
+        by_level[level] = study.using(path)
+    if not run.settings.tactics:  # its population holds the same prototypes
+        by_level[1] = study.using(folder)
+    return study.using(folder), by_level, f"The run had {_size(run.settings)}."
+
+
+def _run_here(function: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]) -> list[Any]:
+    return [function(*arguments) for arguments in jobs]
 
 
 def _train(study: Study, name: str, **settings: Any) -> Path:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from f0_gym.toolkit import Array
+from f0_gym.toolkit import Array, check_name
 from f0_train.experiments import paper
 from f0_train.experiments.estimates import mean, mean_band, median, paired_test, rate
 from f0_train.experiments.findings import Column, Findings, Panel, Series, Table
@@ -17,27 +17,39 @@ _POSE_NOISE = 0.05
 _YAW_NOISE = 0.02
 _DROPOUT = 0.1
 _NOISY = {"pose_noise": _POSE_NOISE, "yaw_noise": _YAW_NOISE, "lidar": {"dropout": _DROPOUT}}
+_SENSORS = {
+    "clean": Condition({}, {}),
+    "noisy": Condition({}, _NOISY),
+    "lidar": Condition({"guided": False}, {"share_poses": False}),
+}
+_EARLY = 100  # plans
 _ENDED_SHARE = 0.1  # of the races, at most, are over where the curves end
 _COLUMNS = [
     Column("races", "Races"),
     Column("plans", "Plans in a race", ".0f"),
     Column("regret", "Regret at the end", ".2f"),
+    Column("leads", f"Leads after {_EARLY} plans (%)", ".0f"),
     Column("identified", "Identified (%)", ".0f"),
     Column("plans_to_identify", "Median plans to identify", ".0f"),
 ]
 Traces = Mapping[str, Sequence[Trace]]
 
 
-def regret(study: Study) -> Findings:
-    traces = watch_races(
-        study, "regret", {"clean": Condition({}, {}), "noisy": Condition({}, _NOISY)}
-    )
+def regret(study: Study, row: Sequence[str] = tuple(_SENSORS)) -> Findings:
+    """Run the conditions named in `row`."""
+    chosen = {check_name("row", name, _SENSORS) for name in row}
+    stages = {f"regret-{name}": [name] for name in _SENSORS if name in chosen}
+    if {"clean", "noisy"} <= chosen:
+        stages = {"regret": stages.pop("regret-clean") + stages.pop("regret-noisy"), **stages}
+    traces: dict[str, list[Trace]] = {}
+    for stage, names in stages.items():
+        traces |= watch_races(study, stage, {name: _SENSORS[name] for name in names})
     published = {
         "clean": f"about {paper.PLANS_TO_IDENTIFY}",
         "noisy": f"about {paper.PLANS_TO_IDENTIFY_ON_CAR}, real car",
     }
     sensors = Column("sensors", "Sensors")
-    rows = [[key, *_summary(races), published[key]] for key, races in traces.items()]
+    rows = [[key, *_summary(races), published.get(key)] for key, races in traces.items()]
     by_opponent = [
         [member, key, *_summary([race for race in races if race.truth == truth])]
         for truth, member in enumerate(study.opponents)
@@ -58,7 +70,7 @@ def regret(study: Study) -> Findings:
         ),
     ]
     plans = _horizon(traces)
-    chance = float(traces["clean"][0].beliefs[0, 0])
+    chance = float(1 / next(iter(traces.values()))[0].beliefs.shape[1])
     beliefs = [
         _curve(key, _aligned((race.belief_in_truth for race in races), plans), colour)
         for colour, (key, races) in enumerate(traces.items())
@@ -69,7 +81,7 @@ def regret(study: Study) -> Findings:
     ]
     noise = (
         f"Noisy: {_POSE_NOISE:g} m and {_YAW_NOISE:g} rad in all poses, "
-        f"and {_DROPOUT:.0%} of the beams dropped."
+        f"and {_DROPOUT:.0%} of the beams dropped. By lidar, our driver starts behind."
     )
     return Findings(
         "Identifying the opponent", [study.describe_against_prototypes(), noise], tables, panels
@@ -139,7 +151,8 @@ def _summary(races: Sequence[Trace]) -> list[Any]:
     needed = np.array([race.plans_to_identify for race in races])
     plans = np.mean([len(race.losses) for race in races])
     regrets = mean([race.regret[-1] for race in races])
-    return [len(races), plans, regrets, rate(np.isfinite(needed)).times(100), median(needed)]
+    leads = rate([race.leads_after(_EARLY) for race in races]).times(100)
+    return [len(races), plans, regrets, leads, rate(np.isfinite(needed)).times(100), median(needed)]
 
 
 def _running_mean(race: Trace) -> Array:

@@ -11,7 +11,8 @@ from typer import Option
 app = typer.Typer(add_completion=False, rich_markup_mode=None)
 
 _NAMES = (
-    "annealing, robustness, adaptivity, levels, regret, sampling, ood, leaderboard or racecraft."
+    "annealing, robustness, adaptivity, sparring, levels, regret, sampling, ood, leaderboard "
+    "or racecraft."
 )
 
 
@@ -61,9 +62,17 @@ def experiment_command(
     row: Annotated[
         list[str] | None,
         Option(
-            help="For racecraft: run only this row; repeat for several. "
-            "boxes, slower, close, narrow, blocker, weaver, braker, spliner or field."
+            help="Run only this row; repeat for several. For racecraft: boxes, slower, close, "
+            "narrow, blocker, weaver, braker, spliner or field. For regret: clean, noisy or lidar."
         ),
+    ] = None,
+    robustness: Annotated[
+        list[float] | None,
+        Option(help="For robustness and adaptivity: one of the paper's six; repeat for several."),
+    ] = None,
+    guard: Annotated[
+        float | None,
+        Option(help="The fixed gap in m of the paper's drivers, or 0 for none. Default: 0.08."),
     ] = None,
     seed: Annotated[int, Option(help="The same seed gives the same races.")] = 0,
     workers: Annotated[

@@ -16,6 +16,8 @@ from f0_train.experiments.estimates import log_trend, mean, paired_test, rate
 from f0_train.experiments.findings import Column, Findings, Panel, Series, Table
 from f0_train.experiments.study import Study
 
+_PARTNERS = ("blocker", "weaver", "braker")
+_SPARRING_PACE = 0.8
 _ROBUSTNESS = Column("robustness", "Robustness", "g")
 _RACES = Column("races", "Races")
 _OPPONENT = Column("opponent", "Opponent")
@@ -46,6 +48,7 @@ class Outcomes(NamedTuple):
     in_front: Array  # on the grid
     crashed: Array
     low_ittc: Array  # % of the steps
+    touched: Array  # or crashed
 
     @classmethod
     def of(cls, result: TournamentResult, driver: str, opponent: str | None = None) -> "Outcomes":
@@ -60,6 +63,7 @@ class Outcomes(NamedTuple):
             in_front=np.array([race.cars[0].agent == driver for race in races]),
             crashed=np.array([car.crash is not None for car in cars]),
             low_ittc=np.array([100 * (car.low_ittc_share or 0.0) for car in cars]),
+            touched=np.array([car.made_contact for car in cars]),
         )
 
     def details(self) -> list[Any]:
@@ -71,8 +75,8 @@ class Outcomes(NamedTuple):
 ByRobustness = Mapping[float, Outcomes]
 
 
-def robustness(study: Study) -> Findings:
-    outcomes, notes = _race_prototypes(study, adaptive=False)
+def robustness(study: Study, robustness: Sequence[float] = ()) -> Findings:
+    outcomes, notes = _race_prototypes(study, robustness, adaptive=False)
     shares = {level: one.low_ittc for level, one in outcomes.items()}
     least = min(shares)
     columns = [
@@ -114,9 +118,9 @@ def robustness(study: Study) -> Findings:
     )
 
 
-def adaptivity(study: Study) -> Findings:
-    fixed, notes = _race_prototypes(study, adaptive=False)
-    adaptive, more_notes = _race_prototypes(study, adaptive=True)
+def adaptivity(study: Study, robustness: Sequence[float] = ()) -> Findings:
+    fixed, notes = _race_prototypes(study, robustness, adaptive=False)
+    adaptive, more_notes = _race_prototypes(study, robustness, adaptive=True)
     columns = [_ROBUSTNESS, Column("belief", "Belief"), *_DETAIL_COLUMNS]
     tables = [
         Table(
@@ -134,14 +138,12 @@ def adaptivity(study: Study) -> Findings:
 
 
 def levels(study: Study) -> Findings:
-    coldest, third, origin = two_levels(study)
+    coldest, by_level, origin = two_levels(study)
     ours = {"best": coldest.contender(), "default": coldest.driver()}
     outcomes = {}
     results = []
-    for level, theirs in ((1, coldest), (3, third)):
-        opponents = {
-            f"prototype {i}": theirs.driver(member=i, adaptive=False) for i in theirs.opponents
-        }
+    for level, theirs in by_level.items():
+        opponents = {f"prototype {i}": theirs.member(i, adaptive=False) for i in theirs.opponents}
         pairings = [(own, name) for own in (ours if level == 1 else ["best"]) for name in opponents]
         drivers = {name: (ours | opponents)[name] for pair in pairings for name in pair}
         results.append(theirs.tournament(f"level-{level}", drivers, pairings))
@@ -217,6 +219,44 @@ def out_of_distribution(study: Study) -> Findings:
     return Findings("Against drivers from outside the population", notes, tables, panels)
 
 
+def sparring(study: Study) -> Findings:
+    """The least and the most robust driver, from behind cars that no prototype copies."""
+    ends = min(paper.LOW_ITTC), max(paper.LOW_ITTC)
+    drivers = {_name(one, False): study.contender(robustness=one, adaptive=False) for one in ends}
+    partners = {name: f"{name},pace={_SPARRING_PACE}" for name in _PARTNERS}
+    pairings = [(partner, driver) for partner in partners for driver in drivers]
+    result = study.tournament("sparring", drivers | partners, pairings, rotate=False)
+    rows = []
+    for partner in (None, *partners):
+        bold, robust = (Outcomes.of(result, driver, partner) for driver in drivers)
+        shares = mean(bold.low_ittc), mean(robust.low_ittc)
+        p = paired_test(robust.low_ittc, bold.low_ittc)[1]
+        rates = (bold.touched, robust.touched, bold.won, robust.won)
+        rows.append(
+            [partner or "all", len(bold.won), *shares, p, *(rate(x).times(100) for x in rates)]
+        )
+    columns = [
+        _OPPONENT,
+        _RACES,
+        *(Column(f"low_ittc_{one:g}", f"Close calls at {one:g} (%)", ".2f") for one in ends),
+        Column("p", "p", ".2g"),
+        *(Column(f"touched_{one:g}", f"Touched at {one:g} (%)", ".1f") for one in ends),
+        *(Column(f"won_{one:g}", f"Won at {one:g} (%)", ".0f") for one in ends),
+    ]
+    labels = [row[0] for row in rows]
+    series = [
+        Series(f"robustness {level:g}", labels, [row[2 + index] for row in rows])
+        for index, level in enumerate(ends)
+    ]
+    races = f"{study.races} races behind each partner at pace {_SPARRING_PACE} on each track."
+    return Findings(
+        "Robustness behind the sparring partners",
+        [study.describe(races), *forfeit_notes([result])],
+        [Table("sparring", "Our driver is not adaptive", columns, rows)],
+        [Panel("Steps with an iTTC under 0.5 s (%)", "opponent", series)],
+    )
+
+
 def forfeit_notes(results: Iterable[TournamentResult]) -> list[str]:
     """A warning if any driver failed, since its losses would otherwise pass for results."""
     cars = [car for result in results for race in result.races for car in race.cars if car.forfeit]
@@ -226,16 +266,19 @@ def forfeit_notes(results: Iterable[TournamentResult]) -> list[str]:
     ]
 
 
-def _race_prototypes(study: Study, *, adaptive: bool) -> tuple[dict[float, Outcomes], list[str]]:
+def _race_prototypes(
+    study: Study, levels: Sequence[float], *, adaptive: bool
+) -> tuple[dict[float, Outcomes], list[str]]:
     """The best member against each prototype, which has the same robustness and never adapts."""
     chosen = [min(paper.LOW_ITTC), max(paper.LOW_ITTC)] if study.quick else list(paper.LOW_ITTC)
+    chosen = sorted(set(levels)) or chosen
     drivers = {}
     pairings = []
     for level in chosen:
         drivers[_name(level, adaptive)] = study.contender(robustness=level, adaptive=adaptive)
         for member in study.opponents:
             opponent = f"prototype {member} at {level:g}"
-            drivers[opponent] = study.driver(robustness=level, adaptive=False, member=member)
+            drivers[opponent] = study.member(member, robustness=level, adaptive=False)
             pairings.append((_name(level, adaptive), opponent))
     result = study.tournament("adaptive" if adaptive else "fixed", drivers, pairings)
     notes = [study.describe_against_prototypes(), *forfeit_notes([result])]

@@ -8,10 +8,17 @@ from typing import NamedTuple
 
 from f0_agents.arena.parallel.workers import open_workers
 from f0_gym import load_track, parallel_env
-from f0_gym.toolkit import built_in_tracks, check_count, check_name, import_extra, write_atomically
-from f0_train.experiments import annealing, beliefs, duels, leaderboard, racecraft
+from f0_gym.toolkit import (
+    built_in_tracks,
+    check_count,
+    check_name,
+    check_number,
+    import_extra,
+    write_atomically,
+)
+from f0_train.experiments import annealing, beliefs, duels, leaderboard, paper, racecraft
 from f0_train.experiments.findings import KIND, Findings
-from f0_train.experiments.study import Study
+from f0_train.experiments.study import Study, usual_guard
 
 
 class _Experiment(NamedTuple):
@@ -23,12 +30,19 @@ EXPERIMENTS = {
     "annealing": _Experiment(annealing.annealing, None),
     "robustness": _Experiment(duels.robustness, 40),
     "adaptivity": _Experiment(duels.adaptivity, 40),
+    "sparring": _Experiment(duels.sparring, 134),
     "levels": _Experiment(duels.levels, 40),
     "regret": _Experiment(beliefs.regret, 40),
     "sampling": _Experiment(beliefs.sampling, 40),
     "ood": _Experiment(duels.out_of_distribution, 180),
     "leaderboard": _Experiment(leaderboard.leaderboard, 20),
     "racecraft": _Experiment(racecraft.racecraft, 20),
+}
+_TAKEN_BY = {  # the experiments that take each option
+    "driver": ["racecraft"],
+    "narrow_track": ["racecraft"],
+    "row": ["racecraft", "regret"],
+    "robustness": ["robustness", "adaptivity"],
 }
 
 
@@ -49,6 +63,8 @@ def run_experiment(
     driver: str | None = None,
     narrow_track: Sequence[str] | None = None,
     row: Sequence[str] | None = None,
+    robustness: Sequence[float] | None = None,
+    guard: float | None = None,
 ) -> Findings:
     """Run or resume the experiment `name`, and write NAME.md, NAME.json and NAME.png in `out`."""
     experiment = EXPERIMENTS[check_name("experiment", name, EXPERIMENTS)]
@@ -67,10 +83,16 @@ def run_experiment(
         raise ValueError(
             f"races must be even, so that each car starts in front in half of them; not {races}"
         )
-    own_options = {"driver": driver, "narrow_track": narrow_track, "row": row}
-    own_options = {key: value for key, value in own_options.items() if value}
-    if own_options and name != "racecraft":
-        raise ValueError(f"{' and '.join(own_options)} is only for racecraft; leave it out")
+    given = {"driver": driver, "narrow_track": narrow_track, "row": row, "robustness": robustness}
+    own_options = {key: value for key, value in given.items() if value}
+    for key in own_options:
+        if name not in _TAKEN_BY[key]:
+            raise ValueError(f"{key} is only for {' and '.join(_TAKEN_BY[key])}; leave it out")
+    if guard is not None and name in ("annealing", "leaderboard", "racecraft"):
+        raise ValueError(f"{name} races none of the paper's drivers; leave out guard")
+    if robustness and not (len(set(robustness)) > 1 and set(robustness) <= paper.LOW_ITTC.keys()):
+        levels = ", ".join(f"{level:g}" for level in paper.LOW_ITTC)
+        raise ValueError(f"robustness must be two or more of the paper's {levels}")
     if driver and population is not None:
         raise ValueError("give driver or population, not both; a driver's spec can name one")
     # A mistake there should claim no folder.
@@ -93,6 +115,7 @@ def run_experiment(
         scheduler=scheduler,
         rules=rules or ("roboracer" if name == "racecraft" else "paper"),
         obstacles=None if obstacles is None else check_count("obstacles", obstacles, 0),
+        guard=usual_guard(folder) if guard is None else check_number("guard", guard, 0.0, 1.0),
     )
     for one in study.tracks:  # a mistake in the rules should claim no folder
         parallel_env(track=one, **study.world).reset(seed=0)

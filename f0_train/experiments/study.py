@@ -1,5 +1,6 @@
 """What all experiments share: their options, their drivers, and the folders of their stages."""
 
+import contextlib
 import dataclasses
 import functools
 import hashlib
@@ -28,6 +29,7 @@ _RELEASE = "formulazero"  # the setting that holds the package's version
 _DRIVERS = "drivers' code or weights"
 _TIMEOUT = 300.0  # s for one action: on a busy machine, a forfeit would pass for a loss
 _NOT_DRIVERS = ("arena", "car", "ros")
+GUARD = 0.08  # m: enough to avert most crashes, and little enough to leave the robust cost its say
 _QUICK_OPPONENTS = 2
 _QUICK_SUBSTEPS = 4  # for 25 actions a second, in place of the paper's 100
 
@@ -46,6 +48,7 @@ class Study:
     scheduler: str | None
     rules: str = "paper"
     obstacles: int | None = None
+    guard: float | None = None  # m, of the drivers that the paper tests; None for a driver's own
 
     @property
     def world(self) -> dict[str, Any]:
@@ -77,9 +80,14 @@ class Study:
         return dataclasses.replace(self, population=population.absolute())
 
     def contender(self, **options: Any) -> str:
-        """The spec of the driver that the paper tests: its level's best member, with no polish."""
+        """The spec of the driver that the paper tests: a level's best, of the prototypes' pace."""
         population = Population.load(self.population_file)
-        return self.driver(**options, member=population.details.get("unpolished", population.best))
+        return self.member(population.details.get("unpolished", population.best), **options)
+
+    def member(self, index: int, **options: Any) -> str:
+        """The spec of a member, with the study's guard."""
+        guard = {} if self.guard is None else {"guard": self.guard}
+        return self.driver(**options, member=index, **guard)
 
     def driver(self, **options: Any) -> str:
         """The spec of a formulazero driver from the population."""
@@ -96,8 +104,9 @@ class Study:
     def describe(self, races: str) -> str:
         """A line on what was run, which starts with the `races`."""
         population = printable(self.population.name) if self.population else "the shipped one"
+        guard = "" if self.guard is None else f"Guard: {self.guard:g} m. "
         return (
-            f"{races} Laps: {self.options['laps']}. Population: {population}. "
+            f"{races} Laps: {self.options['laps']}. Population: {population}. {guard}"
             f"{self.describe_place()}"
         )
 
@@ -129,6 +138,7 @@ class Study:
             _RELEASE: importlib.metadata.version("formulazero"),
             "rules": self.world.get("rules"),
             "obstacles": self.world.get("obstacles"),
+            "guard": self.guard,
             **settings,
         }
         if (folder / _SETTINGS).exists():
@@ -164,6 +174,15 @@ class Study:
                 progress=progress,
                 **{"replays": 0, **self.options, **options},
             )
+
+
+def usual_guard(out: Path) -> float | None:
+    """GUARD, but None for a folder whose stages were begun before drivers had one."""
+    for path in out.glob(f"races/*/{_SETTINGS}"):
+        with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+            if json.loads(path.read_bytes())["settings"].get("guard") is None:
+                return None
+    return GUARD
 
 
 def announce(stage: str) -> None:

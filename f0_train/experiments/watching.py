@@ -54,6 +54,11 @@ class Trace(NamedTuple):
     def belief_in_truth(self) -> Array:
         return self.beliefs[1:, self.truth]
 
+    def leads_after(self, plans: int) -> bool:
+        """Whether the true prototype alone leads after so many plans, or else at the race's end."""
+        belief = self.beliefs[min(plans, len(self.beliefs) - 1)]
+        return bool(belief[self.truth] > np.delete(belief, self.truth).max(initial=0.0))
+
     @property
     def plans_to_identify(self) -> float:
         """After how many plans the true prototype took a lead that it kept; infinite if it did not
@@ -67,9 +72,8 @@ class Trace(NamedTuple):
 class Watcher:
     """Drives as `driver` does, and keeps the belief, losses and time of each plan."""
 
-    needs_poses = True  # under any rules, these experiments study the belief and not perception
-
-    def __init__(self, driver: FormulaZero) -> None:
+    def __init__(self, driver: FormulaZero, needs_poses: bool = True) -> None:
+        self.needs_poses = needs_poses
         self._driver = driver
 
     def reset(self, race: RaceInfo, seed: int) -> None:
@@ -82,7 +86,8 @@ class Watcher:
     def act(self, observation: Observation) -> tuple[float, float]:
         start = time.thread_time()
         action = self._driver.act(observation)
-        if next(self._plans_now) and observation["opponents"][0, ON_TRACK]:
+        is_there = not self.needs_poses or observation["opponents"][0, ON_TRACK]
+        if next(self._plans_now) and is_there:
             self._seconds.append(time.thread_time() - start)
             self._beliefs.append(self._driver.beliefs[0])
             self._losses.append(self._driver.losses[0])
@@ -118,7 +123,7 @@ def watch_races(
     """
     folder = study.folder(name, conditions=conditions)
     specs = [study.contender(**condition.driver) for condition in conditions.values()]
-    specs += [study.driver(member=member, adaptive=False) for member in study.opponents]
+    specs += [study.member(member, adaptive=False) for member in study.opponents]
     entrants = [entrant.packed() if study.scheduler else entrant for entrant in enter(specs)]
     opponents = entrants[len(conditions) :]
     tracks = [pack_track(track) for track in study.tracks]
@@ -179,7 +184,11 @@ def _run_job(job: _Job) -> dict[str, Array]:
 
 
 def _watch(job: _Job, entrant: Entrant, options: Mapping[str, Any]) -> Trace:
-    watcher = Watcher(cast(FormulaZero, entrant.make()))
-    grid = [watcher, job.opponent.make()][:: 1 if job.in_front else -1]
+    """By LIDAR the watcher always starts behind, as it cannot see a car that follows."""
+    by_lidar = options.get("share_poses") is False
+    watcher = Watcher(cast(FormulaZero, entrant.make()), not by_lidar)
+    grid = [watcher, job.opponent.make()][:: 1 if job.in_front and not by_lidar else -1]
+    if by_lidar:
+        options = {**options, "share_poses": [True, False]}
     f0_agents.race(grid, unpack_track(job.track), seed=job.seed, **options)
     return watcher.trace(job.truth)

@@ -11,11 +11,12 @@ from f0_agents.formulazero.belief.extrapolation import extrapolate
 from f0_agents.formulazero.flows.context import SPEED, YAW, X, Y
 from f0_agents.formulazero.flows.flow import CONTEXT, FEATURES
 from f0_agents.formulazero.state import PlanningState
+from f0_agents.formulazero.tactics import Fight
 from f0_agents.formulazero.trajectory.costs import MAX_SLIP
 from f0_agents.prediction.reference_line import ReferenceLine, waypoint_at
 from f0_gym.toolkit import Array, kernel, locate, wrap
 
-_WINDOW = 6  # plans over which a goal is recovered
+WINDOW = 6  # plans over which a goal is recovered
 _SAMPLE = np.dtype(
     [
         ("elapsed", "f8"),  # s since the sample before
@@ -24,6 +25,7 @@ _SAMPLE = np.dtype(
         ("speed", "f8"),  # m/s
         ("acceleration", "f8"),  # m/s²
         ("pace", "f8"),  # the share of the line's speed
+        ("offset", "f8"),  # m to the left of the line
         ("inward", "f8"),  # m from the line, toward the side with more room
     ]
 )
@@ -41,39 +43,69 @@ _GRIP_SPREAD = 0.15
 _PUSH_SPREAD = 0.4  # of the grip
 _JERK_FLOOR = 0.2  # m/s² from plan to plan, which keeps the logarithm finite
 _JERK_SCALE = 2.0
+_SHIFT_SPREAD = 0.25  # m across the line in a window
+_GAIN_SPREAD = 0.06  # of pace, from its first half to its second
 _GOAL_LIMIT = 6.0  # spreads, so that a start or a near miss does not swamp a likelihood
+
+_SITUATION_TIMES = (0.0, 0.3, 0.6, 1.1, 1.7)  # s ahead, at which a situation describes the track
+_MOST_ROOM = 1.2  # m; more makes no difference to a goal
+_USUAL_SPEED = 5.0  # m/s
 
 
 class Observer(NamedTuple):
     """What is remembered of some cars from plan to plan, in a row for each."""
 
-    samples: Array  # _SAMPLE (cars, _WINDOW), the latest last
-    contexts: Array  # float32 (cars, _WINDOW + 1, CONTEXT): a ring, by the count of sightings
+    samples: Array  # _SAMPLE (cars, WINDOW), the latest last
+    contexts: Array  # float32 (cars, WINDOW + 1, CONTEXT): a ring, by the count of sightings
+    situations: Array  # the same, for the MAF of a member with tactics
     sightings: Array  # int (cars,), since it was last lost; set it to 0 then
 
 
 def make_observer(cars: int) -> Observer:
     """An observer that has seen none of so many cars."""
-    contexts = np.zeros((cars, _WINDOW + 1, CONTEXT), np.float32)
-    return Observer(np.zeros((cars, _WINDOW), _SAMPLE), contexts, np.zeros(cars, np.int64))
+    contexts = np.zeros((cars, WINDOW + 1, CONTEXT), np.float32)
+    return Observer(
+        np.zeros((cars, WINDOW), _SAMPLE), contexts, contexts.copy(), np.zeros(cars, np.int64)
+    )
 
 
 @kernel(allocates=False, inline=True)
 def context_slot(observer: Observer, row: int, back: int) -> int:
     """Where a car's context of `back` sightings ago is. At 0 is the next, to fill before `see`."""
-    return (observer.sightings[row] - back) % (_WINDOW + 1)
+    return (observer.sightings[row] - back) % (WINDOW + 1)
 
 
 @kernel(allocates=False)
-def recover(observer: Observer, row: int, grip: float, goal: Array) -> int:
+def recover(observer: Observer, row: int, grip: float, has_tactics: bool, goal: Array) -> int:
     """Fill `goal` with the one that a car has pursued for a few plans.
 
-    Returns the slot of its context then, or -1 until there is one.
+    Returns the slot of its context and its situation then, or -1 until there is one.
     """
-    if observer.sightings[row] <= _WINDOW:
+    if observer.sightings[row] <= WINDOW:
         return -1
-    _recover_goal(observer.samples[row], grip, goal)
-    return context_slot(observer, row, _WINDOW + 1)
+    _recover_goal(observer.samples[row], grip, has_tactics, goal)
+    return context_slot(observer, row, WINDOW + 1)
+
+
+@kernel(allocates=False)
+def note_situation(
+    reference: ReferenceLine, observer: Observer, row: int, state: PlanningState, fight: Fight
+) -> None:
+    """After `see`, describe what a car is reacting to: its rival, and the track just ahead."""
+    situation = observer.situations[row, context_slot(observer, row, 1)]
+    count = 0
+    for closeness in (fight.leading, fight.trailing):
+        for value in (1.0, fight.inside, fight.rival, fight.clear):
+            situation[count] = closeness * value
+            count += 1
+    speed = waypoint_at(reference, state.s).speed
+    for time in _SITUATION_TIMES:
+        waypoint = waypoint_at(reference, state.s + time * speed)
+        situation[count] = waypoint.curvature * waypoint.speed**2 / reference.limits.grip
+        situation[count + 1] = min(waypoint.left, _MOST_ROOM)
+        situation[count + 2] = max(waypoint.right, -_MOST_ROOM)
+        situation[count + 3] = waypoint.speed / _USUAL_SPEED - 1.0
+        count += 4
 
 
 @kernel(allocates=False, inline=True)
@@ -117,6 +149,7 @@ def see(
     state = planning_state(reference, car, min(max(slip, -MAX_SLIP), MAX_SLIP), curvature)
     waypoint = waypoint_at(reference, state.s)
     now.pace = speed / waypoint.speed
+    now.offset = state.d
     now.inward = state.d * math.tanh(_SIDE_SHARPNESS * (waypoint.left + waypoint.right))
     # A gain of speed counts only if it is steady, and a loss at once.
     lately = (now.acceleration + samples[-2].acceleration + samples[-3].acceleration) / 3.0
@@ -126,7 +159,7 @@ def see(
 
 
 @kernel(allocates=False, inline=True)
-def _recover_goal(samples: Array, grip: float, goal: Array) -> None:
+def _recover_goal(samples: Array, grip: float, has_tactics: bool, goal: Array) -> None:
     """Fill `goal` with six numbers of about unit spread, which stand for those of a goal.
 
     A car replans long before it reaches a goal, so the goal itself cannot be seen. These are what
@@ -150,5 +183,13 @@ def _recover_goal(samples: Array, grip: float, goal: Array) -> None:
     goal[3] = (math.hypot(cornering, gained / duration) / grip - _GRIP_MEAN) / _GRIP_SPREAD
     goal[4] = push / grip / _PUSH_SPREAD
     goal[5] = _JERK_SCALE * math.log(_JERK_FLOOR + jerk)
+    if has_tactics:  # where it goes tells more than how smoothly, and a LIDAR can see it
+        half = len(samples) // 2
+        gain = 0.0
+        for i in range(half):
+            gain += (samples[half + i].pace - samples[i].pace) / half
+        goal[1] = samples[-1].offset / _INWARD_SPREAD
+        goal[4] = (samples[-1].offset - samples[0].offset) / _SHIFT_SPREAD
+        goal[5] = gain / _GAIN_SPREAD
     for i in range(FEATURES):
         goal[i] = _GOAL_LIMIT * math.tanh(goal[i] / _GOAL_LIMIT)

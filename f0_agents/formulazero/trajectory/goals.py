@@ -42,6 +42,7 @@ _PACE_SPREAD = 0.1  # of the line's speed at the first knot
 _PACE_STEP = 0.06  # from one knot to the next
 _MOST_MARGIN = 0.4  # of the room's width that a style may keep from each edge
 _STEEPEST_CROSSING = 0.5  # m across the line for a metre along it
+_AIM_TICKS = (4, 7)
 _LEAST_STRETCH = 0.3  # m driven for a metre of the line; inside a tight bend it would reach 0
 
 _WALL_MARGIN = 0.08  # m at rest
@@ -67,7 +68,9 @@ class Candidates(NamedTuple):
 
     paths: Array  # (B, POINTS), with float32 (SIMD_WIDTH,) for each field of POINT
     trajectories: Array  # (B, LONG), and the same for POSE
-    costs: Array  # float32 (B, PATH_COSTS, SIMD_WIDTH), unscaled
+    costs: (
+        Array  # float32 (B, PATH_COSTS + 1, SIMD_WIDTH), unscaled; the last is for missing the aim
+    )
     # float32 (B, SIMD_WIDTH): 0 if safe from walls and skids, more the worse it is; infinite
     # with no path
     hazards: Array
@@ -80,7 +83,7 @@ def make_candidates(goals: int, *, braking: bool = False) -> Candidates:
         np.zeros(
             (count, costs.LONG), [(name, "f4", SIMD_WIDTH) for name in costs.POSE.names or ()]
         ),
-        np.zeros((count, costs.PATH_COSTS, SIMD_WIDTH), np.float32),
+        np.zeros((count, costs.PATH_COSTS + 1, SIMD_WIDTH), np.float32),
         np.full((count, SIMD_WIDTH), math.inf, np.float32),
     )
 
@@ -137,6 +140,7 @@ def lay_out(
             continue
         time_path(reference.limits, style, state.speed, path)
         sample_trajectory(reference, state.s, end_s, end_d, path, trajectory)
+        bundle(out.costs[index])[costs.PATH_COSTS] = _miss_aim(reference, style, trajectory)
         hazard = _score(
             reference, state, path, exists, trajectory, previous, bundle(out.costs[index])
         )
@@ -170,13 +174,32 @@ def _place_goal(
     margin = min(style.edge_margin, _MOST_MARGIN * (waypoint.left - waypoint.right))
     least = waypoint.right + margin
     most = waypoint.left - margin
+    aim = min(max(style.aim, least), most)
     d = min(max(_SIDE_KEPT * state.d, least), most)
+    d += style.focus * (aim - d)
     d += tanh(_SIDE_SPREAD * side) * min(where(side > 0.0, most - d, d - least), _SIDE_REACH)
     crossing = min(max((d - state.d) / (s - state.s), -_STEEPEST_CROSSING), _STEEPEST_CROSSING)
     heading = waypoint.heading + _DRIFT_KEPT * crossing + _HEADING_SPREAD * turn
     curvature = waypoint.curvature / max(1.0 - waypoint.curvature * d, _LEAST_STRETCH)
     x, y = waypoint.x - d * waypoint.sin, waypoint.y + d * waypoint.cos
     return Knot(x, y, heading, curvature), d
+
+
+@kernel(allocates=False, inline=True)
+def _miss_aim(reference: ReferenceLine, style: Style, trajectory: Any) -> Floats:
+    """The mean squared distance from the style's aim, times its focus.
+
+    It is taken early on the path. A car replans long before its goal, and a goal on the aim can be
+    joined by a path that first keeps to the line.
+    """
+    total = 0.0
+    for tick in _AIM_TICKS:
+        pose = trajectory[tick]
+        waypoint = waypoint_at(reference, pose.s + HALF_SPACING)
+        d = (pose.y - waypoint.y) * waypoint.cos - (pose.x - waypoint.x) * waypoint.sin
+        missed = d - min(max(style.aim, waypoint.right), waypoint.left)
+        total = total + missed * missed
+    return total * (style.focus / len(_AIM_TICKS))
 
 
 @kernel(allocates=False, inline=True)

@@ -19,6 +19,8 @@ class Style(NamedTuple):
     drive: float = 0.8  # the share of the motor's acceleration that it uses
     cornering: float = 1.0  # the share of the reference line's grip
     edge_margin: float = 0.0  # m that its goals keep from the edge of the room
+    aim: float = 0.0  # m to the left of the line, toward which its tactics draw its goals
+    focus: float = 0.0  # how strongly, from 0 to 1
 
 
 def style_of(weights: Array) -> Style:

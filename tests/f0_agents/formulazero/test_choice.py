@@ -3,7 +3,7 @@ import pytest
 
 import f0_gym
 from f0_agents.formulazero import COSTS
-from f0_agents.formulazero.choice import EXTRAPOLATED, MODELLED, PLANNED, Forecast, choose
+from f0_agents.formulazero.choice import EXTRAPOLATED, MODELLED, PLANNED, Caution, Forecast, choose
 from f0_agents.formulazero.state import planning_line
 from f0_agents.formulazero.trajectory import costs
 from f0_agents.formulazero.trajectory.goals import make_candidates
@@ -20,7 +20,7 @@ def lanes(*sides):
     return poses
 
 
-def pick(kinds, drawn, robustness, hazards=(0.0, 0.0), side=0.35):
+def pick(kinds, drawn, robustness, hazards=(0.0, 0.0), side=0.35, guard=0.18):
     """A cheap candidate 0 and a dear one, 1.
 
     Trajectory 0 is far from both, and trajectory 1 all but touches the cheap one.
@@ -32,7 +32,7 @@ def pick(kinds, drawn, robustness, hazards=(0.0, 0.0), side=0.35):
     candidates.costs[0, COSTS.index("max_acceleration"), 1] = 2.0
     forecast = Forecast(lanes(3.0, side), np.array(kinds), np.array([drawn]))
     reference = planning_line(f0_gym.load_track("hall"), f0_gym.VehicleParams())
-    return choose(reference, candidates, WEIGHTS, forecast, robustness)
+    return choose(reference, candidates, WEIGHTS, forecast, Caution(robustness, guard))
 
 
 def test_robustness_gives_room_to_an_unlikely_prototype():
@@ -49,9 +49,10 @@ def test_no_belief_overrides_where_a_car_is_seen_to_head():
     assert pick([PLANNED, MODELLED], [0] * 8, 0.0) == (1, 0.0)
 
 
-def test_robustness_widens_the_gap_to_a_modelled_car():
-    assert pick([PLANNED, MODELLED], [0] * 8, 0.0, side=0.45) == (0, 0.0)
-    assert pick([PLANNED, MODELLED], [0] * 8, 0.2, side=0.45) == (1, 0.0)
+@pytest.mark.parametrize("robustness", [0.0, 0.2, 1.0])
+def test_the_guard_is_the_same_at_any_robustness_and_can_be_switched_off(robustness):
+    for side, guard, row in [(0.45, 0.18, 1), (0.45, 0.08, 0), (0.35, 0.08, 1), (0.2, 0.0, 0)]:
+        assert pick([PLANNED, MODELLED], [0] * 8, robustness, side=side, guard=guard) == (row, 0.0)
 
 
 def test_with_nothing_safe_it_takes_the_least_hazard():

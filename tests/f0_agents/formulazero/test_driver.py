@@ -122,7 +122,7 @@ def gaussian(goals):
 def three_styles():
     sensible, members = Population.load().members[0].weights, []
     for cost in ("progress", "max_acceleration", "max_lateral_acceleration"):
-        weights = 0.8 * sensible + 0.2 * np.eye(13)[COSTS.index(cost)]
+        weights = 0.7 * sensible + 0.3 * np.eye(13)[COSTS.index(cost)]
         results = self_play([Member(weights)] * 3, "hall", [9, 10, 11], record=["observed"])
         goals = np.vstack([result.observed.goals for result in results])
         members.append(Member(weights, maf=gaussian(goals)))

@@ -41,10 +41,24 @@ def test_opens_a_file_of_format_1():
     ] == pytest.approx(np.arange(6))
 
 
+def test_opens_a_file_of_format_2_and_saves_it_again(tmp_path):
+    Population.load(Path(__file__).with_name("population-2.safetensors")).save(tmp_path / "again")
+    plain, blocker = Population.load(tmp_path / "again").members
+    assert (plain.tactics, plain.name) == (None, "")
+    assert (blocker.tactics.tolist(), blocker.name) == ([0.0, 0.5, 1.0, 0.0, -0.25], "blocks")
+
+
+def test_prototypes_with_and_without_tactics_do_not_mix():
+    with pytest.raises(ValueError, match="one training run"):
+        Population([Member(EVEN), Member(EVEN, tactics=np.zeros(5))], [0, 1])
+
+
 @pytest.mark.parametrize(
     ("version", "arrays", "details", "complaint"),
     [
-        (2, {}, {}, "newer"),
+        (3, {}, {}, "newer"),
+        (2, {"tactics.0": np.full(5, 2.0)}, {}, "tactics"),
+        (2, {}, {"names": [7]}, "name"),
         (1, {"weights": np.ones((1, 13))}, {}, "sum to 1"),
         (1, {"iaf.0": np.full(PARAMETERS, np.nan, np.float16)}, {}, "finite"),
         (1, {"maf.0": np.zeros(7, np.float16)}, {}, "parameters"),

@@ -10,7 +10,7 @@ from f0_agents.arena.track_digest import track_digest
 from f0_gym.toolkit import load_arrays, save_arrays
 from f0_train.aadapt import load_run, train
 from f0_train.aadapt.checkpoint import save_run
-from f0_train.aadapt.prototypes import StageCache
+from f0_train.aadapt.stage_cache import StageCache
 
 SAMPLE = Path(__file__).with_name("run_v1")
 
@@ -33,6 +33,12 @@ def test_a_run_of_format_1_resumes_on_the_track_that_it_names(tmp_path, monkeypa
         train(tmp_path, workers=1)
     scores = load_run(tmp_path).history["scores"]
     assert len(scores) == 3 and np.array_equal(scores[:2], load_run(SAMPLE).history["scores"])
+
+
+def test_a_checkpoint_of_format_2_opens_with_its_tactics():
+    run = load_run(SAMPLE.with_name("run_v2"))
+    assert run.settings.tactics and not load_run(SAMPLE).settings.tactics
+    assert [len(member.tactics) for member in run.members(1)] == [5, 5]
 
 
 def test_notes_of_format_1_open():

@@ -17,7 +17,7 @@ def racing(*tracks, **settings):
     return Racing(
         [f0_gym.load_track(track) for track in tracks],
         f0_gym.load_vehicle(),
-        Settings(laps=1, **settings),
+        Settings(**{"laps": 1, "tactics": False} | settings),
     )
 
 
@@ -60,6 +60,21 @@ def test_a_crash_is_worse_than_any_finish_and_better_the_later_it_comes(monkeypa
         < early_crash
         < math.inf
     )
+
+
+@pytest.mark.parametrize("seed", [4, 5])
+def test_with_tactics_a_place_is_worth_a_share_of_par_from_either_slot(seed, monkeypatch):
+    objective, nothing = racing("hall", tactics=True), Pairs(np.zeros((0, 101)), np.zeros((0, 6)))
+    point = np.full(objective.dimensions, 1 / objective.dimensions)
+    real = objective.evaluate(point, Flow(), seed, math.inf)[0]
+    assert objective.evaluate(point, Flow(), seed, real + 1e-9)[0] == real
+
+    def score(won):
+        race = SelfPlay(8.0, 1.0, 7.0, False, False, nothing, nothing, np.zeros((0, 3)), won)
+        monkeypatch.setattr(objective, "race", lambda *_, **__: race)
+        return objective.evaluate(point, Flow(), seed, math.inf)[0]
+
+    assert score(False) - score(True) == pytest.approx(0.02 * 7.0)
 
 
 def test_a_trained_flow_beats_the_identity_in_races_it_never_saw():

@@ -15,7 +15,7 @@ from PIL import Image
 import f0_agents
 import f0_gym
 from f0_agents.formulazero import Population
-from f0_train.aadapt import Settings, load_run, prototypes, train, training
+from f0_train.aadapt import Settings, load_run, prototypes, recognition, train, training
 
 pytest.importorskip("zuko")
 pytest.importorskip("matplotlib")
@@ -127,10 +127,10 @@ def test_a_run_stopped_among_its_last_stages_does_not_repeat_them(
 
     shutil.copy(reference / RESULTS[0], tmp_path)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(prototypes, "fit_maf", interrupt)
+        patch.setattr(recognition, "fit_maf", interrupt)
         train(tmp_path)
     monkeypatch.setattr(prototypes, "polish_once", None)
-    monkeypatch.setattr(prototypes, "observe", None)
+    monkeypatch.setattr(recognition, "observe", None)
     train(tmp_path)
     assert same_bits(tmp_path, reference)
 

@@ -88,9 +88,18 @@ def test_adaptivity_pairs_races_that_differ_in_nothing_else(out):
     assert row["gain"]["value"] == np.mean(after) - np.mean(before)
     specs = json.loads((out / "races/adaptive/tournament.json").read_bytes())["settings"]["specs"]
     assert specs[3:5] == [
-        "formulazero,robustness=1.0,adaptive=True,member=11",
-        "formulazero,robustness=1.0,adaptive=False,member=1",
+        "formulazero,robustness=1.0,adaptive=True,member=11,guard=0.08",
+        "formulazero,robustness=1.0,adaptive=False,member=1,guard=0.08",
     ]
+
+
+def test_sparring_starts_behind_each_partner(out):
+    everyone, *partners = run("sparring", out)["sparring"]
+    assert [row["opponent"] for row in partners] == ["blocker", "weaver", "braker"]
+    races = saved(out, "sparring", "fixed at 1")
+    assert {slot for (_, slot, _), _, _ in races} == {1} and everyone["races"] == len(races) == 6
+    shares = [100 * car["low_ittc_share"] for *_, car in races]
+    assert everyone["low_ittc_1"]["value"] == pytest.approx(np.mean(shares))
 
 
 def test_ood(out):
@@ -164,6 +173,14 @@ def test_regret_resumes_with_only_the_missing_races(out, population):
         np.mean([t["noisy"].regret[-1] for t in traces])
     )
 
+    by_lidar = [
+        watching.load_traces(file, ["lidar"])["lidar"]
+        for file in sorted((out / "races/regret-lidar").glob("*.safetensors"))
+    ]
+    leading = [trace.beliefs[min(100, len(trace.losses))].argmax() for trace in by_lidar]
+    assert tables["overall"][2]["leads"]["value"] == 100 * np.mean(np.equal(leading, [0, 0, 1, 1]))
+    assert all(np.ptp(trace.beliefs[-1]) > 0.1 for trace in by_lidar)
+
     files.pop(1).unlink()
     stamps = [file.stat().st_mtime_ns for file in files]
     assert run("regret", out, population=population) == tables
@@ -216,6 +233,9 @@ def test_help_names_every_experiment():
         ("ood", {"workers": 1, "scheduler": "tcp://127.0.0.1:1"}, "not both"),
         ("ood", {"rules": "f1"}, "unknown rules"),
         ("ood", {"driver": "ppo"}, "only for racecraft"),
+        ("racecraft", {"guard": 0.0}, "leave out guard"),
+        ("adaptivity", {"robustness": [0.3, 1.0]}, "two or more of the paper"),
+        ("regret", {"row": ["radar"]}, "unknown row"),
         ("racecraft", {"row": ["box"]}, "did you mean 'boxes'"),
         ("racecraft", {"narrow_track": ["nowhere"]}, "nowhere"),
         ("annealing", {"races": 4}, "trains its own"),
