@@ -233,9 +233,9 @@ def _watch(
     opponent.distance = abs(wrap(theirs.s - state.s, reference.frame.length))
     if not forecaster.arms:
         return
-    note_situation(
-        reference, observer, row, theirs, read_fight(reference, theirs, state.s, state.d)
-    )
+    if forecaster.has_tactics:
+        fight = read_fight(reference, theirs, state.s, state.d)
+        note_situation(reference, observer, row, theirs, fight)
     opponent.in_sight += 1
     drawn = forecaster.draws[row]
     chances = np.empty(len(drawn))

@@ -140,10 +140,11 @@ def lay_out(
             continue
         time_path(reference.limits, style, state.speed, path)
         sample_trajectory(reference, state.s, end_s, end_d, path, trajectory)
-        bundle(out.costs[index])[costs.PATH_COSTS] = _miss_aim(reference, style, trajectory)
-        hazard = _score(
-            reference, state, path, exists, trajectory, previous, bundle(out.costs[index])
-        )
+        values = bundle(out.costs[index])
+        values[costs.PATH_COSTS] = 0.0
+        if style.focus:
+            values[costs.PATH_COSTS] = _miss_aim(reference, style, trajectory)
+        hazard = _score(reference, state, path, exists, trajectory, previous, values)
         hazards[index] = where(exists & (hazard >= 0.0), hazard, math.inf)
 
 
