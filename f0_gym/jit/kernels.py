@@ -71,7 +71,9 @@ class Kernel(registry.CPUDispatcher):
                 self.look_ahead(arguments)
             path = self._file(arguments, ".part")
             with claims.wait_for(path):
-                part = cache.load(path) or self._translate(arguments, path)
+                part = cache.load(path)
+                if not _is_for(part, arguments):
+                    part = self._translate(arguments, path)
             self.targetctx.insert_user_function(part, part.descriptor, [part])
             self._parts[arguments] = part
         return self._parts[arguments]
@@ -88,7 +90,8 @@ class Kernel(registry.CPUDispatcher):
         with contextlib.suppress(Exception):
             if stored := cache.load(self._file(arguments, ".code")):
                 self.targetctx.refresh()
-                return compiler.CompileResult._rebuild(self.targetctx, *stored)
+                result = compiler.CompileResult._rebuild(self.targetctx, *stored)
+                return result if _is_for(result, arguments) else None
         return None
 
     def _make_machine_code(self, arguments: Any, return_type: Any) -> Any:
@@ -207,6 +210,11 @@ def _help_with(name: str, arguments: Types) -> None:
 
 def _argument_types(signature: Any) -> Types:
     return tuple(sigutils.normalize_signature(signature)[0])
+
+
+def _is_for(compiled: Any, arguments: Types) -> bool:
+    """A named tuple that cannot be imported by its name leaves the cache as another class."""
+    return compiled is not None and tuple(compiled.signature.args) == arguments
 
 
 def _describe(kind: Any) -> Any:

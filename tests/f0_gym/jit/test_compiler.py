@@ -53,6 +53,17 @@ def test_the_cache_notices_an_edit_to_a_callee_in_another_file_and_survives_dama
     assert run(2, cache) == (30, 0)
 
 
+def test_a_cached_kernel_takes_a_named_tuple_that_cannot_be_imported(run, tmp_path):
+    (tmp_path / "source/caller.py").write_text(
+        "import collections, numba\n"
+        "from f0_gym.toolkit import kernel\n"
+        "XY = collections.namedtuple('Point', 'x y')\n"
+        "x_of = kernel(lambda point: point.x)\n"
+        "outer = numba.njit(lambda x: x_of(XY(x + 6, 0)))\n"
+    )
+    assert [run(1, tmp_path / "cache") for _ in range(2)] == [(7, 0), (7, 0)]
+
+
 def test_comments_and_docstrings_do_not_count_as_edits(run, tmp_path):
     assert run(1, tmp_path / "cache") == (20, 0)
     (tmp_path / "source/caller.py").write_text(
