@@ -19,12 +19,11 @@ _AIM_TIME = 1.0  # s ahead, about where a goal lies
 _BEND_TIMES = (0.8, 1.2, 1.6, 2.0)  # s ahead, at which the next bend is read
 _BEND_RADIUS = 8.0  # m; a tighter bend has a clear inside
 _ROLLING = 2.0  # m/s, the least that those times are turned into distances with
-_HABIT_OFFSET = 0.45  # m from the line
+_SIDE_OFFSET = 0.8  # m from the line
 _INSIDE_OFFSET = 1.2
 _CLEAR = 1.0  # m across from a rival
 _OWN_SIDE = 3.0  # m of room that weigh as much as being a metre to that side already
-_HABIT_WEIGHT = 0.8  # of an aim; in a fight, each reaction has
-_REACTION_WEIGHT = 2.5
+_REACTION_WEIGHT = 2.0  # of each aim; a sum of 1 gives the full focus
 _LATE_BRAKING = 0.09  # the share more of its grip that it uses, which a tracker can just follow
 _LIFTING = 0.2  # the share less, when it gives way
 
@@ -63,16 +62,17 @@ def react(style: Style, tactics: Array, fight: Fight) -> Style:
     """The style of one plan."""
     side, inside, cover = tactics[_SIDE], tactics[_INSIDE], tactics[_COVER]
     braking, comeback = tactics[_BRAKING], tactics[_COMEBACK]
+    nearness = fight.leading + fight.trailing
     total = aim = 0.0
     for weight, offset in (
-        (_HABIT_WEIGHT * abs(side), math.copysign(_HABIT_OFFSET, side)),
-        (_REACTION_WEIGHT * abs(inside) * fight.leading, math.copysign(1.0, inside) * fight.inside),
-        (_REACTION_WEIGHT * abs(cover) * fight.leading, fight.rival if cover > 0 else fight.clear),
+        (abs(side) * nearness, math.copysign(_SIDE_OFFSET, side)),
+        (abs(inside) * nearness, math.copysign(1.0, inside) * fight.inside),
+        (abs(cover) * fight.leading, fight.rival if cover > 0 else fight.clear),
         (abs(comeback) * fight.trailing, fight.clear if comeback > 0 else fight.rival),
     ):
-        total += weight
-        aim += weight * offset
-    effort = _LATE_BRAKING * (fight.leading + fight.trailing)
+        total += _REACTION_WEIGHT * weight
+        aim += _REACTION_WEIGHT * weight * offset
+    effort = _LATE_BRAKING * nearness
     if braking < 0.0:
         effort = _LIFTING * fight.leading
     cornering = style.cornering * (1.0 + braking * effort)
