@@ -16,7 +16,7 @@ import f0_gym
 from f0_agents.formulazero import FormulaZero, Population
 from f0_agents.formulazero.trajectory.costs import SHORT
 from f0_gym.toolkit import Array
-from f0_train.experiments.study import GUARD
+from f0_train.experiments.study import GUARD, contender_of
 
 FIRST_SEED = 9000
 CLOSE = 3.0  # m
@@ -27,7 +27,7 @@ STEPS_IN_A_PLAN = 2
 def forecast_errors(population: Population, truth: int, track: f0_gym.Track, seed: int) -> Array:
     """(plans, 2): the true prototype's error, and the mean of the others'."""
     env = f0_gym.parallel_env(track=track, laps=2, lidar=None, substeps=5)
-    member = population.details.get("unpolished", population.best)
+    member = contender_of(population)
     options = {"population": population, "adaptive": False, "guard": GUARD}
     ours = FormulaZero(member=member, arms=ARMS, **options)  # type: ignore[arg-type]
     theirs = FormulaZero(member=population.prototypes[truth], **options)  # type: ignore[arg-type]

@@ -30,13 +30,18 @@ _HEADWAY = 0.05  # s kept behind a car on top of that, as it may brake before th
 # s for which a modelled car is a hazard, on top of the time to lose the closing speed. What it does
 # later is left to the belief. A guard scales this and the headway by its share of SAFE_GAP.
 _REFLEX = 0.4
-_WISHED_GAP = 0.45  # m from a prototype's plan, below which a candidate pays
-_CONFLICT_COST = 15.0  # for each unit of threat from such a plan
-_MOST_CONFLICT = 4.0  # without a limit, one draw would veto a goal whatever the robustness
+_WISHED_GAP = 0.35  # m from a prototype's plan, below which a candidate pays
+# For each unit of threat from such a plan. It has no cap: once each candidate met some prototype,
+# the worst case would no longer tell them apart.
+_CONFLICT_COST = 4.5
 _PLAN_HORIZON = 1.5  # times that of an extrapolation
 # m/s, above which the horizon of a threat grows with the time that it takes to slow down
 _HORIZON_SPEED = 6.0
-_URGENCY = URGENT_TIME / (URGENT_TIME + TICK * np.arange(LONG)) ** 2  # of a threat at each tick
+_TIMES = TICK * np.arange(LONG)
+_URGENCY = URGENT_TIME / (URGENT_TIME + _TIMES) ** 2  # of a hazard at each tick
+# s. A conflict counts nearly alike at any tick, as the prototypes' plans take a second to part.
+_CONFLICT_TIME = 2.0
+_CONFLICT_URGENCY = _CONFLICT_TIME / (_CONFLICT_TIME + _TIMES) ** 2
 _ALONGSIDE = 1.0  # m behind our tail within which a car that is off our line is given room
 _FOLLOWER_SHARE = 0.3  # of a threat that counts from a car that follows: it is to keep clear
 _AIM_COST = 20.0  # for a path a metre from the aim of a member's tactics
@@ -60,6 +65,15 @@ class Caution(NamedTuple):
     guard: float  # m kept from a modelled car's extrapolation, or 0 to ignore that
 
 
+class Choice(NamedTuple):
+    """The best of some candidates."""
+
+    row: int  # -1 if no row has a path
+    hazard: float
+    cost: float  # which is far higher with any hazard
+    conflict: float  # the most that coming near any one of the prototypes' plans would cost it
+
+
 @kernel
 def choose(
     reference: ReferenceLine,
@@ -67,29 +81,33 @@ def choose(
     weights: Array,
     forecast: Forecast,
     caution: Caution,
-) -> tuple[int, float]:
-    """The best row and its hazard, or -1 if no row has a path.
+    least_lags: Array,
+) -> Choice:
+    """The safe candidate of least robust cost, or else the least unsafe.
 
-    The best is the safe one of least robust cost, or else the least unsafe.
+    `least_lags` has the least cost of lag against each trajectory. Any NaN in it is filled in from
+    these candidates, so that the costs of a second set compare with theirs.
     """
+    robustness, guard = caution
     hazards = candidates.hazards.copy()
     against = np.empty((len(forecast.trajectories), *hazards.shape), np.float32)
-    least_lags = np.empty(len(forecast.trajectories))
+    conflicts = np.zeros_like(hazards)
     gaps = np.empty((LONG, SIMD_WIDTH), np.float32)
     for index in range(len(forecast.trajectories)):
         if forecast.kinds[index] != IGNORED:
             other = forecast.trajectories[index]
             kind = forecast.kinds[index]
-            costs_of = against[index]
-            least_lags[index] = _cost_against(
-                reference, candidates, weights, caution.guard, other, kind, hazards, costs_of, gaps
-            )
+            sums = hazards, conflicts, against[index]
+            least = _cost_against(reference, candidates, weights, guard, other, kind, sums, gaps)
+            if not least_lags[index] < math.inf:
+                least_lags[index] = least
     totals = np.empty_like(hazards)
     _weigh_path_costs(candidates, weights, totals)
     draws = np.empty(forecast.drawn.shape[1])
-    return _least_cost(
-        totals, hazards, against, least_lags, forecast.drawn, caution.robustness, draws
+    row, hazard, cost = _least_cost(
+        totals, hazards, against, least_lags, forecast.drawn, robustness, draws
     )
+    return Choice(row, hazard, cost, conflicts[row // SIMD_WIDTH, row % SIMD_WIDTH] + 0.0)
 
 
 @kernel(allocates=False, inline=True)
@@ -112,7 +130,7 @@ def _least_cost(
     drawn: Array,
     robustness: float,
     draws: Array,
-) -> tuple[int, float]:
+) -> tuple[int, float, float]:
     best = -1
     best_cost = math.inf
     best_hazard = math.inf
@@ -133,7 +151,7 @@ def _least_cost(
             best = row
             best_cost = total
             best_hazard = hazard
-    return best, best_hazard
+    return best, best_hazard, best_cost
 
 
 @kernel(allocates=False)
@@ -144,13 +162,14 @@ def _cost_against(
     guard: float,
     other: Trajectory,
     kind: int,
-    hazards: Array,
-    against: Array,
+    sums: tuple[Array, Array, Array],
     scratch: Array,
 ) -> float:
-    """Fill `against` with each candidate's cost against a trajectory, add to `hazards`, and return
-    the least cost of lag among them.
+    """Return the least cost of lag against a trajectory, among the candidates.
+
+    `sums` are their hazards and worst conflicts so far, and room for their costs against this one.
     """
+    hazards, conflicts, against = sums
     short = PATH_COSTS
     long = PATH_COSTS + 1
     lag = PATH_COSTS + 2
@@ -171,13 +190,17 @@ def _cost_against(
         cost += weights[long] / SPREADS[long] * costs.closeness_long(gaps)
         ticks = np.floor(max(SHORT / _HORIZON_SPEED * _speed(own), SHORT))
         if kind != EXTRAPOLATED:
-            threat = _threat(reference, own, other, gaps, _WISHED_GAP, _PLAN_HORIZON * ticks)
-            cost += min(_CONFLICT_COST * threat, _MOST_CONFLICT)
+            horizon = _PLAN_HORIZON * ticks
+            threat = _threat(reference, own, other, gaps, _WISHED_GAP, horizon, _CONFLICT_URGENCY)
+            conflict = _CONFLICT_COST * threat
+            cost += conflict
+            bundle(conflicts)[index] = max(bundle(conflicts)[index], conflict)
         if kind == MODELLED:
             braking_time = max(_speed(own) - _speed(other), 0.0) / reference.limits.grip
             ticks = min((scale * _REFLEX + braking_time) / TICK + 0.5, ticks)
         if scale > 0.0:
-            bundle(hazards)[index] = hazard + _threat(reference, own, other, gaps, margin, ticks)
+            threat = _threat(reference, own, other, gaps, margin, ticks, _URGENCY)
+            bundle(hazards)[index] = hazard + threat
         bundle(against)[index] = cost
     gaps[0] = least_lag
     least = math.inf
@@ -199,6 +222,7 @@ def _threat(
     gaps: Any,
     margin: float,
     ticks: Floats,
+    urgency: Array,
 ) -> Floats:
     """0 if the cars stay `margin` apart for so many `ticks`; otherwise more, the deeper and sooner
     they meet.
@@ -212,5 +236,5 @@ def _threat(
     threat = 0.0
     for tick in range(LONG):
         depth = max(margin - gaps[tick], 0.0) + OVERLAP_WEIGHT * max(-gaps[tick], 0.0)
-        threat += where(tick + 1 <= ticks, _URGENCY[tick] * depth, 0.0)
+        threat += where(tick + 1 <= ticks, urgency[tick] * depth, 0.0)
     return threat * where(follows, _FOLLOWER_SHARE, 1.0)

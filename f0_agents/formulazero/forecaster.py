@@ -354,13 +354,14 @@ def _let_plan(
             no_path,
             candidates,
         )
-        best, _ = choose(
+        best = choose(
             reference,
             candidates,
             prototype.weights,
             forecaster.seen_by_them,
             Caution(0.0, SAFE_GAP),
-        )
+            np.full(1, np.nan),
+        ).row
         if best >= 0:
             take_row(candidates.trajectories, best, trajectories[free])
             kinds[free] = PLANNED

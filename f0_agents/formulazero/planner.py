@@ -1,5 +1,6 @@
-"""One car's plan: draw goals, join them, and choose, with a cautious second round when none is
-safe.
+"""One car's plan: draw goals, join them, and choose.
+
+A second round of cautious goals follows if the best is unsafe, or comes near a prototype's plan.
 """
 
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from f0_agents.prediction.reference_line import ReferenceLine
 from f0_gym.toolkit import Array, kernel
 
 _KEPT = 2  # goals that are the latest chosen, so that a good move, once found, is carried through
+_TOLERATED_CONFLICT = 0.3  # of cost; beyond it, hanging back may be cheaper than any first goal
 # The second round's goals are nearer, slower and more varied than the prior's: (mean, spread) of
 # each number.
 _CAUTIOUS = np.array(
@@ -117,37 +119,32 @@ def plan_path(
     previous = planner.rest[: POINTS if has_rest else 0]
     draw_noise(rng, goals[:fresh])
     run_flow(planner.iaf, context, goals[:fresh], np.empty(fresh, np.float32))
-    lay_out(
-        reference,
-        react(planner.style, planner.tactics, fight),
-        state,
-        goals,
-        previous,
-        planner.proposed,
-    )
-    row, latest.hazard = choose(
-        reference, planner.proposed, planner.weights, forecast, planner.caution
-    )
-    latest.has_goal = latest.hazard == 0.0
+    style = react(planner.style, planner.tactics, fight)
+    lay_out(reference, style, state, goals, previous, planner.proposed)
+    lags = np.full(len(forecast.kinds), np.nan)
+    best = choose(reference, planner.proposed, planner.weights, forecast, planner.caution, lags)
+    latest.has_goal = best.hazard == 0.0
     latest.is_cautious = False
     if latest.has_goal:
-        _note_goal(goals, fresh, row, latest.goal)
+        _note_goal(goals, fresh, best.row, latest.goal)
     else:
+        style = Style(planner.style.drive, planner.style.cornering, 0.0, 0.0, 0.0)
+    if not latest.has_goal or best.conflict > _TOLERATED_CONFLICT:
         cautious = np.empty((len(goals), FEATURES), np.float32)
         _draw_cautiously(rng, cautious)
-        style = Style(planner.style.drive, planner.style.cornering, 0.0, 0.0, 0.0)
         lay_out(reference, style, state, cautious, previous, planner.cautious)
-        cautious_row, hazard = choose(
-            reference, planner.cautious, planner.weights, forecast, planner.caution
+        second = choose(
+            reference, planner.cautious, planner.weights, forecast, planner.caution, lags
         )
-        if hazard < latest.hazard:
-            row = cautious_row
-            latest.hazard = hazard
+        is_better = second.cost < best.cost if latest.has_goal else second.hazard < best.hazard
+        if is_better:
+            best = second
             latest.is_cautious = True
-    latest.has_path = row >= 0
+    latest.hazard = best.hazard
+    latest.has_path = best.row >= 0
     if latest.has_path:
         paths = planner.cautious.paths if latest.is_cautious else planner.proposed.paths
-        take_row(paths, row, planner.path)
+        take_row(paths, best.row, planner.path)
 
 
 @kernel(allocates=False, inline=True)

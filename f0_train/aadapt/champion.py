@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
-from f0_agents.formulazero import TACTICS, Member, self_play
-from f0_agents.formulazero.selfplay import Pairs
+from f0_agents.formulazero import Member, self_play
+from f0_agents.formulazero.selfplay import Pairs, time_limit
 from f0_gym import Track
 from f0_gym.toolkit import Array
 from f0_train.aadapt.racing import Racing, draw_duel, draw_track, join_pairs, place_cost
@@ -28,21 +28,32 @@ RACES_IN_A_JOB = 4
 # Standard deviations of the weights' logarithms, in the first and the last generation.
 _FIRST_SPREAD = 0.9
 _LAST_SPREAD = 0.4
-_TACTICS_SPREAD = 0.3  # times those, for its tactics
 _LEAST_WEIGHT = 0.004  # so that a cost which no longer matters can come back
 _GENERATED_TRACKS = 16
 _OWN_TRACK_EVERY = 3  # generations
-_SHARED_POLISH = 0.2  # of the generations
+_SHARED_POLISH = 0.08  # of the generations
+_PACE_TRACKS = 7  # generated ones, beside the run's own
 
 
 def shared_polish(settings: Settings) -> int:
-    """The generations that prototypes get too, to bring them to one pace. None without tactics."""
-    return round(_SHARED_POLISH * settings.polish) * settings.tactics
+    """The generations after which the best member sets the prototypes' pace; 0 without tactics."""
+    return math.ceil(_SHARED_POLISH * settings.polish) * settings.tactics
 
 
-def polish_once(
-    racing: Racing, member: Member, generation: int, run_jobs: RunJobs, keeps_tactics: bool = False
-) -> Member:
+def measure_pace(racing: Racing, member: Member, track: int) -> float:
+    """Its time over par from the front, on one of `pace_tracks`. A crash counts as a time-out."""
+    seed = racing.settings.seed
+    own = racing.tracks
+    place = own[track] if track < len(own) else _generated(seed, track - len(own))
+    (race,) = self_play([member], place, [seed], in_front=True, **racing.options)
+    return min(race.time, time_limit(race.par)) / race.par
+
+
+def pace_tracks(racing: Racing) -> range:
+    return range(len(racing.tracks) + min(_PACE_TRACKS, racing.settings.polish))
+
+
+def polish_once(racing: Racing, member: Member, generation: int, run_jobs: RunJobs) -> Member:
     """Race variants of `member`, move to the mean of the fastest, and learn their goals."""
     settings = racing.settings
     rng = stream(settings.seed, Stream.POLISH, generation)
@@ -50,14 +61,6 @@ def polish_once(
     steps = spread * rng.standard_normal((VARIANTS // 2, len(member.weights)))
     logarithms = np.log(np.maximum(member.weights, _LEAST_WEIGHT)) + np.vstack([steps, -steps])
     variants = [dataclasses.replace(member, weights=softmax(row)) for row in logarithms]
-    is_free = member.tactics is not None and not keeps_tactics
-    if is_free:
-        shifts = _TACTICS_SPREAD * spread * rng.standard_normal((VARIANTS // 2, len(TACTICS)))
-        tactics = np.clip(np.asarray(member.tactics) + np.vstack([shifts, -shifts]), -1.0, 1.0)
-        variants = [
-            dataclasses.replace(one, tactics=row)
-            for one, row in zip(variants, tactics, strict=True)
-        ]
     seeds = [draw_seed(rng)] * VARIANTS
     duel = draw_duel(member, seeds[0], RACES_IN_A_JOB)
     times, chosen = _race(racing, variants, seeds, duel, generation, run_jobs)
@@ -71,8 +74,6 @@ def polish_once(
     # The job draws from a copy of the generator, whether or not it runs in another process.
     training = member.iaf, examples, copy.deepcopy(rng)
     before = dataclasses.replace(member, weights=weights)
-    if is_free:
-        before = dataclasses.replace(before, tactics=tactics[fastest].mean(axis=0))
     after = dataclasses.replace(before, iaf=run_jobs(racing.train, [training])[0])
     # A flow learns the goals that look best over two seconds, which need not make a lap quicker.
     # The updated flow is kept only if the race time improves.

@@ -25,7 +25,7 @@ RunJobs = Callable[[Callable[..., Any], Sequence[tuple[Any, ...]]], list[Any]]
 class Stream(enum.IntEnum):
     """What random numbers are for."""
 
-    START, PICK, VISIT, SWAP, TRIAL, DPP, OBSERVE, MAF, POLISH, TRACK, PROBE = range(11)
+    START, PICK, VISIT, SWAP, TRIAL, DPP, OBSERVE, MAF, POLISH, TRACK, PROBE, SPREAD = range(12)
 
 
 class Objective(Protocol):

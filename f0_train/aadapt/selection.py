@@ -1,6 +1,8 @@
-"""Choose the prototypes that stand for a level, and name them by what they do."""
+"""Choose the prototypes that stand for a level, set them apart, and name them by what they do."""
 
 import collections
+import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -20,9 +22,14 @@ from f0_train.aadapt.sampler import RunJobs, Stream, stream
 _QUICK_SHARE = 0.6  # of a level, the fastest, among which prototypes are of near-equal pace
 _DRAWS = 200  # from the DPP, of which the one whose two most alike differ most is kept
 _FIGHTS = 96  # in which behaviour is compared
-_LEADS = (-1.5, 3.0)  # m by which the member leads in them, and
+_TRAILING = 32  # the first so many, in which the member follows
+_GAPS = (0.7, 3.0)  # m between the cars, and
 _OFFSETS = (-0.6, 0.6)  # m from the line for each car, where there is room
 _LOOK_TIME = 1.0  # s
+_TRIES = 8  # other tactics for a prototype, in each round of spreading
+_TRY_SPREAD = 0.8  # their standard deviation about its own
+_ROUNDS_PER_POLISH = 0.04  # rounds of spreading for each generation of polish
+_ALIKE = 0.03  # m, which keeps the crowding of two equal members finite
 _MARKED = 0.35  # a tactic this far from 0 is worth naming
 _WORDS = {  # for a tactic below and above 0
     "side": ("keeps right", "keeps left"),
@@ -55,6 +62,36 @@ def draw_prototypes(
     return sorted(quick[index] for index in widest)
 
 
+def spread_tactics(racing: Racing, prototypes: Sequence[Member], run_jobs: RunJobs) -> list[Array]:
+    """Tactics with which the prototypes behave less alike, both in front and behind.
+
+    A cold level keeps only the tactics that cost little time, and those are much the same.
+    """
+    settings = racing.settings
+    rng = stream(settings.seed, Stream.SPREAD)
+    members = list(prototypes)
+    places = np.array(run_jobs(probe, [(racing, member) for member in members]))
+    for _ in range(math.ceil(_ROUNDS_PER_POLISH * settings.polish)):
+        for index, member in enumerate(members):
+            steps = _TRY_SPREAD * rng.standard_normal((_TRIES, len(TACTICS)))
+            tries = [
+                dataclasses.replace(member, tactics=row)
+                for row in np.clip(np.asarray(member.tactics) + steps, -1.0, 1.0)
+            ]
+            tried = [places[index], *run_jobs(probe, [(racing, one) for one in tries])]
+            others = np.delete(places, index, axis=0)
+            best = int(np.argmin([_crowding(own, others) for own in tried]))
+            members[index], places[index] = [member, *tries][best], tried[best]
+    return [np.asarray(member.tactics) for member in members]
+
+
+def _crowding(places: Array, others: Array) -> float:
+    """High if one member's `places` are near any other's, either as the leader or the follower."""
+    squares = np.square(others - places).sum(axis=2)
+    parts = np.split(squares, [_TRAILING], axis=1)
+    return float(sum(((part.mean(axis=1) + _ALIKE**2) ** -2).sum() for part in parts))
+
+
 def probe(racing: Racing, member: Member) -> Array:
     """Where (_FIGHTS, 2) a member plans to be a second later, in the same fights for all."""
     track = racing.tracks[0]
@@ -71,7 +108,7 @@ def probe(racing: Racing, member: Member) -> Array:
     places = np.empty((_FIGHTS, 2))
     for fight in range(_FIGHTS):
         s = rng.uniform(0.0, line.frame.length)
-        lead = rng.uniform(*_LEADS)
+        lead = rng.uniform(*_GAPS) * (-1.0 if fight < _TRAILING else 1.0)
         x, y, heading, speed, curvature = _car_at(line, s, rng.uniform(*_OFFSETS))
         rival = [*_car_at(line, s - lead, rng.uniform(*_OFFSETS))[:4], 1.0]
         settings = Settings(member, racing.settings.samples)

@@ -29,7 +29,7 @@ _RELEASE = "formulazero"  # the setting that holds the package's version
 _DRIVERS = "drivers' code or weights"
 _TIMEOUT = 300.0  # s for one action: on a busy machine, a forfeit would pass for a loss
 _NOT_DRIVERS = ("arena", "car", "ros")
-GUARD = 0.08  # m: enough to avert most crashes, and little enough to leave the robust cost its say
+GUARD = 0.0  # m: as in the paper, the robust cost alone keeps the cars apart
 _QUICK_OPPONENTS = 2
 _QUICK_SUBSTEPS = 4  # for 25 actions a second, in place of the paper's 100
 
@@ -80,9 +80,8 @@ class Study:
         return dataclasses.replace(self, population=population.absolute())
 
     def contender(self, **options: Any) -> str:
-        """The spec of the driver that the paper tests: a level's best, of the prototypes' pace."""
-        population = Population.load(self.population_file)
-        return self.member(population.details.get("unpolished", population.best), **options)
+        """The spec of the driver that the paper tests."""
+        return self.member(contender_of(Population.load(self.population_file)), **options)
 
     def member(self, index: int, **options: Any) -> str:
         """The spec of a member, with the study's guard."""
@@ -174,6 +173,12 @@ class Study:
                 progress=progress,
                 **{"replays": 0, **self.options, **options},
             )
+
+
+def contender_of(population: Population) -> int:
+    """The best member at the prototypes' pace: with as much polish as they have had."""
+    details = population.details
+    return int(details.get("contender", details.get("unpolished", population.best)))
 
 
 def usual_guard(out: Path) -> float | None:

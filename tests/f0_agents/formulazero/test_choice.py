@@ -32,7 +32,8 @@ def pick(kinds, drawn, robustness, hazards=(0.0, 0.0), side=0.35, guard=0.18):
     candidates.costs[0, COSTS.index("max_acceleration"), 1] = 2.0
     forecast = Forecast(lanes(3.0, side), np.array(kinds), np.array([drawn]))
     reference = planning_line(f0_gym.load_track("hall"), f0_gym.VehicleParams())
-    return choose(reference, candidates, WEIGHTS, forecast, Caution(robustness, guard))
+    caution = Caution(robustness, guard)
+    return choose(reference, candidates, WEIGHTS, forecast, caution, np.full(2, np.nan))[:2]
 
 
 def test_robustness_gives_room_to_an_unlikely_prototype():

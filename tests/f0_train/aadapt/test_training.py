@@ -87,10 +87,9 @@ def test_the_smoke_preset_gives_plots_and_a_population_that_races(tmp_path):
     assert population.prototypes == (1, 2, 3) and not any(
         member.maf.is_identity for member in population.members[1:4]
     )
-    assert (
-        population.details["unpolished"] == 4
-        and (population.members[4].weights != population.members[0].weights).all()
-    )
+    assert (population.details["unpolished"], population.details["contender"]) == (4, 5) and (
+        population.members[4].weights != population.members[0].weights
+    ).all()
     race = f0_agents.race([f"formulazero,population={result['population']}"], track="hall", laps=1)
     assert race.cars[0].finished
 
