@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from f0_gym.jit.dispatch import machine_code
+from f0_gym.jit.table import Table
 from f0_gym.sim import step
 from f0_gym.sim.lidar import beam_directions
 from f0_gym.sim.observe import OPPONENT_SIZE, OPPONENTS
@@ -46,7 +47,7 @@ class Simulator:
 
     def __init__(self, races: int, options: Options, threads: int | None) -> None:
         self.options = options
-        self.world = _build_world(races, options)
+        self._set_world(_build_world(races, options))
         cars = len(options.vehicles)
         beams = options.lidar.beams if options.lidar else 0
         self.row_shape = (races, cars, OPPONENTS + OPPONENT_SIZE * options.shared_others + beams)
@@ -61,7 +62,7 @@ class Simulator:
         self._pool = ThreadPool(self._threads, races)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_pool": None}
+        return {**vars(self), "_pool": None, "_worlds": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -71,7 +72,11 @@ class Simulator:
         arrays = self.world._replace(
             tracks=index_tracks(self.options.tracks, self.world.tracks["last_tick"].tolist())
         )
-        self.world = World(*(array.copy() for array in arrays))
+        self._set_world(World(*(array.copy() for array in arrays)))
+
+    def _set_world(self, world: World) -> None:
+        self.world = world
+        self._worlds = Table.of(world)  # one word to pass in each step, in place of 13 arrays
 
     def run(self, orders: Array, actions: Array | None = None) -> Array | None:
         """Carry out uint8 `orders` with C-ordered float64 `actions`.
@@ -82,7 +87,7 @@ class Simulator:
             self._own_pool()
         rows = np.empty(self.row_shape, np.float32)
         job = (
-            self.world,
+            self._worlds,
             orders,
             self._no_actions if actions is None else actions,
             rows,
@@ -119,7 +124,7 @@ class Simulator:
             old.races["track"] = moved[old.races["track"]]
         self._own_pool().dismiss()  # helpers hold the old arrays
         kept = {name: getattr(old, name) for name in CHANGING if name != "commands"}
-        self.world = new._replace(**kept)
+        self._set_world(new._replace(**kept))
         self.options = options
 
     def close(self) -> None:
@@ -147,7 +152,7 @@ class Simulator:
         times = np.full((*old.shape[:2], room), np.nan)
         times[..., : old.shape[2]] = old
         self._own_pool().dismiss()  # helpers hold the old arrays
-        self.world = self.world._replace(lap_times=times)
+        self._set_world(self.world._replace(lap_times=times))
 
 
 # The kernel's machine code itself, for each kind of contact. Batches differ in no other type, so

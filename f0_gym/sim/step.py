@@ -7,6 +7,7 @@ import numpy as np
 from f0_gym.jit.compiler import kernel
 from f0_gym.jit.memory import at_address, claim
 from f0_gym.jit.simd_math import wrap
+from f0_gym.jit.table import Table
 from f0_gym.sim import thread_pool
 from f0_gym.sim.contact.crashes import call_crashes
 from f0_gym.sim.contact.sliding import slide_at_contacts
@@ -26,7 +27,7 @@ DONE, REFUSED, UNFINISHED = range(3)  # outcomes; UNFINISHED: other threads are 
 
 @kernel(allocates=False)
 def run_races(
-    world: World,
+    worlds: Table,
     orders: Array,
     actions: Array,
     rows: Array,
@@ -35,7 +36,7 @@ def run_races(
     slides: bool | None,
     thread: int,
 ) -> int:
-    """Thread 0 carries out each race's order.
+    """Thread 0 carries out each race's order, in the one world of `worlds`.
 
     Others help with that step and the next ones, while they come. `slides` is True where contact
     slides. Elsewhere it is None, so that only one kind of contact is compiled.
@@ -51,7 +52,7 @@ def run_races(
                     return REFUSED
         thread_pool.post_step(board, orders, actions, rows)
     while thread == 0 or thread_pool.await_step(board, count, thread):
-        _take_part(world, rows.shape, board, chunk, slides, thread)
+        _take_part(worlds[0], rows.shape, board, chunk, slides, thread)
         if thread == 0:
             return DONE if thread_pool.await_helpers(board, count) else UNFINISHED
     return DONE
