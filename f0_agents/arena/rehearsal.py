@@ -24,7 +24,8 @@ def rehearse(
         for spec, driver in zip(specs, drivers, strict=True)
         if isinstance(spec, str) and _is_harmless(driver)
     }
-    return rehearsing(list(jobs.values()))
+    # Last first: this process begins with the first driver, and two on one kernel gain little.
+    return rehearsing(list(jobs.values())[::-1])
 
 
 def _is_harmless(driver: f0_gym.Agent) -> bool:

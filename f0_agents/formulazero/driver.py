@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from f0_agents.control.readings import NONE, Readings, no_readings
+from f0_agents.control.readings import Readings
 from f0_agents.formulazero.choice import SAFE_GAP
 from f0_agents.formulazero.planning_loop import PLAN_INTERVAL, ROUTE_SHAPE, PlanningLoop, Settings
 from f0_agents.formulazero.population import Population
-from f0_agents.formulazero.stepping import make_mode, plan_all
+from f0_agents.formulazero.stepping import make_mode, plan_all, warm_up
 from f0_agents.planning.driver import PlanningDriver
 from f0_agents.planning.route_planner import Traffic
 from f0_gym import Overlay, RaceInfo
@@ -126,8 +126,7 @@ class FormulaZero(PlanningDriver):
         route[:] = self._racer.room.reference.rows[: len(route), :3]
         self._begun_at = 0.0  # s on the clock, when the latest plan in the background began
         self._pending = self._overlay = None
-        # So that nothing is compiled or loaded while the car moves.
-        self._plan_all(self._tables, (), NONE, NONE, no_readings())
+        warm_up(self._tables["modes"], self._tables["racers"], self._tables["loops"])
         if self.background and not is_guided:
             car = np.r_[route[0, :2], np.zeros(4)]
             spare = PlanningLoop(race, settings, np.random.default_rng(0))
@@ -151,7 +150,7 @@ class FormulaZero(PlanningDriver):
     ) -> None:
         if self.background:
             super()._plan_all(tables, drivers, indices, rows, readings)
-        tables["modes"].run(plan_all, tables["racers"], tables["loops"], indices, rows, readings)
+        plan_all(tables["modes"], tables["racers"], tables["loops"], indices, rows, readings)
 
     def _plan(self, scan: Array) -> None:
         """Begin to draw goals in the background. The first plan of a race is waited for."""

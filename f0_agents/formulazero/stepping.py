@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from f0_agents.control.readings import Readings
+from f0_agents.control.readings import NONE, Readings, no_readings
 from f0_agents.control.state import Record
 from f0_agents.formulazero.forecaster import latest_forecast
 from f0_agents.formulazero.guided import add_robust_costs
 from f0_agents.formulazero.planning_loop import plan_route, watch
-from f0_agents.planning.racer import Racer, propose_routes, take_route, traffic_of
+from f0_agents.planning.racer import Racer, propose_routes, take_routes, traffic_of
 from f0_agents.planning.route_planner import IN_SIGHT, Traffic
 from f0_agents.prediction.routes import ROW
 from f0_gym.jit.table import Table
@@ -46,11 +46,35 @@ def make_mode(is_guided: bool, background: bool, reads_scan: bool, steps_per_pla
     return Mode(is_guided, not (is_guided or background), reads_scan, status)
 
 
-@kernel(allocates=False)
 def plan_all(
     modes: Table, racers: Table, loops: Table, indices: Array, rows: Array, readings: Readings
 ) -> None:
     """Set the path of each car at `indices`, which have these `rows` of the `readings`."""
+    routed = np.empty(len(indices), np.int64)
+    if count := modes.run(_draw_goals, racers, loops, indices, rows, readings, routed):
+        racers.run(propose_routes, routed[:count])
+        modes.run(_weigh_routes, racers, loops, routed[:count])
+        racers.run(take_routes, routed[:count])
+
+
+def warm_up(modes: Table, racers: Table, loops: Table) -> None:
+    """A first call of this module's kernels, so that none is loaded while the car moves."""
+    plan_all(modes, racers, loops, NONE, NONE, no_readings())
+    modes.run(_weigh_routes, racers, loops, NONE)
+
+
+@kernel(allocates=False)
+def _draw_goals(
+    modes: Table,
+    racers: Table,
+    loops: Table,
+    indices: Array,
+    rows: Array,
+    readings: Readings,
+    routed: Array,
+) -> int:
+    """List the cars that are to be `routed` instead, and return how many there are."""
+    count = 0
     for place in range(len(indices)):
         index = indices[place]
         mode = modes[index]
@@ -73,14 +97,13 @@ def plan_all(
         own.may_recover = not is_stale
         status.candidates = 0
         if mode.is_guided or (not is_stale and _needs_routes(racer, traffic, status)):
-            count = status.candidates = propose_routes(racer)
-            if is_watching and count > 1:
-                _weigh_routes(racer, loops, index, count)
-            take_route(racer, count)
+            routed[count] = index
+            count += 1
         else:
             racer.memory.route[0, ROW] = -1.0
             own.is_on_own_path = True
             own.speed_cap = 0.0 if is_stale else math.inf
+    return count
 
 
 @kernel(allocates=False, inline=True)
@@ -91,15 +114,20 @@ def _note_hidden(opponents: Array, errors: Array) -> None:
             opponents[row].in_sight = 0
 
 
-@kernel(allocates=False, inline=True)
-def _weigh_routes(racer: Racer, loops: Table, index: int, count: int) -> None:
-    loop = loops[index]
-    if loop.forecaster.arms:
-        passes = racer.memory.passes
-        forecast = latest_forecast(loop.forecaster)
-        car = racer.room.reference.car
-        robustness = loop.planner.caution.robustness
-        add_robust_costs(car, passes.routes, passes.costs[:count], forecast, robustness)
+@kernel(allocates=False)
+def _weigh_routes(modes: Table, racers: Table, loops: Table, indices: Array) -> None:
+    """Add the robust cost to those of the routes that guided cars have proposed."""
+    for index in indices:
+        mode = modes[index]
+        racer = racers[index]
+        loop = loops[index]
+        count = mode.status[0].candidates = racer.status[0].routes
+        if mode.is_guided and len(racer.seen.opponents) and count > 1 and loop.forecaster.arms:
+            passes = racer.memory.passes
+            forecast = latest_forecast(loop.forecaster)
+            car = racer.room.reference.car
+            robustness = loop.planner.caution.robustness
+            add_robust_costs(car, passes.routes, passes.costs[:count], forecast, robustness)
 
 
 @kernel(allocates=False, inline=True)

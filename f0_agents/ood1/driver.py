@@ -60,7 +60,7 @@ class Ood1(PlanningDriver):
         super()._prepare(race, seed)
         self._tracker = self._racer.tracker
         self._route = self._racer.own_path
-        self._tables["racers"].run(follow_if_clear, NONE)
+        follow_if_clear(self._tables["racers"], NONE)
         self._reference = self._racer.room.reference
         self._predictor = Predictor(race.vehicle, self._tracker, self._reference)
         self._walls = map_walls(self._tracker, self._reference)
@@ -101,7 +101,7 @@ class Ood1(PlanningDriver):
     def _plan(self, scan: Array) -> None:
         traffic = self._traffic()
         self._follow_own_path(self._grow_route(traffic.car, traffic.opponents))
-        self._tables["racers"].run(follow_if_clear, ONLY)
+        follow_if_clear(self._tables["racers"], ONLY)
 
     def _grow_route(self, car: CarState, opponents: Array) -> float:
         """Replace the route, and return the most speed on it."""

@@ -106,7 +106,7 @@ class Ood2(PlanningDriver):
         elif count:  # as a stack of single rows, since a product of matrices would round otherwise
             values[:] = self._network(states[:count])[:, 0]
         choosers.run(_steer_all, racers, indices, values)
-        racers.run(follow_if_clear, indices)
+        follow_if_clear(racers, indices)
 
     def overlay(self) -> Overlay:
         """The lanes, the route, and how much the network favours each lane, from right to left."""

@@ -70,7 +70,10 @@ class PlanningDriver(CompiledDriver):
         self._tables |= {"racers": racers, "perceivers": perceivers}
         # A first call of each, so that nothing is compiled or loaded while the car moves.
         racers.run(racer.sense, NONE, no_readings(), NONE)
-        racers.run(racer.take_quickest if self._passes else racer.keep_lines, NONE)
+        if self._passes:
+            racer.take_quickest(racers, NONE)
+        else:
+            racers.run(racer.keep_lines, NONE)
         racers.run(racer.drive, NONE, np.zeros((0, 2)))
 
     def _step(
@@ -110,7 +113,7 @@ class PlanningDriver(CompiledDriver):
 
     def _plan(self, scan: Array) -> None:
         """Choose this car's path and its speed cap."""
-        self._tables["racers"].run(racer.take_quickest, ONLY)
+        racer.take_quickest(self._tables["racers"], ONLY)
 
     def _traffic(self) -> Traffic:
         """A copy of what is around the car now."""

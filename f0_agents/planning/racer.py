@@ -35,6 +35,7 @@ _STATUS = np.dtype(
         ("planned", "i8"),  # the step at which it last planned
         ("looked", "i8"),  # and looked around
         ("rejected", "f8"),  # and found its planner's own path unsafe
+        ("routes", "i8"),  # how many it last proposed
         ("since_plan", "f8"),  # s between its last two plans
         ("since_look", "f8"),  # s between its last two looks
         ("speed_cap", "f8"),  # m/s
@@ -169,29 +170,35 @@ def _keep_distance(racer: Racer) -> None:
     )
 
 
-@kernel(allocates=False, inline=True)
-def propose_routes(racer: Racer) -> int:
-    """Fill the memory's candidates, and return how many there are."""
-    reference, walls = racer.room
-    return route_planner.propose(
-        racer.tracker, walls, reference.spacing, racer.limits, racer.controls[0].grip, racer.memory
-    )
+@kernel(allocates=False)
+def propose_routes(racers: Table, indices: Array) -> None:
+    """Fill these cars' memories with candidate routes.
 
-
-@kernel(allocates=False, inline=True)
-def take_route(racer: Racer, candidates: int) -> None:
-    """Follow the cheapest of the routes just proposed."""
-    route_planner.take(racer.memory, candidates)
-    racer.status[0].is_on_own_path = False
-    _keep_distance(racer)
+    Only Python calls this. Each kernel that did would compile the whole search again.
+    """
+    for index in indices:
+        racer = racers[index]
+        reference, walls = racer.room
+        grip = racer.controls[0].grip
+        racer.status[0].routes = route_planner.propose(
+            racer.tracker, walls, reference.spacing, racer.limits, grip, racer.memory
+        )
 
 
 @kernel(allocates=False)
-def take_quickest(racers: Table, indices: Array) -> None:
-    """Have these cars follow the quickest route past whatever is in their way."""
+def take_routes(racers: Table, indices: Array) -> None:
+    """Have these cars follow the cheapest of the routes just proposed."""
     for index in indices:
         racer = racers[index]
-        take_route(racer, propose_routes(racer))
+        route_planner.take(racer.memory, racer.status[0].routes)
+        racer.status[0].is_on_own_path = False
+        _keep_distance(racer)
+
+
+def take_quickest(racers: Table, indices: Array) -> None:
+    """Have these cars follow the quickest route past whatever is in their way."""
+    racers.run(propose_routes, indices)
+    racers.run(take_routes, indices)
 
 
 @kernel(allocates=False)
@@ -204,27 +211,46 @@ def keep_lines(racers: Table, indices: Array) -> None:
         _keep_distance(racer)
 
 
-@kernel(allocates=False)
 def follow_if_clear(racers: Table, indices: Array) -> None:
     """Follow each `own_path` at its `speed_cap`, unless it meets a wall or an obstacle, or stalls.
 
     Such a path has a route's columns. One that is refused becomes the route taken in its place.
     """
-    for place in range(len(indices)):
-        racer = racers[indices[place]]
+    refused = np.empty(len(indices), np.int64)
+    if count := racers.run(_check_own_paths, indices, refused):
+        take_quickest(racers, refused[:count])
+    racers.run(_copy_paths, indices)
+
+
+@kernel(allocates=False)
+def _check_own_paths(racers: Table, indices: Array, refused: Array) -> int:
+    """List the cars whose own path is `refused`, and return how many there are."""
+    count = 0
+    for index in indices:
+        racer = racers[index]
         status = racer.status[0]
         traffic = traffic_of(racer, status.since_look)
         own = racer.own_path
         is_stalled = status.is_held or max(status.speed_cap, traffic.car.forward) < _HELD_UP
         if is_stalled or not route_planner.is_clear(racer.tracker, racer.room.walls, own, traffic):
             status.rejected = status.steps
-        source = own.reshape(-1)
-        target = racer.memory.route.reshape(-1)
         status.is_on_own_path = True
         if (status.steps - status.rejected) * racer.tracker.period <= _REJECTED_TIME:
-            take_quickest(racers, indices[place : place + 1])
+            refused[count] = index
+            count += 1
+    return count
+
+
+@kernel(allocates=False)
+def _copy_paths(racers: Table, indices: Array) -> None:
+    """Make each car's own path and its route the same, as the one that it follows."""
+    for index in indices:
+        racer = racers[index]
+        source = racer.own_path.reshape(-1)
+        target = racer.memory.route.reshape(-1)
+        if not racer.status[0].is_on_own_path:
             source, target = target, source
-        for i in range(own.size):
+        for i in range(racer.own_path.size):
             target[i] = source[i]
 
 

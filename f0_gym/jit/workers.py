@@ -13,7 +13,7 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import IO, Any
 
 from f0_gym.jit.claims import fcntl
@@ -43,7 +43,7 @@ def share(job: Job) -> None:
 
 
 @contextlib.contextmanager
-def rehearsing(jobs: list[Job]) -> Iterator[None]:
+def rehearsing(jobs: Sequence[Job]) -> Iterator[None]:
     """If anything must be compiled in this context, have a worker run each of `jobs` meanwhile.
 
     They should call the kernels that this process will need next, and have no other effect.
