@@ -126,7 +126,9 @@ class FormulaZero(PlanningDriver):
         route[:] = self._racer.room.reference.rows[: len(route), :3]
         self._begun_at = 0.0  # s on the clock, when the latest plan in the background began
         self._pending = self._overlay = None
-        warm_up(self._tables["modes"], self._tables["racers"], self._tables["loops"])
+        warm_up(
+            self._tables["modes"], self._tables["racers"], self._loop.table, self._expects_routes
+        )
         if self.background and not is_guided:
             car = np.r_[route[0, :2], np.zeros(4)]
             spare = PlanningLoop(race, settings, np.random.default_rng(0))

@@ -57,10 +57,11 @@ def plan_all(
         racers.run(take_routes, routed[:count])
 
 
-def warm_up(modes: Table, racers: Table, loops: Table) -> None:
+def warm_up(modes: Table, racers: Table, loops: Table, expects_routes: bool) -> None:
     """A first call of this module's kernels, so that none is loaded while the car moves."""
     plan_all(modes, racers, loops, NONE, NONE, no_readings())
-    modes.run(_weigh_routes, racers, loops, NONE)
+    if expects_routes:
+        modes.run(_weigh_routes, racers, loops, NONE)
 
 
 @kernel(allocates=False)

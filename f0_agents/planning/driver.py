@@ -70,11 +70,20 @@ class PlanningDriver(CompiledDriver):
         self._tables |= {"racers": racers, "perceivers": perceivers}
         # A first call of each, so that nothing is compiled or loaded while the car moves.
         racers.run(racer.sense, NONE, no_readings(), NONE)
-        if self._passes:
-            racer.take_quickest(racers, NONE)
-        else:
+        if not self._passes:
             racers.run(racer.keep_lines, NONE)
+        elif self._expects_routes:
+            racer.take_quickest(racers, NONE)
         racers.run(racer.drive, NONE, np.zeros((0, 2)))
+
+    @property
+    def _expects_routes(self) -> bool:
+        """False for a driver with paths of its own in the paper's world, where it seldom needs the
+        route search. That is a fifth of the compiling, and a simulation can wait for it.
+        """
+        race = self._race
+        is_ideal = race.vehicle.tyres == "linear" and race.odometry == "exact"
+        return bool(self._perception) or not (is_ideal and len(self._racer.own_path))
 
     def _step(
         self, tables: dict[str, Table], drivers: Sequence[Any], indices: Array, readings: Readings

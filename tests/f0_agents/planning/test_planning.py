@@ -7,7 +7,9 @@ from scipy.optimize import lsq_linear
 import f0_agents
 import f0_gym
 from f0_agents.planning import smoothing
+from f0_agents.planning.racer import propose_routes
 from f0_agents.planning.room import ROWS
+from f0_gym.jit.table import Table
 from f0_gym.toolkit import limit_lap
 
 TIGHT = Path(__file__).parents[2] / "data" / "maps"
@@ -86,3 +88,25 @@ def test_it_drives_on_after_a_spin(turn):
     for _ in range(480):
         seen, _, _, _, infos = env.step({"car_0": driver.act(seen["car_0"])})
     assert infos["car_0"]["progress"] > 10.0
+
+
+@pytest.mark.parametrize("spec", ["formulazero", "ood1"])
+@pytest.mark.parametrize(
+    ("world", "is_loaded"),
+    [({}, False), ({"rules": "roboracer"}, True), ({"odometry": "wheels"}, True)],
+)
+def test_the_route_search_is_loaded_before_the_start_except_in_the_papers_world(
+    spec, world, is_loaded, monkeypatch
+):
+    """A real car has wheel odometry, and must never wait for the compiler."""
+    env = f0_gym.parallel_env(**world)
+    env.reset(seed=0)
+    called, run = [], Table.run
+
+    def note(table, kernel, *rest):
+        called.append(kernel)
+        return run(table, kernel, *rest)
+
+    monkeypatch.setattr(Table, "run", note)
+    f0_agents.make(spec).reset(env.race_info("car_0"), 0)
+    assert (propose_routes in called) == is_loaded
