@@ -3,7 +3,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from f0_agents.formulazero import Flow, Member, Population
+import f0_agents
+from f0_agents.formulazero import Flow, FormulaZero, Member, Population
 from f0_agents.formulazero.flows.flow import PARAMETERS
 from f0_gym.toolkit import save_arrays
 
@@ -39,6 +40,12 @@ def test_opens_a_file_of_format_1():
     assert population.members[1].iaf.transform(np.zeros((1, 6)), np.zeros(101))[0][
         0
     ] == pytest.approx(np.arange(6))
+
+
+def test_a_population_of_format_1_races():
+    driver = FormulaZero(population=Path(__file__).with_name("population-1.safetensors"), member=0)
+    result = f0_agents.race(["pure-pursuit,pace=0.5", driver], max_time=2.0, lidar=None)
+    assert result.cars[1].progress > 1.0 and driver.beliefs.tolist() == [[1.0]]
 
 
 def test_opens_a_file_of_format_2_and_saves_it_again(tmp_path):

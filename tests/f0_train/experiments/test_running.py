@@ -88,8 +88,8 @@ def test_adaptivity_pairs_races_that_differ_in_nothing_else(out):
     assert row["gain"]["value"] == np.mean(after) - np.mean(before)
     specs = json.loads((out / "races/adaptive/tournament.json").read_bytes())["settings"]["specs"]
     assert specs[3:5] == [
-        "formulazero,robustness=1.0,adaptive=True,member=11,guard=0.08",
-        "formulazero,robustness=1.0,adaptive=False,member=1,guard=0.08",
+        "formulazero,robustness=1.0,adaptive=True,member=12,guard=0.0",
+        "formulazero,robustness=1.0,adaptive=False,member=1,guard=0.0",
     ]
 
 
