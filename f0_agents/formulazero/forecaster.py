@@ -48,18 +48,16 @@ _NEAR = 4.0  # m at rest
 _NEAR_TIME = 1.0  # s of travel on top
 _RACING = 0.5  # of the line's speed. No prototype foresees that a car slower than this stays so
 _LOSS_RANGE = 4.0  # nats below the likeliest prototype at which a loss reaches 1
-# The step starts at 7.5 times that of Proposition 2 for 150 plans, as a pass cannot wait. It falls,
-# to steady a belief.
-_FIRST_STEP = 0.9
-_LAST_STEP = 0.2
-_STEP_DECAY = 0.975
-SHARE = 0.002  # of the belief, spread evenly at each plan
+# Three times the step of Proposition 2 for 150 plans, as a pass cannot wait. With more, the belief
+# can settle on a wrong prototype, and then seldom draws the true one.
+_STEP = 0.35
+_ALONE = 0.3  # of the step, for a car that is too far from us to show its tactics
+SHARE = 0.003  # of the belief, spread evenly at each plan
 _NOBODY = Member(np.full(len(COSTS), 1.0 / len(COSTS)))  # stands in where there are no prototypes
 _OPPONENT = np.dtype(
     [
         ("state", "f8", len(PlanningState._fields)),  # at the latest plan
         ("distance", "f8"),  # m along the line, ahead or behind; infinite once it is dealt with
-        ("step", "f8"),  # of its belief
         ("in_sight", "i8"),  # plans since it was last only remembered
     ]
 )
@@ -101,7 +99,6 @@ def make_forecaster(
     options = max(len(prototypes), 1)
     rows = others + _MOST_MODELLED * min(arms, len(prototypes))
     opponents = np.zeros(others, _OPPONENT)
-    opponents["step"] = _FIRST_STEP
     opponents["in_sight"] = WINDOW
     return Forecaster(
         reference=reference,
@@ -233,9 +230,11 @@ def _watch(
     opponent.distance = abs(wrap(theirs.s - state.s, reference.frame.length))
     if not forecaster.arms:
         return
+    step = _STEP
     if forecaster.has_tactics:
         fight = read_fight(reference, theirs, state.s, state.d)
         note_situation(reference, observer, row, theirs, fight)
+        step *= _ALONE + (1.0 - _ALONE) * (fight.leading + fight.trailing)
     opponent.in_sight += 1
     drawn = forecaster.draws[row]
     chances = np.empty(len(drawn))
@@ -250,10 +249,9 @@ def _watch(
         gradient = (
             estimate_gradient(belief, drawn, losses) if forecaster.update == _EXP3 else losses
         )
-        updated = reweigh(belief, gradient, opponent.step, SHARE)
+        updated = reweigh(belief, gradient, step, SHARE)
         for option in range(len(belief)):
             belief[option] = updated[option]
-        opponent.step = _LAST_STEP + _STEP_DECAY * (opponent.step - _LAST_STEP)
 
 
 @kernel(inline=True)

@@ -25,8 +25,8 @@ _PACE_TOLERANCE = 0.005
 def draw_population(
     racing: Racing, run: Run, level: int, run_jobs: RunJobs, cache: StageCache
 ) -> Population:
-    """Member 0 is the level's best in fresh races, polished. The prototypes follow, and then that
-    best as it was. With tactics, last comes the contender: that best at the prototypes' pace.
+    """Member 0 is the level's best in fresh races, polished. The prototypes follow. With tactics,
+    next is the contender: that best at the prototypes' pace. Last comes that best as it was.
     """
     settings = run.settings
     members = run.members(level)
@@ -47,11 +47,9 @@ def draw_population(
         dataclasses.replace(member, maf=maf, name=name)
         for member, maf, name in zip(prototypes, mafs, names, strict=True)
     ]
-    chosen = [champion, *prototypes, best]
-    roles = {"unpolished": len(chosen) - 1}
-    if settings.tactics:
-        roles["contender"] = len(chosen)
-        chosen.append(contender)
+    extras = ({"contender": contender} if settings.tactics else {}) | {"unpolished": best}
+    chosen = [champion, *prototypes, *extras.values()]
+    roles = {role: index for index, role in enumerate(extras, 1 + len(prototypes))}
     results = run_jobs(race_trials, [(racing, member) for member in chosen])
     details = {
         "settings": vars(settings),

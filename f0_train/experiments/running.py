@@ -115,7 +115,9 @@ def run_experiment(
         scheduler=scheduler,
         rules=rules or ("roboracer" if name == "racecraft" else "paper"),
         obstacles=None if obstacles is None else check_count("obstacles", obstacles, 0),
-        guard=usual_guard(folder) if guard is None else check_number("guard", guard, 0.0, 1.0),
+        guard=usual_guard(name, folder)
+        if guard is None
+        else check_number("guard", guard, 0.0, 1.0),
     )
     for one in study.tracks:  # a mistake in the rules should claim no folder
         parallel_env(track=one, **study.world).reset(seed=0)

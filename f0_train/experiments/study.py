@@ -19,6 +19,7 @@ from f0_agents.arena.console import showing_progress
 from f0_agents.arena.pages import printable
 from f0_agents.arena.track_digest import track_digest
 from f0_agents.formulazero import Population
+from f0_agents.formulazero.choice import SAFE_GAP
 from f0_gym import Track
 from f0_gym.toolkit import read_spec, write_atomically
 from f0_train.aadapt.training import population_path
@@ -181,8 +182,10 @@ def contender_of(population: Population) -> int:
     return int(details.get("contender", details.get("unpolished", population.best)))
 
 
-def usual_guard(out: Path) -> float | None:
+def usual_guard(experiment: str, out: Path) -> float | None:
     """GUARD, but None for a folder whose stages were begun before drivers had one."""
+    if experiment == "sparring":  # the guard is there for cars that drive like no prototype
+        return SAFE_GAP
     for path in out.glob(f"races/*/{_SETTINGS}"):
         with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
             if json.loads(path.read_bytes())["settings"].get("guard") is None:

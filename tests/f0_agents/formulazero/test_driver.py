@@ -82,7 +82,7 @@ def test_it_passes_a_slow_car_through_noise_and_dropped_beams():
 
 
 def test_a_field_of_eight_finishes_with_a_belief_about_each():
-    drivers = [FormulaZero(arms=0) for _ in range(7)] + [FormulaZero()]
+    drivers = [FormulaZero() for _ in range(8)]
     assert all(car.finished for car in f0_agents.race(drivers, "oval", laps=1, **QUICK).cars)
     assert drivers[-1].beliefs.sum(axis=1) == pytest.approx(np.ones(7))
 

@@ -44,8 +44,8 @@ def test_opens_a_file_of_format_1():
 
 def test_a_population_of_format_1_races():
     driver = FormulaZero(population=Path(__file__).with_name("population-1.safetensors"), member=0)
-    result = f0_agents.race(["pure-pursuit,pace=0.5", driver], max_time=2.0, lidar=None)
-    assert result.cars[1].progress > 1.0 and driver.beliefs.tolist() == [[1.0]]
+    result = f0_agents.race([FormulaZero(arms=0), driver], laps=1, lidar=None, substeps=5)
+    assert result.cars[1].finished and driver.beliefs.tolist() == [[1.0]]
 
 
 def test_opens_a_file_of_format_2_and_saves_it_again(tmp_path):

@@ -9,6 +9,7 @@ import f0_gym
 from f0_agents.formulazero import TACTICS, FormulaZero, Population, self_play
 
 SHIPPED = Population.load()
+CONTENDER = SHIPPED.details["contender"]
 QUICK = {"lidar": None, "substeps": 5}
 
 
@@ -53,27 +54,34 @@ def test_a_member_that_yields_and_lifts_is_passed_and_one_that_blocks_is_not():
 def test_the_shipped_flows_recognise_their_prototypes():
     found = 0
     for truth, index in enumerate(SHIPPED.prototypes):
-        ours = FormulaZero(member=len(SHIPPED.members) - 1)
+        ours = FormulaZero(member=CONTENDER)
         theirs = FormulaZero(member=index, arms=0)
         f0_agents.race([theirs, ours], "hall", seed=truth, lidar=None, substeps=2)
         found += ours.beliefs[0].argmax() == truth
     assert found >= 6  # one by chance
 
 
-def test_a_robust_driver_keeps_further_from_a_car_that_it_does_not_know():
-    def nearness(robustness, index):
-        """The share of a lap for which the two are within 1.2 m."""
-        env = f0_gym.parallel_env(track="hall", laps=1, **QUICK)
-        ours = FormulaZero(robustness=robustness, adaptive=False, guard=0.08)
-        drivers = {"car_0": FormulaZero(member=index, arms=0), "car_1": ours}
-        seen, _ = env.reset(seed=index)
-        for car, driver in drivers.items():
-            driver.reset(env.race_info(car), index)
-        gaps = []
-        while len(env.agents) == 2:
-            gaps.append(np.hypot(*(seen["car_0"]["pose"] - seen["car_1"]["pose"])[:2]))
-            seen, *_ = env.step({car: driver.act(seen[car]) for car, driver in drivers.items()})
-        return np.mean(np.array(gaps) < 1.2)
+def close_calls(robustness, index, seed):
+    """The steps with an iTTC under 0.5 s, in a lap from behind a prototype."""
+    env = f0_gym.parallel_env(track="hall", laps=1, **QUICK)
+    options = {"robustness": robustness, "adaptive": False, "guard": 0.0}
+    drivers = {
+        "car_0": FormulaZero(member=index, **options),
+        "car_1": FormulaZero(member=CONTENDER, **options),
+    }
+    seen, _ = env.reset(seed=seed)
+    for place, (car, driver) in enumerate(drivers.items()):
+        driver.reset(env.race_info(car), 2 * seed + place)
+    count = 0
+    while len(env.agents) == 2:
+        seen, *_, infos = env.step({car: driver.act(seen[car]) for car, driver in drivers.items()})
+        count += infos["car_1"]["ittc"] < 0.5
+    return count
 
-    bold, robust = (np.mean([nearness(one, i) for i in SHIPPED.prototypes]) for one in (0.0, 1.0))
-    assert robust < 0.8 * bold
+
+def test_with_no_guard_a_robust_driver_has_fewer_close_calls():
+    bold, robust = (
+        sum(close_calls(one, index, seed) for index in SHIPPED.prototypes for seed in range(5))
+        for one in (0.0, 1.0)
+    )
+    assert robust < 0.7 * bold

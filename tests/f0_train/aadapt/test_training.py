@@ -87,7 +87,7 @@ def test_the_smoke_preset_gives_plots_and_a_population_that_races(tmp_path):
     assert population.prototypes == (1, 2, 3) and not any(
         member.maf.is_identity for member in population.members[1:4]
     )
-    assert (population.details["unpolished"], population.details["contender"]) == (4, 5) and (
+    assert (population.details["contender"], population.details["unpolished"]) == (4, 5) and (
         population.members[4].weights != population.members[0].weights
     ).all()
     race = f0_agents.race([f"formulazero,population={result['population']}"], track="hall", laps=1)
@@ -138,7 +138,7 @@ def test_prototypes_come_from_any_level(tmp_path, reference, here):
     shutil.copytree(reference, tmp_path, dirs_exist_ok=True)
     population = train(tmp_path, level=2)
     hottest = {member.weights.tobytes() for member in load_run(tmp_path).members(level=2)}
-    assert {member.weights.tobytes() for member in population.members[1:]} == hottest
+    assert population.members[population.details["unpolished"]].weights.tobytes() in hottest
     assert (tmp_path / "population-level2.safetensors").exists() and same_bits(tmp_path, reference)
 
 

@@ -88,7 +88,7 @@ def test_adaptivity_pairs_races_that_differ_in_nothing_else(out):
     assert row["gain"]["value"] == np.mean(after) - np.mean(before)
     specs = json.loads((out / "races/adaptive/tournament.json").read_bytes())["settings"]["specs"]
     assert specs[3:5] == [
-        "formulazero,robustness=1.0,adaptive=True,member=12,guard=0.0",
+        "formulazero,robustness=1.0,adaptive=True,member=11,guard=0.0",
         "formulazero,robustness=1.0,adaptive=False,member=1,guard=0.0",
     ]
 
@@ -98,6 +98,7 @@ def test_sparring_starts_behind_each_partner(out):
     assert [row["opponent"] for row in partners] == ["blocker", "weaver", "braker"]
     races = saved(out, "sparring", "fixed at 1")
     assert {slot for (_, slot, _), _, _ in races} == {1} and everyone["races"] == len(races) == 6
+    assert "Guard: 0.18 m." in (out / "sparring.md").read_text()
     shares = [100 * car["low_ittc_share"] for *_, car in races]
     assert everyone["low_ittc_1"]["value"] == pytest.approx(np.mean(shares))
 
