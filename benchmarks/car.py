@@ -178,7 +178,7 @@ def identification(cars: int, folder: Path) -> None:
         for axle in ("front", "rear"):  # compared as a product with friction
             slope = true.friction * drawn[f"tyre_b_{axle}"] * getattr(true, f"tyre_c_{axle}")
             drawn[f"stiffness_{axle}"] = slope / found.vehicle.friction
-        for name in names:
+        for name in found.parameters.keys() & names:  # no friction, short of the grip limit
             estimate = found.parameters[name]
             is_absolute = name.endswith(("delay", "lag", "offset"))
             scale = 1e3 if is_absolute else 100 / drawn[name]
@@ -186,7 +186,7 @@ def identification(cars: int, folder: Path) -> None:
     print("| Value | Error (%, ms or mrad): median, worst | Within the stated error |")
     for name, pairs in errors.items():
         real, stated = np.transpose(pairs)
-        within = f"{np.sum(real <= stated)} of {cars}"
+        within = f"{np.sum(real <= stated)} of {len(pairs)}"
         print(f"| {name} | {np.median(real):.1f}, {real.max():.1f} | {within} |")
     print("Held-out cm after 1 s, fitted and before:", (100 * np.median(checks, axis=0)).round(1))
 
