@@ -72,7 +72,10 @@ def experiment_command(
     ] = None,
     guard: Annotated[
         float | None,
-        Option(help="The fixed gap in m of the paper's drivers. Default: 0; for sparring, 0.18."),
+        Option(
+            help="The fixed gap in m of the paper's drivers. Default: 0; "
+            "for sparring and ood, 0.18."
+        ),
     ] = None,
     seed: Annotated[int, Option(help="The same seed gives the same races.")] = 0,
     workers: Annotated[

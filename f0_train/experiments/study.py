@@ -31,6 +31,7 @@ _DRIVERS = "drivers' code or weights"
 _TIMEOUT = 300.0  # s for one action: on a busy machine, a forfeit would pass for a loss
 _NOT_DRIVERS = ("arena", "car", "ros")
 GUARD = 0.0  # m: as in the paper, the robust cost alone keeps the cars apart
+_GUARDED = ("sparring", "ood")  # their opponents drive like no prototype, so drivers keep the guard
 _QUICK_OPPONENTS = 2
 _QUICK_SUBSTEPS = 4  # for 25 actions a second, in place of the paper's 100
 
@@ -183,14 +184,12 @@ def contender_of(population: Population) -> int:
 
 
 def usual_guard(experiment: str, out: Path) -> float | None:
-    """GUARD, but None for a folder whose stages were begun before drivers had one."""
-    if experiment == "sparring":  # the guard is there for cars that drive like no prototype
-        return SAFE_GAP
+    """An experiment's own, but None for a folder whose stages were begun before drivers had one."""
     for path in out.glob(f"races/*/{_SETTINGS}"):
         with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
             if json.loads(path.read_bytes())["settings"].get("guard") is None:
                 return None
-    return GUARD
+    return SAFE_GAP if experiment in _GUARDED else GUARD
 
 
 def announce(stage: str) -> None:
