@@ -178,7 +178,7 @@ class Study:
 
 
 def contender_of(population: Population) -> int:
-    """The best member at the prototypes' pace: with as much polish as they have had."""
+    """The best member at the prototypes' pace."""
     details = population.details
     return int(details.get("contender", details.get("unpolished", population.best)))
 
